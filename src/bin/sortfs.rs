@@ -1,0 +1,5 @@
+//! The `sortfs` command.
+
+fn main() -> std::process::ExitCode {
+    sortfs::cli::main()
+}

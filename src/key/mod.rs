@@ -1,0 +1,1 @@
+//! Normalized keys: every ordering as bytes that compare with `memcmp`.

@@ -1,0 +1,1 @@
+//! What a specification means for one file.

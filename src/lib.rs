@@ -1,0 +1,20 @@
+//! A filesystem that sorts, and the engine behind it.
+#![allow(dead_code)]
+
+#[doc(hidden)]
+pub mod cli;
+
+mod layout;
+
+mod manifest;
+
+mod sort;
+
+mod key;
+
+mod record;
+
+mod error;
+
+#[allow(unsafe_code)]
+mod sys;

@@ -1,0 +1,1 @@
+//! TOML and GNU options into a checked sort specification.

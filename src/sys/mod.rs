@@ -1,0 +1,3 @@
+//! System calls and vector kernels behind safe functions. All `unsafe` code lives here.
+
+pub mod scan;
