@@ -1,0 +1,181 @@
+//! The key of an exact decimal of any length, shared by every numeric type.
+//!
+//! The engine sorts on a key's first few bytes, so those must tell numbers apart. The first byte
+//! gives the sign and the bit length of the integer part, and the integer follows in binary without
+//! its leading 1: twelve digits take six bytes in all.
+//!
+//! | magnitude | first byte | then |
+//! |---|---|---|
+//! | 0 | `ZERO` | |
+//! | below 0.01 | `TINY` | the count of zeros after the point, inverted; pairs |
+//! | below 1 | `WHOLE` | pairs |
+//! | below 10^19 | `WHOLE` + bit length | the bits, and one that says whether pairs follow; pairs |
+//! | larger | `HUGE` | the count of digits before the point; pairs |
+//! | infinite | `INFINITE` | |
+//!
+//! A pair is two digits in a byte, doubled, plus 1 unless it is the last. A negative number is its
+//! magnitude inverted. No key begins with 0x00 or 0xFF.
+
+use super::digits::Window;
+use super::invert;
+
+const ZERO: u8 = 0x80;
+const TINY: u8 = 0x81;
+const WHOLE: u8 = 0x82;
+const HUGE: u8 = WHOLE + 65;
+const INFINITE: u8 = HUGE + 1;
+
+/// The most digits that always fit in a `u64`.
+const WHOLE_DIGITS: i64 = 19;
+
+/// A decimal as it is written.
+#[derive(Clone, Copy, Debug, Default)]
+pub(super) struct Decimal<'a> {
+    pub negative: bool,
+    /// ASCII digits. Any other bytes are separators of groups.
+    pub integer: &'a [u8],
+    /// ASCII digits.
+    pub fraction: &'a [u8],
+    /// The power of ten that multiplies the rest.
+    pub exponent: i64,
+}
+
+impl Decimal<'_> {
+    /// The value of each digit, those of the fraction included.
+    pub fn digits(&self) -> impl DoubleEndedIterator<Item = u8> + Clone {
+        let integer = self.integer.iter().filter(|byte| byte.is_ascii_digit());
+        integer.chain(self.fraction).map(|digit| digit - b'0')
+    }
+
+    /// Appends the key.
+    pub fn encode(&self, out: &mut Vec<u8>) {
+        let scale = self.exponent - self.fraction.len() as i64;
+        encode_digits(self.negative, self.digits(), scale, out);
+    }
+}
+
+/// Appends the key of the integer that has these `digits`, times ten to the power of `scale`.
+pub(super) fn encode_digits(
+    negative: bool,
+    digits: impl Iterator<Item = u8> + Clone,
+    scale: i64,
+    out: &mut Vec<u8>,
+) {
+    let mut digits = digits.skip_while(|&digit| digit == 0);
+    let count = digits.clone().count() as i64;
+    if count == 0 {
+        return out.push(ZERO);
+    }
+    let start = out.len();
+    match count + scale {
+        point @ ..-1 => {
+            out.push(TINY);
+            encode_whole(false, point.unsigned_abs(), false, out);
+            invert(&mut out[start + 1..]);
+            push_pairs(digits, out);
+        }
+        point @ -1..=0 => {
+            out.push(WHOLE);
+            push_pairs((point < 0).then_some(0).into_iter().chain(digits), out);
+        }
+        point @ 1..=WHOLE_DIGITS => {
+            let whole = (0..point).fold(0, |n, _| n * 10 + u64::from(digits.next().unwrap_or(0)));
+            let has_fraction = digits.clone().any(|digit| digit != 0);
+            encode_whole(false, whole, has_fraction, out);
+            if has_fraction {
+                push_pairs(digits, out);
+            }
+        }
+        point => {
+            out.push(HUGE);
+            encode_whole(false, point.unsigned_abs(), false, out);
+            push_pairs(digits, out);
+        }
+    }
+    if negative {
+        invert(&mut out[start..]);
+    }
+}
+
+/// Appends the key of an infinity.
+pub(super) fn encode_infinity(negative: bool, out: &mut Vec<u8>) {
+    out.push(if negative { !INFINITE } else { INFINITE });
+}
+
+/// Appends the key of an integer below 10^19.
+#[inline(always)]
+pub(super) fn encode_integer(negative: bool, magnitude: u64, out: &mut Vec<u8>) {
+    if magnitude == 0 { out.push(ZERO) } else { encode_whole(negative, magnitude, false, out) }
+}
+
+/// Appends the key of `text` if it is spelt as most numbers are: an optional `-`, digits, and
+/// perhaps `point` and up to eight more, in all no more than a window. Else returns false.
+#[inline(always)]
+pub(super) fn encode_plain(text: &[u8], point: u8, out: &mut Vec<u8>) -> bool {
+    let negative = text.first() == Some(&b'-');
+    let text = &text[usize::from(negative)..];
+    let window = Window::new(text);
+    let count = window.digits();
+    if count == 0 || text.len() > Window::WIDTH {
+        return false;
+    }
+    let whole = window.value(count);
+    let mut pairs = 0;
+    if let Some(&next) = text.get(count) {
+        let places = text.len() - count - 1;
+        if next != point || !(1..=8).contains(&places) {
+            return false;
+        }
+        let fraction = window.after(count + 1);
+        if fraction.digits() < places {
+            return false;
+        }
+        pairs = fraction.pairs(places);
+    }
+    if pairs == 0 {
+        encode_integer(negative, whole, out);
+        return true;
+    }
+    if whole != 0 {
+        encode_whole(negative, whole, true, out);
+    } else if pairs as u8 != 0 {
+        out.push(if negative { !WHOLE } else { WHOLE });
+    } else {
+        return false;
+    }
+    let unused = pairs.leading_zeros() / 8;
+    let marked = pairs << 1 | 0x0001_0101 >> (8 * unused);
+    let end = out.len() + 4 - unused as usize;
+    out.extend_from_slice(&(marked ^ u32::from(negative).wrapping_neg()).to_le_bytes());
+    out.truncate(end);
+    true
+}
+
+/// Appends the first byte and the bits of `whole`, which is not 0.
+#[inline(always)]
+fn encode_whole(negative: bool, whole: u64, has_fraction: bool, out: &mut Vec<u8>) {
+    let spare = whole.leading_zeros();
+    let length = (u64::BITS - spare) as u8;
+    let sign = u64::from(negative).wrapping_neg();
+    let bits = (whole << 1 | u64::from(has_fraction)) << spare;
+    // A copy of fixed size, cut back afterwards, is two stores. One of varying size is a call.
+    let mut key = [(WHOLE + length) ^ sign as u8; 9];
+    key[1..].copy_from_slice(&(bits ^ sign).to_be_bytes());
+    let end = out.len() + 1 + usize::from(length.div_ceil(8));
+    out.extend_from_slice(&key);
+    out.truncate(end);
+}
+
+/// Appends `digits`, of which one at least is not 0, without the zeros at their end.
+fn push_pairs(mut digits: impl Iterator<Item = u8>, out: &mut Vec<u8>) {
+    let mut end = out.len();
+    while let Some(tens) = digits.next() {
+        let pair = tens * 10 + digits.next().unwrap_or(0);
+        out.push(pair << 1 | 1);
+        if pair != 0 {
+            end = out.len();
+        }
+    }
+    out.truncate(end);
+    out[end - 1] &= !1;
+}

@@ -1,0 +1,46 @@
+//! Sizes such as `1.5G`, ordered by their exact number of bytes.
+//!
+//! Every unit is a power of 1024, whether it is spelt `M`, `MB` or `MiB`. Programs disagree on
+//! `MB`, and this reading orders the output of both kinds: `1023 KB` and `999 kB` are below `1 MB`.
+
+use super::number::{Scanner, Style};
+use super::{NotOfType, decimal};
+
+const UNITS: &[u8] = b"KMGTPEZYRQ";
+
+/// Appends the key of the size `value`.
+pub fn encode(value: &[u8], style: Style, out: &mut Vec<u8>) -> Result<(), NotOfType> {
+    if decimal::encode_plain(value, style.decimal, out) {
+        return Ok(());
+    }
+    let mut text = Scanner(value);
+    let negative = text.sign();
+    let number = text.magnitude(style)?;
+    while text.take_space() {}
+    let letter = text.0.first().map(u8::to_ascii_uppercase);
+    let power = UNITS.iter().position(|&unit| Some(unit) == letter).map_or(0, |index| index + 1);
+    if power > 0 {
+        text.0 = &text.0[1..];
+        text.take_word(&["i"]);
+    }
+    text.take_word(&["bytes", "byte", "b"]);
+    if !text.0.is_empty() {
+        return Err(NotOfType);
+    }
+    let product = shifted(number.digits().rev(), 10 * power);
+    let scale = number.exponent - number.fraction.len() as i64;
+    decimal::encode_digits(negative, product.iter().rev().copied(), scale, out);
+    Ok(())
+}
+
+/// Multiplies a number by 2 to the power of `bits`. The lowest digit is first in both.
+fn shifted(mut digits: impl Iterator<Item = u8>, bits: usize) -> Vec<u8> {
+    let mut product = Vec::with_capacity(48);
+    let mut carry = 0_u128;
+    while let Some(digit) = digits.next().or((carry > 0).then_some(0)) {
+        carry += u128::from(digit) << bits;
+        product.push((carry % 10) as u8);
+        carry /= 10;
+    }
+    product
+}

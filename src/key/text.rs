@@ -1,0 +1,88 @@
+//! Text in byte order, with or without regard to letter case.
+//!
+//! A key is the text and a closing 0. The bytes 0 and 1 become `1 1` and `1 2`, which keeps the
+//! order and costs real text nothing but the check that it has neither.
+
+const END: u8 = 0;
+const ESCAPE: u8 = 1;
+
+/// Appends the key that orders `value` by its bytes.
+#[inline]
+pub fn encode(value: &[u8], out: &mut Vec<u8>) {
+    if needs_escapes(value) {
+        encode_bytes(value.iter().copied(), out);
+    } else {
+        out.extend_from_slice(value);
+        out.push(END);
+    }
+}
+
+/// Appends the key of text that is computed byte by byte.
+pub(super) fn encode_bytes(bytes: impl Iterator<Item = u8>, out: &mut Vec<u8>) {
+    bytes.for_each(|byte| push(byte, out));
+    out.push(END);
+}
+
+/// Makes a key of the raw text that has been written to `out[start..]`.
+#[inline]
+pub(super) fn close(out: &mut Vec<u8>, start: usize) {
+    if needs_escapes(&out[start..]) {
+        encode_bytes(out.split_off(start).into_iter(), out);
+    } else {
+        out.push(END);
+    }
+}
+
+/// Appends the key that orders `value` by its Unicode case folding, so that `Straße` equals
+/// `STRASSE`. Bytes that are not UTF-8 stand for themselves.
+#[inline]
+pub fn encode_nocase(value: &[u8], out: &mut Vec<u8>) {
+    let start = out.len();
+    if value.is_ascii() {
+        out.extend(value.iter().map(u8::to_ascii_lowercase));
+    } else {
+        for chunk in value.utf8_chunks() {
+            chunk.valid().chars().for_each(|letter| fold(letter, out));
+            out.extend_from_slice(chunk.invalid());
+        }
+    }
+    close(out, start);
+}
+
+/// A round trip through upper case joins the letters that Unicode's full folding joins, and one
+/// more: the dotless i, which is a letter of its own.
+fn fold(letter: char, out: &mut Vec<u8>) {
+    let mut put = |c: char| out.extend_from_slice(c.encode_utf8(&mut [0; 4]).as_bytes());
+    if letter.is_ascii() || letter == 'ı' {
+        put(letter.to_ascii_lowercase());
+    } else {
+        let upper = letter.to_lowercase().flat_map(char::to_uppercase);
+        upper.flat_map(char::to_lowercase).for_each(put);
+    }
+}
+
+#[inline]
+fn push(byte: u8, out: &mut Vec<u8>) {
+    if byte <= ESCAPE {
+        out.extend_from_slice(&[ESCAPE, byte + 1]);
+    } else {
+        out.push(byte);
+    }
+}
+
+/// Looks at eight bytes a step. The last word overlaps the others, so there is no loop over a tail.
+#[inline]
+fn needs_escapes(value: &[u8]) -> bool {
+    const ONES: u64 = u64::MAX / 0xFF;
+    let below_two = |word: u64| word.wrapping_sub(2 * ONES) & !word & (0x80 * ONES);
+    if let Some(last) = value.last_chunk::<8>() {
+        let words = value.as_chunks::<8>().0.iter();
+        let found = words.fold(0, |found, word| found | below_two(u64::from_le_bytes(*word)));
+        found | below_two(u64::from_le_bytes(*last)) != 0
+    } else if let (Some(first), Some(last)) = (value.first_chunk::<4>(), value.last_chunk::<4>()) {
+        let [first, last] = [first, last].map(|half| u64::from(u32::from_le_bytes(*half)));
+        below_two(first << 32 | last) != 0
+    } else {
+        value.iter().any(|&byte| byte <= ESCAPE)
+    }
+}
