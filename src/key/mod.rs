@@ -9,6 +9,7 @@ pub mod binary;
 pub mod collate;
 mod decimal;
 mod digits;
+pub mod gnu;
 pub mod ip;
 pub mod month;
 pub mod number;
