@@ -28,3 +28,6 @@ pub fn invert(bytes: &mut [u8]) {
         *byte = !*byte;
     }
 }
+
+#[cfg(test)]
+mod tests;

@@ -1,1 +1,3 @@
 //! TOML and GNU options into a checked sort specification.
+
+pub mod options;

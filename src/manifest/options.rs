@@ -264,3 +264,6 @@ fn kind(has: impl Fn(char) -> bool) -> Result<Kind, String> {
     let kinds = [General, Human, Month, Numeric, Random, Version];
     Ok(kinds.into_iter().find(|&kind| has(char::from(kind as u8))).unwrap_or(Text))
 }
+
+#[cfg(test)]
+mod tests;
