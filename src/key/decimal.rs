@@ -16,7 +16,7 @@
 //! A pair is two digits in a byte, doubled, plus 1 unless it is the last. A negative number is its
 //! magnitude inverted. No key begins with 0x00 or 0xFF.
 
-use super::digits::Window;
+use super::digits::{self, Word};
 use super::invert;
 
 const ZERO: u8 = 0x80;
@@ -102,38 +102,31 @@ pub(super) fn encode_infinity(negative: bool, out: &mut Vec<u8>) {
     out.push(if negative { !INFINITE } else { INFINITE });
 }
 
-/// Appends the key of an integer below 10^19.
-#[inline(always)]
-pub(super) fn encode_integer(negative: bool, magnitude: u64, out: &mut Vec<u8>) {
-    if magnitude == 0 { out.push(ZERO) } else { encode_whole(negative, magnitude, false, out) }
-}
-
-/// Appends the key of `text` if it is spelt as most numbers are: an optional `-`, digits, and
-/// perhaps `point` and up to eight more, in all no more than a window. Else returns false.
+/// Appends the key of `text` if it is spelt as most numbers are: an optional `-`, up to 16 digits,
+/// and perhaps `point` and up to eight more. Else returns false.
 #[inline(always)]
 pub(super) fn encode_plain(text: &[u8], point: u8, out: &mut Vec<u8>) -> bool {
     let negative = text.first() == Some(&b'-');
     let text = &text[usize::from(negative)..];
-    let window = Window::new(text);
-    let count = window.digits();
-    if count == 0 || text.len() > Window::WIDTH {
+    let (whole, count) = digits::parse_first(text);
+    if count == 0 {
         return false;
     }
-    let whole = window.value(count);
     let mut pairs = 0;
     if let Some(&next) = text.get(count) {
         let places = text.len() - count - 1;
         if next != point || !(1..=8).contains(&places) {
             return false;
         }
-        let fraction = window.after(count + 1);
-        if fraction.digits() < places {
-            return false;
-        }
-        pairs = fraction.pairs(places);
+        let Some(fraction) = Word::new(&text[count + 1..]).pairs(places) else { return false };
+        pairs = fraction;
     }
     if pairs == 0 {
-        encode_integer(negative, whole, out);
+        if whole == 0 {
+            out.push(ZERO)
+        } else {
+            encode_whole(negative, whole, false, out)
+        }
         return true;
     }
     if whole != 0 {
@@ -151,18 +144,35 @@ pub(super) fn encode_plain(text: &[u8], point: u8, out: &mut Vec<u8>) -> bool {
     true
 }
 
-/// Appends the first byte and the bits of `whole`, which is not 0.
+/// The first byte and the bits of an integer part that is not 0.
+pub(super) struct Whole {
+    pub first: u8,
+    pub bits: [u8; 8],
+    /// How many bytes of `bits` belong to the key.
+    pub width: usize,
+}
+
+impl Whole {
+    #[inline(always)]
+    pub fn new(negative: bool, whole: u64, has_fraction: bool) -> Self {
+        let length = (whole | 1).ilog2() + 1;
+        let sign = u64::from(negative).wrapping_neg();
+        let bits = (whole << 1 | u64::from(has_fraction)) << (u64::BITS - length);
+        Self {
+            first: (WHOLE + length as u8) ^ sign as u8,
+            bits: (bits ^ sign).to_be_bytes(),
+            width: length.div_ceil(8) as usize,
+        }
+    }
+}
+
 #[inline(always)]
 fn encode_whole(negative: bool, whole: u64, has_fraction: bool, out: &mut Vec<u8>) {
-    let spare = whole.leading_zeros();
-    let length = (u64::BITS - spare) as u8;
-    let sign = u64::from(negative).wrapping_neg();
-    let bits = (whole << 1 | u64::from(has_fraction)) << spare;
-    // A copy of fixed size, cut back afterwards, is two stores. One of varying size is a call.
-    let mut key = [(WHOLE + length) ^ sign as u8; 9];
-    key[1..].copy_from_slice(&(bits ^ sign).to_be_bytes());
-    let end = out.len() + 1 + usize::from(length.div_ceil(8));
-    out.extend_from_slice(&key);
+    let Whole { first, bits, width } = Whole::new(negative, whole, has_fraction);
+    out.push(first);
+    // A copy of fixed size, cut back afterwards, is one store. One of varying size is a call.
+    let end = out.len() + width;
+    out.extend_from_slice(&bits);
     out.truncate(end);
 }
 

@@ -7,6 +7,7 @@
 mod codec;
 mod field;
 mod float;
+mod number_lines;
 mod numeric;
 
 use std::fmt;
