@@ -7,6 +7,8 @@
 
 pub mod binary;
 pub mod collate;
+pub mod date;
+mod date_spelling;
 mod decimal;
 mod digits;
 pub mod gnu;

@@ -1,0 +1,342 @@
+//! The usual ways to write a date, read without a pattern.
+//!
+//! There is no list of formats to try. One pass picks out what identifies itself (a time by its
+//! colon, a month or a zone by its name), and the numbers that are left are placed by their widths.
+
+use jiff::tz::TimeZone;
+
+const BILLION: i128 = 1_000_000_000;
+const MONTHS: [&str; 12] = [
+    "january",
+    "february",
+    "march",
+    "april",
+    "may",
+    "june",
+    "july",
+    "august",
+    "september",
+    "october",
+    "november",
+    "december",
+];
+const WEEKDAYS: [&str; 7] =
+    ["monday", "tuesday", "wednesday", "thursday", "friday", "saturday", "sunday"];
+
+/// Abbreviations and their hours from UTC. Those of North America are as in RFC 5322.
+#[rustfmt::skip]
+const ZONES: &[(&str, i32)] = &[
+    ("z", 0), ("utc", 0), ("gmt", 0), ("ut", 0),
+    ("est", -5), ("edt", -4), ("cst", -6), ("cdt", -5), ("mst", -7), ("mdt", -6), ("pst", -8),
+    ("pdt", -7), ("akst", -9), ("akdt", -8), ("hst", -10),
+    ("wet", 0), ("west", 1), ("bst", 1), ("cet", 1), ("cest", 2), ("eet", 2), ("eest", 3),
+    ("msk", 3), ("sast", 2), ("hkt", 8), ("sgt", 8), ("awst", 8), ("jst", 9), ("kst", 9),
+    ("aest", 10), ("aedt", 11), ("nzst", 12), ("nzdt", 13),
+];
+
+/// Where a time is.
+#[derive(Clone, Debug, Default)]
+pub enum Zone {
+    #[default]
+    Unstated,
+    /// Seconds ahead of UTC.
+    Offset(i32),
+    Named(TimeZone),
+}
+
+/// The parts of a date, not yet checked against the calendar.
+#[derive(Clone, Debug, Default)]
+pub struct Written {
+    pub year: u64,
+    pub month: u64,
+    pub day: u64,
+    /// The spelling does not say which is which: `month` is merely the first of the two.
+    pub swappable: bool,
+    pub dotted: bool,
+    /// Since the start of the day.
+    pub seconds: i64,
+    pub nanoseconds: u32,
+    pub zone: Zone,
+}
+
+impl Written {
+    /// The time `nanoseconds` after the start of 1970, if it lies in the years 0 to 9999.
+    pub fn since_epoch(nanoseconds: i128, zone: Zone) -> Option<Self> {
+        let seconds = i64::try_from(nanoseconds.div_euclid(BILLION)).ok()?;
+        let nanoseconds = nanoseconds.rem_euclid(BILLION) as u32;
+        let time =
+            Self { year: 1970, month: 1, day: 1, seconds, nanoseconds, zone, ..<_>::default() };
+        (-62_167_219_200..253_402_300_800).contains(&seconds).then_some(time)
+    }
+}
+
+/// Reads `value` in whichever usual spelling it has.
+pub fn parse(value: &[u8]) -> Option<Written> {
+    let mut reader = Reader { rest: value, ..Reader::default() };
+    let first = reader.number();
+    if let Some(number) = first
+        && let Some(count) = reader.count(number)
+    {
+        return Some(count);
+    }
+    reader.rest = value;
+    while let Some(&byte) = reader.rest.first() {
+        reader.step(byte)?;
+    }
+    reader.finish()
+}
+
+/// The seconds of an offset such as `+02:00` that is all of `text`.
+pub fn whole_offset(text: &[u8]) -> Option<i32> {
+    let mut reader = Reader { rest: text, ..Reader::default() };
+    reader.offset().filter(|_| reader.rest.is_empty())
+}
+
+#[derive(Clone, Copy, Default)]
+struct Number {
+    value: u64,
+    digits: usize,
+}
+
+#[derive(Default)]
+struct Reader<'a> {
+    rest: &'a [u8],
+    /// The numbers of the date, as written.
+    numbers: [Number; 3],
+    count: usize,
+    /// The byte after the first of them.
+    separator: u8,
+    month: Option<u64>,
+    /// Hour, minute and second.
+    clock: Option<[u64; 3]>,
+    nanoseconds: u32,
+    /// No number of the date has come since the time, so a sign begins an offset.
+    after_clock: bool,
+    offset: Option<i32>,
+    zone: Zone,
+}
+
+impl Reader<'_> {
+    /// A value that is one number: a spreadsheet's count of days, or a Unix time in a unit that
+    /// its width gives away.
+    fn count(&mut self, number: Number) -> Option<Written> {
+        let (unit, start, zone) = match number.digits {
+            5 => (86_400 * BILLION, 25_569, Zone::Unstated),
+            9 | 10 => (BILLION, 0, Zone::Offset(0)),
+            12 | 13 => (1_000_000, 0, Zone::Offset(0)),
+            15 | 16 => (1_000, 0, Zone::Offset(0)),
+            18 | 19 => (1, 0, Zone::Offset(0)),
+            _ => return None,
+        };
+        let fraction = i128::from(self.fraction()) * unit / BILLION;
+        let nanoseconds = (i128::from(number.value) - start) * unit + fraction;
+        Written::since_epoch(nanoseconds, zone).filter(|_| self.rest.is_empty())
+    }
+
+    fn step(&mut self, byte: u8) -> Option<()> {
+        match byte {
+            b'0'..=b'9' => return self.digits(),
+            b'a'..=b'z' | b'A'..=b'Z' => return self.word(),
+            b'+' | b'-' if self.after_clock && self.offset.is_none() => {
+                self.offset = Some(self.offset()?);
+            }
+            // JavaScript ends with the zone's name in words.
+            b'(' if self.offset.is_some() && self.rest.ends_with(b")") => self.rest = &[],
+            b'-' | b'/' | b'.' | b':' if self.count == 0 && self.month.is_none() => return None,
+            b' ' | b'\t' | b',' | b'-' | b'/' | b'.' | b':' | b'_' | b'[' | b']' => {
+                self.rest = &self.rest[1..];
+            }
+            _ => {
+                let marks = ["\u{A0}", "\u{202F}", "年", "月", "日", "년", "월", "일"];
+                self.rest =
+                    marks.iter().find_map(|mark| self.rest.strip_prefix(mark.as_bytes()))?;
+            }
+        }
+        Some(())
+    }
+
+    fn digits(&mut self) -> Option<()> {
+        let number = self.number()?;
+        let Number { value, digits } = number;
+        if self.clock.is_none() && digits <= 2 && self.take(b':') {
+            let minute = self.number().filter(|minute| minute.digits == 2)?.value;
+            let mut second = 0;
+            if self.take(b':') {
+                second = self.number().filter(|second| second.digits == 2)?.value;
+                self.nanoseconds = self.fraction();
+            }
+            self.set_clock([value, minute, second]);
+        } else if self.count == 0 && matches!(digits, 8 | 14) {
+            let (date, time) = if digits == 8 { (value, 0) } else { split(value, 1_000_000) };
+            let parts = [(date / 10_000, 4), (date / 100 % 100, 2), (date % 100, 2)];
+            self.numbers = parts.map(|(value, digits)| Number { value, digits });
+            self.count = 3;
+            if digits == 14 {
+                self.set_compact_clock(time);
+            }
+        } else if self.count + usize::from(self.month.is_some()) == 3 && self.clock.is_none() {
+            let before_meridiem =
+                matches!(self.rest.trim_ascii_start(), [b'a' | b'A' | b'p' | b'P', ..]);
+            match digits {
+                6 => self.set_compact_clock(value),
+                4 => self.set_compact_clock(value * 100),
+                1 | 2 if before_meridiem => self.set_clock([value, 0, 0]),
+                _ => return None,
+            }
+        } else {
+            if self.count == 0 {
+                self.separator = self.rest.first().copied().unwrap_or(0);
+            }
+            *self.numbers.get_mut(self.count)? = number;
+            self.count += 1;
+            self.after_clock = false;
+        }
+        Some(())
+    }
+
+    fn set_clock(&mut self, clock: [u64; 3]) {
+        self.clock = Some(clock);
+        self.after_clock = true;
+    }
+
+    fn set_compact_clock(&mut self, time: u64) {
+        self.set_clock([time / 10_000, time / 100 % 100, time % 100]);
+        self.nanoseconds = self.fraction();
+    }
+
+    fn word(&mut self) -> Option<()> {
+        let start = self.rest;
+        let length = start.iter().take_while(|byte| byte.is_ascii_alphabetic()).count();
+        let word;
+        (word, self.rest) = start.split_at(length);
+        let is = |name: &str| word.eq_ignore_ascii_case(name.as_bytes());
+        let begins = |name: &&str| length >= 3 && name.get(..length).is_some_and(is);
+        if self.count > 0 && ["t", "st", "nd", "rd", "th", "at", "of"].into_iter().any(is) {
+            return Some(());
+        }
+        if let Some(clock) = &mut self.clock {
+            if let Some(&(_, hours)) = ZONES.iter().find(|(name, _)| is(name)) {
+                self.zone = Zone::Offset(hours * 3600);
+                return Some(());
+            }
+            let dotted = self.rest.get(..2).is_some_and(|end| end.eq_ignore_ascii_case(b".m"));
+            if is("am") || is("pm") || dotted && (is("a") || is("p")) {
+                self.rest = &self.rest[if length == 1 { 2 } else { 0 }..];
+                let afternoon = word[0].eq_ignore_ascii_case(&b'p');
+                let hour = Some(clock[0]).filter(|&hour| hour <= 12)?;
+                clock[0] = hour % 12 + if afternoon { 12 } else { 0 };
+                return Some(());
+            }
+        }
+        if let Some(index) = MONTHS.iter().position(begins) {
+            return self.month.replace(index as u64 + 1).is_none().then_some(());
+        }
+        if WEEKDAYS.iter().any(begins) {
+            return Some(());
+        }
+        self.zone_name(start)
+    }
+
+    /// Beside an offset, which says all that is needed, any name will do.
+    fn zone_name(&mut self, start: &[u8]) -> Option<()> {
+        self.clock?;
+        let name = start.strip_suffix(b"]").unwrap_or(start);
+        if !name.iter().all(|byte| byte.is_ascii_alphanumeric() || b"/_+-".contains(byte)) {
+            return None;
+        }
+        if self.offset.is_none() {
+            let name = str::from_utf8(name).ok().filter(|name| name.contains('/'))?;
+            self.zone = Zone::Named(TimeZone::get(name).ok()?);
+        }
+        self.rest = &[];
+        Some(())
+    }
+
+    fn offset(&mut self) -> Option<i32> {
+        let sign = if self.take(b'-') { -1 } else { self.take(b'+').then_some(1)? };
+        let number = self.number()?;
+        let (hours, minutes) = match number.digits {
+            1 | 2 if self.take(b':') => (number.value, self.number()?.value),
+            1 | 2 => (number.value, 0),
+            4 => split(number.value, 100),
+            _ => return None,
+        };
+        (hours < 24 && minutes < 60).then(|| sign * (hours * 3600 + minutes * 60) as i32)
+    }
+
+    fn finish(self) -> Option<Written> {
+        let year = |number: Number| match (number.digits, number.value) {
+            (4, year) => Some(year),
+            (2, year @ 69..) => Some(1900 + year),
+            (2, year) => Some(2000 + year),
+            _ => None,
+        };
+        let short = |number: Number| (number.digits <= 2).then_some(number.value);
+        let mut swappable = false;
+        let (year, month, day) = match (self.month, &self.numbers[..self.count]) {
+            (None, []) => self.clock.map(|_| (1970, 1, 1))?,
+            (None, &[y]) if y.digits == 4 => (y.value, 1, 1),
+            (None, &[y, m] | &[m, y]) if y.digits == 4 && self.separator != b'.' => {
+                (y.value, short(m)?, 1)
+            }
+            (None, &[y, m, d]) if y.digits == 4 => (y.value, short(m)?, short(d)?),
+            // In 24-03-04 even the year could be at either end.
+            (None, &[_, _, y]) if y.digits == 2 && self.separator == b'-' => return None,
+            (None, &[first, second, y]) => {
+                swappable = true;
+                (year(y)?, short(first)?, short(second)?)
+            }
+            (Some(month), &[y]) if y.digits == 4 => (y.value, month, 1),
+            (Some(month), &[y, d]) if y.digits == 4 => (y.value, month, short(d)?),
+            (Some(month), &[d, y]) => (year(y)?, month, short(d)?),
+            _ => return None,
+        };
+        let [hour, minute, second] = self.clock.unwrap_or_default();
+        let midnight = (hour, minute, second) == (24, 0, 0);
+        (midnight || hour < 24 && minute < 60 && second <= 60).then(|| Written {
+            year,
+            month,
+            day,
+            swappable,
+            dotted: self.separator == b'.',
+            seconds: (hour * 3600 + minute * 60 + second) as i64,
+            nanoseconds: self.nanoseconds,
+            zone: self.offset.map_or(self.zone, Zone::Offset),
+        })
+    }
+
+    /// Reads up to 19 digits.
+    fn number(&mut self) -> Option<Number> {
+        let mut number = Number::default();
+        while let [digit @ b'0'..=b'9', rest @ ..] = self.rest {
+            if number.digits == 19 {
+                return None;
+            }
+            number.value = number.value * 10 + u64::from(digit - b'0');
+            number.digits += 1;
+            self.rest = rest;
+        }
+        (number.digits > 0).then_some(number)
+    }
+
+    /// Reads a fraction, if there is one, in billionths.
+    fn fraction(&mut self) -> u32 {
+        let [b'.' | b',', b'0'..=b'9', ..] = self.rest else { return 0 };
+        self.rest = &self.rest[1..];
+        let (mut billionths, mut place) = (0, 100_000_000);
+        while let [digit @ b'0'..=b'9', rest @ ..] = self.rest {
+            billionths += place * u32::from(digit - b'0');
+            place /= 10;
+            self.rest = rest;
+        }
+        billionths
+    }
+
+    fn take(&mut self, byte: u8) -> bool {
+        self.rest.strip_prefix(&[byte]).map(|rest| self.rest = rest).is_some()
+    }
+}
+
+fn split(value: u64, unit: u64) -> (u64, u64) {
+    (value / unit, value % unit)
+}

@@ -1,0 +1,259 @@
+//! The codec of binary records: all of one size, or each after its length.
+//!
+//! A length comes from the file and may be anything, so it is compared with what is there and
+//! never used to allocate. Offsets of keys count from the end of the prefix.
+
+use super::{Codec, KeyPlace, Kind, Rule, Span, Value};
+use crate::error::Fault;
+use crate::key::binary::{Binary, Endian};
+
+/// The unsigned integer before a record that counts the bytes after it.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Prefix {
+    width: usize,
+    endian: Endian,
+}
+
+impl Prefix {
+    /// The name of every prefix in a manifest.
+    pub const NAMES: &[&str] = &["u8", "u16le", "u16be", "u32le", "u32be", "u64le", "u64be"];
+
+    /// The prefix that has one of the [`NAMES`](Self::NAMES).
+    pub fn from_name(name: &str) -> Option<Self> {
+        match Binary::from_name(name)? {
+            Binary::Unsigned(width, endian) => Some(Self { width: width.into(), endian }),
+            _ => None,
+        }
+    }
+
+    /// The name in a manifest.
+    pub fn name(self) -> &'static str {
+        Kind::Binary(Binary::Unsigned(self.width as u8, self.endian)).name()
+    }
+
+    #[inline]
+    fn read(self, data: &[u8]) -> Option<u64> {
+        let bytes = data.get(..self.width)?.iter();
+        let push = |length: u64, &byte: &u8| length << 8 | u64::from(byte);
+        Some(match self.endian {
+            Endian::Big => bytes.fold(0, push),
+            Endian::Little => bytes.rfold(0, push),
+        })
+    }
+
+    /// The length of the first record of `data`, if all of it is there.
+    #[inline]
+    fn record(self, data: &[u8]) -> Option<usize> {
+        let length = usize::try_from(self.read(data)?).ok()?.checked_add(self.width)?;
+        (length <= data.len()).then_some(length)
+    }
+}
+
+/// How binary records are cut.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Shape {
+    /// Each has this many bytes, which is not 0.
+    Fixed(usize),
+    Prefixed(Prefix),
+}
+
+/// One key of a binary record. In fixed records, its span lies within the record.
+#[derive(Clone, Debug)]
+pub struct BinaryKey {
+    pub span: Span,
+    pub rule: Rule,
+}
+
+/// Frames and keys binary records.
+pub struct BinaryCodec {
+    identity: String,
+    shape: Shape,
+    keys: Vec<BinaryKey>,
+    place: KeyPlace,
+}
+
+impl BinaryCodec {
+    /// With no keys, records are ordered by all their bytes after the prefix.
+    pub fn new(shape: Shape, keys: Vec<BinaryKey>) -> Self {
+        let span = match &keys[..] {
+            [] => Some(Span::WHOLE),
+            [BinaryKey { span, rule }] if rule.kind.is_bytes() && !rule.descending => Some(*span),
+            _ => None,
+        };
+        let place = match (shape, span) {
+            (Shape::Fixed(size), Some(Span { offset, length })) => {
+                let trim = length.map_or(0, |length| size - offset - length);
+                KeyPlace::Inside { skip: offset, trim }
+            }
+            (Shape::Prefixed(prefix), Some(Span::WHOLE)) => {
+                KeyPlace::Inside { skip: prefix.width, trim: 0 }
+            }
+            _ => KeyPlace::Derived,
+        };
+        let framing = match shape {
+            Shape::Fixed(size) => format!("fixed/1 {size}"),
+            Shape::Prefixed(prefix) => format!("prefixed/1 {}", prefix.name()),
+        };
+        let identity = match place {
+            KeyPlace::Inside { skip, trim } => format!("{framing} inside {skip} {trim}"),
+            KeyPlace::Derived => keys.iter().fold(framing, |all, key| {
+                format!("{all} {}={}", key.span.identity(), key.rule.identity())
+            }),
+        };
+        Self { identity, shape, keys, place }
+    }
+
+    #[inline]
+    fn append_key(&self, key: &BinaryKey, record: &[u8], out: &mut Vec<u8>) -> Result<(), Fault> {
+        let bytes = key.span.of(record, 1);
+        let value = match (&key.rule.kind, self.shape) {
+            (
+                &Kind::Binary(integer @ (Binary::Unsigned(..) | Binary::Signed(..))),
+                Shape::Fixed(_),
+            ) => {
+                key.rule.append_certain(integer, bytes, out);
+                return Ok(());
+            }
+            (kind, _) if kind.is_bytes() => Value::Text(bytes),
+            _ if bytes.is_empty() => Value::Missing,
+            (&Kind::Binary(Binary::Float(_, endian)), _) if is_nan(bytes, endian) => Value::Null,
+            (Kind::Binary(_), _) => Value::Text(bytes),
+            (kind, _) => {
+                let padding = bytes.iter().rev().take_while(|&&byte| byte == 0).count();
+                Value::of_cell(&bytes[..bytes.len() - padding], kind)
+            }
+        };
+        key.rule.append(value, out)
+    }
+}
+
+fn is_nan(bytes: &[u8], endian: Endian) -> bool {
+    match (bytes.try_into(), bytes.try_into(), endian) {
+        (Ok(four), _, Endian::Little) => f32::from_le_bytes(four).is_nan(),
+        (Ok(four), _, Endian::Big) => f32::from_be_bytes(four).is_nan(),
+        (_, Ok(eight), Endian::Little) => f64::from_le_bytes(eight).is_nan(),
+        (_, Ok(eight), Endian::Big) => f64::from_be_bytes(eight).is_nan(),
+        _ => false,
+    }
+}
+
+/// [`Codec::append_keys`] for keys that are inside their records.
+pub(super) fn append_inside(
+    skip: usize,
+    trim: usize,
+    data: &[u8],
+    ends: &[u32],
+    keys: &mut Vec<u8>,
+    key_ends: &mut [u32],
+) {
+    let mut start = 0;
+    for (&end, key_end) in ends.iter().zip(key_ends) {
+        keys.extend_from_slice(&data[start + skip..end as usize - trim]);
+        *key_end = keys.len() as u32;
+        start = end as usize;
+    }
+}
+
+/// The offset just past each whole record of `data`.
+fn prefixed_ends(prefix: Prefix, data: &[u8]) -> impl Iterator<Item = usize> {
+    let mut end = 0;
+    std::iter::from_fn(move || {
+        end += prefix.record(&data[end..])?;
+        Some(end)
+    })
+}
+
+fn fill(ends: &mut [u32], found: impl Iterator<Item = usize>) -> usize {
+    ends.iter_mut().zip(found).map(|(slot, end)| *slot = end as u32).count()
+}
+
+impl Codec for BinaryCodec {
+    fn identity(&self) -> &str {
+        &self.identity
+    }
+
+    fn whole(&self, data: &[u8]) -> usize {
+        match self.shape {
+            Shape::Fixed(size) => data.len() - data.len() % size,
+            Shape::Prefixed(prefix) => prefixed_ends(prefix, data).last().unwrap_or(0),
+        }
+    }
+
+    fn frame(&self, data: &[u8], ends: &mut [u32]) -> usize {
+        match self.shape {
+            Shape::Fixed(size) => fill(ends, (0..data.len() / size).map(|n| (n + 1) * size)),
+            Shape::Prefixed(prefix) => fill(ends, prefixed_ends(prefix, data)),
+        }
+    }
+
+    fn key_place(&self) -> KeyPlace {
+        self.place
+    }
+
+    fn append_keys(
+        &self,
+        data: &[u8],
+        ends: &[u32],
+        keys: &mut Vec<u8>,
+        key_ends: &mut [u32],
+    ) -> Result<(), (usize, Fault)> {
+        if let KeyPlace::Inside { skip, trim } = self.place {
+            append_inside(skip, trim, data, ends, keys, key_ends);
+            return Ok(());
+        }
+        let skip = match self.shape {
+            Shape::Fixed(_) => 0,
+            Shape::Prefixed(prefix) => prefix.width,
+        };
+        let mut start = 0;
+        for (index, (&end, key_end)) in ends.iter().zip(key_ends).enumerate() {
+            let record = &data[start + skip..end as usize];
+            for key in &self.keys {
+                self.append_key(key, record, keys).map_err(|fault| (index, fault))?;
+            }
+            *key_end = keys.len() as u32;
+            start = end as usize;
+        }
+        Ok(())
+    }
+
+    fn lines(&self, _: &[u8], _: usize) -> Option<u64> {
+        None
+    }
+
+    fn terminator(&self, rest: &[u8]) -> Result<Vec<u8>, Fault> {
+        let left = rest.len();
+        Err(Fault::new(match self.shape {
+            Shape::Fixed(size) => format!(
+                "the last record has only {left} of its {size} bytes; the file was cut short, or \
+                 record_size = {size} is wrong"
+            ),
+            Shape::Prefixed(prefix) => {
+                let problem = match prefix.read(rest) {
+                    Some(length) => format!(
+                        "a record's length is {length}, but only {} bytes follow it",
+                        left - prefix.width
+                    ),
+                    None => "the file ends inside a record's length".into(),
+                };
+                format!(
+                    "{problem}; the file was cut short, or prefix = {:?} is wrong",
+                    prefix.name()
+                )
+            }
+        }))
+    }
+
+    fn oversized(&self, start: &[u8], limit: usize) -> Fault {
+        let (length, setting) = match self.shape {
+            Shape::Fixed(size) => (size as u64, format!("record_size = {size}")),
+            Shape::Prefixed(prefix) => {
+                (prefix.read(start).unwrap_or(0), format!("prefix = {:?}", prefix.name()))
+            }
+        };
+        Fault::new(format!(
+            "a record of {length} bytes is longer than the limit of {limit}, an eighth of the \
+             memory budget; check {setting}, or raise --memory"
+        ))
+    }
+}

@@ -1,0 +1,116 @@
+//! How a file's bytes stand for text.
+//!
+//! Records are never converted. Only their keys are, to UTF-8, whose byte order is code point
+//! order.
+
+use encoding_rs::{UTF_8, UTF_16BE, UTF_16LE, WINDOWS_1252};
+
+/// A character encoding.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Encoding {
+    /// Bytes are taken as they are.
+    Utf8,
+    /// UTF-8 in which any other byte is Windows-1252. This is what a file is taken for when it
+    /// begins in ASCII, since its first accent may come a million records on.
+    Unmarked,
+    Utf16Le,
+    Utf16Be,
+    /// A code page that agrees with ASCII.
+    Legacy(&'static encoding_rs::Encoding),
+}
+
+impl Encoding {
+    pub const WINDOWS_1252: Self = Self::Legacy(&encoding_rs::WINDOWS_1252_INIT);
+
+    /// The encoding that has `label` in the WHATWG Encoding Standard, or in Python or iconv.
+    pub fn from_label(label: &str) -> Option<Self> {
+        let label = label.trim().to_ascii_lowercase().replace('_', "-");
+        let label = match label.as_str() {
+            "utf-8-sig" | "utf-8-bom" => "utf-8",
+            "utf16" | "utf16le" | "utf-16-le" => "utf-16le",
+            "utf16be" | "utf-16-be" => "utf-16be",
+            "latin-1" | "ansi" => "windows-1252",
+            "cp932" => "shift-jis",
+            "cp936" => "gbk",
+            "cp949" => "euc-kr",
+            "cp950" => "big5",
+            "mac-roman" | "macroman" => "macintosh",
+            other => other,
+        };
+        match encoding_rs::Encoding::for_label(label.as_bytes())? {
+            found if found == UTF_8 => Some(Self::Utf8),
+            found if found == UTF_16LE => Some(Self::Utf16Le),
+            found if found == UTF_16BE => Some(Self::Utf16Be),
+            found => found.is_ascii_compatible().then_some(Self::Legacy(found)),
+        }
+    }
+
+    /// The name to show.
+    pub fn name(self) -> String {
+        self.standard().name().to_ascii_lowercase()
+    }
+
+    /// The bytes in a code unit.
+    pub fn unit(self) -> usize {
+        if matches!(self, Self::Utf16Le | Self::Utf16Be) { 2 } else { 1 }
+    }
+
+    /// The bytes of the ASCII `text`.
+    pub fn spell(self, text: &[u8]) -> Vec<u8> {
+        match self {
+            Self::Utf16Le => text.iter().flat_map(|&byte| [byte, 0]).collect(),
+            Self::Utf16Be => text.iter().flat_map(|&byte| [0, byte]).collect(),
+            _ => text.to_vec(),
+        }
+    }
+
+    /// Whether [`decode`](Self::decode) would leave `bytes` as they are.
+    #[inline]
+    pub fn leaves(self, bytes: &[u8]) -> bool {
+        match self {
+            Self::Utf8 => true,
+            Self::Unmarked => encoding_rs::Encoding::utf8_valid_up_to(bytes) == bytes.len(),
+            Self::Utf16Le | Self::Utf16Be => false,
+            Self::Legacy(_) => bytes.is_ascii(),
+        }
+    }
+
+    /// `bytes` as UTF-8, in `buffer` if they have to change.
+    pub fn decode<'a>(self, bytes: &'a [u8], buffer: &'a mut Vec<u8>) -> &'a [u8] {
+        if self.leaves(bytes) {
+            return bytes;
+        }
+        buffer.clear();
+        if self == Self::Unmarked {
+            for chunk in bytes.utf8_chunks() {
+                buffer.extend_from_slice(chunk.valid().as_bytes());
+                append_decoded(WINDOWS_1252, chunk.invalid(), buffer);
+            }
+        } else {
+            append_decoded(self.standard(), bytes, buffer);
+        }
+        buffer
+    }
+
+    fn standard(self) -> &'static encoding_rs::Encoding {
+        match self {
+            Self::Utf8 | Self::Unmarked => UTF_8,
+            Self::Utf16Le => UTF_16LE,
+            Self::Utf16Be => UTF_16BE,
+            Self::Legacy(encoding) => encoding,
+        }
+    }
+}
+
+fn append_decoded(encoding: &'static encoding_rs::Encoding, mut bytes: &[u8], out: &mut Vec<u8>) {
+    let mut decoder = encoding.new_decoder_without_bom_handling();
+    let mut piece = [0; 256];
+    loop {
+        let (result, read, written, _) = decoder.decode_to_utf8(bytes, &mut piece, true);
+        out.extend_from_slice(&piece[..written]);
+        bytes = &bytes[read..];
+        if result == encoding_rs::CoderResult::InputEmpty {
+            return;
+        }
+    }
+}

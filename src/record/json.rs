@@ -1,0 +1,255 @@
+//! Finds the value at a dotted path in a line of JSON, without building anything.
+//!
+//! The path is not split at its dots beforehand. A member matches if its name begins what is left
+//! of the path, so `log.level` finds both `{"log":{"level":1}}` and `{"log.level":1}`. The scan
+//! stops at the value; of the rest of the line, only its last bracket and its depth are checked.
+
+use super::cells::{Row, trim};
+
+/// The deepest nesting that a record may have.
+pub const MAX_DEPTH: usize = 128;
+
+/// A value at a path.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Found<'a> {
+    /// Absent, or `null`.
+    Nothing,
+    /// A string, with its escapes resolved.
+    String(&'a [u8]),
+    /// A number, `true` or `false`, as written.
+    Literal(&'a [u8]),
+    /// An object or an array, as written.
+    Nested(&'a [u8]),
+}
+
+/// Why a line cannot be searched.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Flaw {
+    Syntax,
+    TooDeep,
+}
+
+/// The value at `path` in `row`, and whether the path is there at all. Escaped text goes through
+/// `buffer`.
+#[inline]
+pub fn find<'a>(
+    row: Row<'a>,
+    path: &[u8],
+    buffer: &'a mut Vec<u8>,
+) -> Result<Option<Found<'a>>, Flaw> {
+    let text = trim(row.text());
+    let start = match text {
+        [] => return Ok(None),
+        [b'{', .., b'}'] | [b'[', .., b']'] => row.find(0, [text[0]]),
+        b"null" => return Ok(None),
+        _ => return Err(Flaw::Syntax),
+    };
+    let mut scanner = Scanner { row, at: start };
+    if text.len() > 2 * MAX_DEPTH && memchr::memchr2_iter(b'{', b'[', text).nth(MAX_DEPTH).is_some()
+    {
+        scanner.skip_nested(0)?;
+        scanner.at = start;
+    }
+    if scanner.enter(path, 0, buffer)? { scanner.value(buffer).map(Some) } else { Ok(None) }
+}
+
+struct Scanner<'a> {
+    row: Row<'a>,
+    at: usize,
+}
+
+impl<'a> Scanner<'a> {
+    /// Moves to the value at `path` within the next value, or else past that value.
+    fn enter(&mut self, path: &[u8], depth: usize, buffer: &mut Vec<u8>) -> Result<bool, Flaw> {
+        let close = match self.peek()? {
+            b'{' => b'}',
+            b'[' => b']',
+            _ => return self.skip(depth).map(|()| false),
+        };
+        if depth == MAX_DEPTH {
+            return Err(Flaw::TooDeep);
+        }
+        self.at += 1;
+        if self.peek()? == close {
+            self.at += 1;
+            return Ok(false);
+        }
+        let element = if close == b']' { element(path, depth) } else { None };
+        let mut index = 0;
+        loop {
+            let rest = match close {
+                b'}' => self.member(path, buffer)?,
+                _ => element.and_then(|(wanted, rest)| (wanted == index).then_some(rest)),
+            };
+            match rest {
+                Some([]) => return Ok(true),
+                Some([b'.', rest @ ..] | rest @ [b'[', ..]) => {
+                    if self.enter(rest, depth + 1, buffer)? {
+                        return Ok(true);
+                    }
+                }
+                _ => self.skip(depth + 1)?,
+            }
+            match self.take()? {
+                b',' => index += 1,
+                byte if byte == close => return Ok(false),
+                _ => return Err(Flaw::Syntax),
+            }
+        }
+    }
+
+    /// Reads a member's name and colon. If the name begins `path`, returns the rest of the path.
+    #[inline(always)]
+    fn member<'p>(
+        &mut self,
+        path: &'p [u8],
+        buffer: &mut Vec<u8>,
+    ) -> Result<Option<&'p [u8]>, Flaw> {
+        self.expect(b'"')?;
+        let (name, escaped) = self.string()?;
+        self.expect(b':')?;
+        let name = if escaped { unescape(name, buffer)? } else { name };
+        let begins = name.len() <= path.len() && name.iter().zip(path).all(|(a, b)| a == b);
+        Ok(begins.then(|| &path[name.len()..]))
+    }
+
+    #[inline]
+    fn value(mut self, buffer: &'a mut Vec<u8>) -> Result<Found<'a>, Flaw> {
+        let first = self.peek()?;
+        let start = self.at;
+        match first {
+            b'"' => {
+                self.at += 1;
+                let (text, escaped) = self.string()?;
+                Ok(Found::String(if escaped { unescape(text, buffer)? } else { text }))
+            }
+            b'{' | b'[' => {
+                self.skip_nested(0)?;
+                Ok(Found::Nested(&self.row.window[start..self.at]))
+            }
+            _ => match self.literal()? {
+                b"null" => Ok(Found::Nothing),
+                // Python writes NaN and Infinity, though JSON has neither.
+                text @ ([b'-' | b'0'..=b'9', ..] | b"true" | b"false" | b"NaN" | b"Infinity") => {
+                    Ok(Found::Literal(text))
+                }
+                _ => Err(Flaw::Syntax),
+            },
+        }
+    }
+
+    #[inline(always)]
+    fn skip(&mut self, depth: usize) -> Result<(), Flaw> {
+        match self.peek()? {
+            b'"' => {
+                self.at += 1;
+                self.string().map(drop)
+            }
+            b'{' | b'[' => self.skip_nested(depth),
+            _ => self.literal().map(drop),
+        }
+    }
+
+    fn skip_nested(&mut self, outside: usize) -> Result<(), Flaw> {
+        let mut depth = outside;
+        loop {
+            self.at = self.row.find(self.at, *b"\"{}[]");
+            match self.take()? {
+                b'"' => drop(self.string()?),
+                b'{' | b'[' if depth >= MAX_DEPTH => return Err(Flaw::TooDeep),
+                b'{' | b'[' => depth += 1,
+                _ if depth <= outside + 1 => return Ok(()),
+                _ => depth -= 1,
+            }
+        }
+    }
+
+    /// Reads the rest of a string, and says whether it has escapes.
+    #[inline(always)]
+    fn string(&mut self) -> Result<(&'a [u8], bool), Flaw> {
+        let (start, mut escaped) = (self.at, false);
+        loop {
+            let at = self.row.find(self.at, [b'"', b'\\']);
+            if *self.row.text().get(at).ok_or(Flaw::Syntax)? == b'"' {
+                self.at = at + 1;
+                return Ok((&self.row.window[start..at], escaped));
+            }
+            (self.at, escaped) = (at + 2, true);
+        }
+    }
+
+    #[inline(always)]
+    fn literal(&mut self) -> Result<&'a [u8], Flaw> {
+        let start = self.at;
+        self.at = self.row.find(start, *b",}]\"");
+        let text = self.row.window[start..self.at].trim_ascii_end();
+        if text.is_empty() { Err(Flaw::Syntax) } else { Ok(text) }
+    }
+
+    /// Passes blanks, and returns the byte after them.
+    #[inline(always)]
+    fn peek(&mut self) -> Result<u8, Flaw> {
+        loop {
+            match *self.row.text().get(self.at).ok_or(Flaw::Syntax)? {
+                byte if byte > b' ' => return Ok(byte),
+                _ => self.at += 1,
+            }
+        }
+    }
+
+    #[inline(always)]
+    fn take(&mut self) -> Result<u8, Flaw> {
+        self.peek().inspect(|_| self.at += 1)
+    }
+
+    #[inline(always)]
+    fn expect(&mut self, byte: u8) -> Result<(), Flaw> {
+        if self.take()? == byte { Ok(()) } else { Err(Flaw::Syntax) }
+    }
+}
+
+/// The array index that begins `path`, and the rest of the path. Indexes count from 0, but where
+/// the record itself is an array, a bare number is a column and counts from 1.
+fn element(path: &[u8], depth: usize) -> Option<(usize, &[u8])> {
+    let inner = path.strip_prefix(b"[");
+    let text = inner.unwrap_or(path);
+    let (digits, rest) = text.split_at(text.iter().take_while(|b| b.is_ascii_digit()).count());
+    let index: usize = str::from_utf8(digits).ok()?.parse().ok()?;
+    match inner {
+        Some(_) => Some((index, rest.strip_prefix(b"]")?)),
+        None => Some((index.checked_sub(usize::from(depth == 0))?, rest)),
+    }
+}
+
+fn unescape<'a>(mut text: &[u8], buffer: &'a mut Vec<u8>) -> Result<&'a [u8], Flaw> {
+    buffer.clear();
+    while let Some(at) = text.iter().position(|&byte| byte == b'\\') {
+        buffer.extend_from_slice(&text[..at]);
+        text = &text[at..];
+        let (letter, length) = match *text.get(1).ok_or(Flaw::Syntax)? {
+            b'b' => ('\u{8}', 2),
+            b'f' => ('\u{C}', 2),
+            b'n' => ('\n', 2),
+            b'r' => ('\r', 2),
+            b't' => ('\t', 2),
+            byte @ (b'"' | b'\\' | b'/') => (char::from(byte), 2),
+            _ => {
+                let units = [Some(code_unit(text).ok_or(Flaw::Syntax)?), code_unit(&text[6..])];
+                match char::decode_utf16(units.into_iter().flatten()).next() {
+                    Some(Ok(letter)) => (letter, 6 * letter.len_utf16()),
+                    _ => (char::REPLACEMENT_CHARACTER, 6),
+                }
+            }
+        };
+        buffer.extend_from_slice(letter.encode_utf8(&mut [0; 4]).as_bytes());
+        text = &text[length..];
+    }
+    buffer.extend_from_slice(text);
+    Ok(buffer)
+}
+
+/// The value of the `\uXXXX` that begins `text`.
+fn code_unit(text: &[u8]) -> Option<u16> {
+    let digits = text.strip_prefix(b"\\u")?.get(..4)?;
+    digits.iter().try_fold(0, |unit, &b| Some(unit << 4 | char::from(b).to_digit(16)? as u16))
+}

@@ -1,0 +1,360 @@
+//! One key's type, direction and nulls: from a value to its bytes, or to the reason it has none.
+//!
+//! No byte marks a value as present, since the sorter lives on the first few bytes of a key. A
+//! null is two of the extreme byte at its end of the order, and only the rare value that begins
+//! with that byte pays, with a prefix that keeps it on the near side.
+
+use std::sync::Arc;
+
+use super::cells::trim;
+use super::numerals::{Mark, MarkClue, Numerals};
+use super::wording::quoted;
+use crate::error::Fault;
+use crate::key::binary::Binary;
+use crate::key::collate::Collation;
+use crate::key::date::{BadDate, Dates, DayOrder};
+use crate::key::{self, NotOfType, number, size};
+
+/// What to do about any value that is not of its type.
+pub(super) const OR_LAST: &str = "or set invalid = \"last\" to sort such records with the nulls";
+
+/// The type of a key, with what it needs to read a value.
+#[derive(Clone, Debug, Default)]
+pub enum Kind {
+    #[default]
+    Text,
+    NoCase,
+    Collate(Arc<Collation>),
+    Number(Numerals),
+    Size(Numerals),
+    Version,
+    Date(Dates),
+    Month,
+    Ip,
+    Binary(Binary),
+}
+
+impl Kind {
+    /// The name in a manifest.
+    pub fn name(&self) -> &'static str {
+        match self {
+            Self::Text => "text",
+            Self::NoCase => "nocase",
+            Self::Collate(_) => "collate",
+            Self::Number(_) => "number",
+            Self::Size(_) => "size",
+            Self::Version => "version",
+            Self::Date(_) => "date",
+            Self::Month => "month",
+            Self::Ip => "ip",
+            Self::Binary(binary) => {
+                let named = |name: &&str| Binary::from_name(name) == Some(*binary);
+                Binary::NAMES.iter().copied().find(named).unwrap_or("bytes")
+            }
+        }
+    }
+
+    /// Whether every value is of the type, so that `NA` is a word like any other.
+    #[inline]
+    pub fn is_text(&self) -> bool {
+        matches!(self, Self::Text | Self::NoCase | Self::Collate(_) | Self::Binary(_))
+    }
+
+    /// Whether values compare as the bytes that they are.
+    pub fn is_bytes(&self) -> bool {
+        matches!(self, Self::Text | Self::Binary(Binary::Bytes))
+    }
+
+    /// The punctuation of a type that has any.
+    pub fn numerals(&mut self) -> Option<&mut Numerals> {
+        match self {
+            Self::Number(numerals) | Self::Size(numerals) => Some(numerals),
+            _ => None,
+        }
+    }
+
+    /// What `value` says about the decimal mark, if it is of this type. `spare` is scratch space.
+    pub fn mark_clue(&self, value: &[u8], spare: &mut Vec<u8>) -> Option<MarkClue> {
+        spare.clear();
+        let clue = match self {
+            Self::Number(numerals) => numerals.clue(number::encode, value, spare),
+            Self::Size(numerals) => numerals.clue(size::encode, value, spare),
+            _ => None,
+        };
+        clue.filter(|&clue| clue != MarkClue::Nothing || self.encode(value, spare).is_ok())
+    }
+
+    /// Whether `value` is of this type in some reading.
+    pub fn admits(&self, value: &[u8]) -> bool {
+        let spare = &mut Vec::new();
+        self.mark_clue(value, spare).is_some()
+            || self.encode(value, spare) != Err(Misfit::NotOfType)
+    }
+
+    #[inline(always)]
+    fn encode(&self, value: &[u8], out: &mut Vec<u8>) -> Result<(), Misfit> {
+        match self {
+            Self::Text => key::text::encode(value, out),
+            Self::Number(numerals) => numerals.encode(number::encode, value, out)?,
+            _ => self.encode_other(value, out)?,
+        }
+        Ok(())
+    }
+
+    /// Kept out of line, so that the loop over records stays small for the two commonest types.
+    #[inline(never)]
+    fn encode_other(&self, value: &[u8], out: &mut Vec<u8>) -> Result<(), Misfit> {
+        match self {
+            Self::Text | Self::Number(_) => self.encode(value, out)?,
+            Self::NoCase => key::text::encode_nocase(value, out),
+            Self::Collate(collation) => collation.encode(value, out),
+            Self::Size(numerals) => numerals.encode(size::encode, value, out)?,
+            Self::Version => key::version::encode(value, out),
+            Self::Date(dates) => dates.encode(value, out)?,
+            Self::Month => key::month::encode(value, out)?,
+            Self::Ip => key::ip::encode(value, out)?,
+            Self::Binary(binary) => binary.encode(value, out)?,
+        }
+        Ok(())
+    }
+}
+
+/// A range of bytes in a record. With no length, it runs to the record's end.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Span {
+    pub offset: usize,
+    pub length: Option<usize>,
+}
+
+impl Span {
+    pub const WHOLE: Self = Self { offset: 0, length: None };
+
+    /// As much of the range as `record` has, counted in units of `unit` bytes.
+    #[inline]
+    pub(super) fn of(self, record: &[u8], unit: usize) -> &[u8] {
+        let rest = record.get(self.offset.saturating_mul(unit)..).unwrap_or_default();
+        self.length.and_then(|length| rest.get(..length.saturating_mul(unit))).unwrap_or(rest)
+    }
+
+    pub(super) fn identity(self) -> String {
+        format!("@{}+{}", self.offset, self.length.map(|n| n.to_string()).unwrap_or_default())
+    }
+}
+
+/// What a record holds for a key.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Value<'a> {
+    /// The record has no such field.
+    Missing,
+    Null,
+    Text(&'a [u8]),
+    /// JSON's own spelling of a number or a boolean, whatever the file's decimal mark.
+    Literal(&'a [u8]),
+}
+
+impl<'a> Value<'a> {
+    /// The value of a cell that holds `text`.
+    #[inline]
+    pub fn of_cell(text: &'a [u8], kind: &Kind) -> Self {
+        const NULLS: [&[u8]; 5] = [b"NA", b"N/A", b"NaN", b"null", b"#N/A"];
+        match trim(text) {
+            [] => Self::Null,
+            text @ [b'n' | b'N' | b'#', ..]
+                if !kind.is_text() && NULLS.iter().any(|null| null.eq_ignore_ascii_case(text)) =>
+            {
+                Self::Null
+            }
+            text => Self::Text(text),
+        }
+    }
+}
+
+/// Why a value has no key.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) enum Misfit {
+    NotOfType,
+    /// It has two readings, so `invalid` does not excuse it.
+    Ambiguous,
+}
+
+impl From<NotOfType> for Misfit {
+    fn from(_: NotOfType) -> Self {
+        Self::NotOfType
+    }
+}
+
+impl From<BadDate> for Misfit {
+    fn from(bad: BadDate) -> Self {
+        if bad == BadDate::Ambiguous { Self::Ambiguous } else { Self::NotOfType }
+    }
+}
+
+/// How one key orders its values.
+#[derive(Clone, Debug, Default)]
+pub struct Rule {
+    pub kind: Kind,
+    pub descending: bool,
+    pub nulls_first: bool,
+    /// A value that is not of the type goes with the nulls.
+    pub lenient: bool,
+    /// The key as messages name it, such as `column "price"`.
+    pub label: String,
+}
+
+impl Rule {
+    /// Appends the key of `value`.
+    #[inline(always)]
+    pub(super) fn append(&self, value: Value, out: &mut Vec<u8>) -> Result<(), Fault> {
+        let start = out.len();
+        let (text, result) = match (value, &self.kind) {
+            (Value::Missing | Value::Null, _) => {
+                self.append_null(out);
+                return Ok(());
+            }
+            (Value::Literal(text), Kind::Number(_)) => {
+                (text, Numerals::default().encode(number::encode, text, out))
+            }
+            (Value::Literal(text), Kind::Size(_)) => {
+                (text, Kind::Size(Numerals::default()).encode_other(text, out))
+            }
+            (Value::Text(text) | Value::Literal(text), kind) => (text, kind.encode(text, out)),
+        };
+        if let Err(misfit) = result {
+            return self.append_misfit(text, misfit, out);
+        }
+        if self.descending {
+            key::invert(&mut out[start..]);
+        }
+        if out.get(start) == Some(&self.extreme()) {
+            out.splice(start..start, [self.extreme(), 0x80]);
+        }
+        Ok(())
+    }
+
+    /// Appends the key of a binary field that can be neither null nor invalid.
+    #[inline]
+    pub(super) fn append_certain(&self, binary: Binary, value: &[u8], out: &mut Vec<u8>) {
+        let start = out.len();
+        if binary.encode(value, out).is_ok() && self.descending {
+            key::invert(&mut out[start..]);
+        }
+    }
+
+    /// What must be equal for the keys of two files to compare.
+    pub fn order(&self) -> String {
+        let locale = match &self.kind {
+            Kind::Collate(collation) => format!("({})", collation.identity()),
+            _ => String::new(),
+        };
+        let direction = if self.descending { ":desc" } else { "" };
+        let nulls = if self.nulls_first { ":nulls-first" } else { "" };
+        format!("{}{locale}{direction}{nulls}", self.kind.name())
+    }
+
+    /// Everything that decides the key of a value.
+    pub(super) fn identity(&self) -> String {
+        let reading = match &self.kind {
+            Kind::Number(numerals) | Kind::Size(numerals) => numerals.identity(),
+            Kind::Date(dates) => dates.identity(),
+            _ => String::new(),
+        };
+        format!("{}({reading}){}", self.order(), if self.lenient { "?" } else { "" })
+    }
+
+    /// Explains that `value` has two readings, and how to choose one.
+    pub fn ambiguity(&self, value: &[u8]) -> Fault {
+        let (shown, label) = (quoted(value), &self.label);
+        Fault::new(match self.kind {
+            Kind::Date(_) => {
+                let [day, month] = [true, false].map(|day_first| pattern_like(value, day_first));
+                format!(
+                    "{shown} in {label} could have the day or the month first; write the key as a \
+                     table with type = \"date\" and pattern = {day:?} or pattern = {month:?}"
+                )
+            }
+            _ => format!(
+                "{shown} in {label} could have a decimal mark or a thousands separator; set \
+                 decimal = \".\" or decimal = \",\""
+            ),
+        })
+    }
+
+    #[inline]
+    fn extreme(&self) -> u8 {
+        if self.nulls_first { 0 } else { 0xFF }
+    }
+
+    #[inline]
+    fn append_null(&self, out: &mut Vec<u8>) {
+        out.extend_from_slice(&[self.extreme(); 2]);
+    }
+
+    #[cold]
+    fn append_misfit(&self, value: &[u8], misfit: Misfit, out: &mut Vec<u8>) -> Result<(), Fault> {
+        if misfit == Misfit::Ambiguous {
+            return Err(self.ambiguity(value));
+        }
+        if self.lenient {
+            self.append_null(out);
+            return Ok(());
+        }
+        let shown = match self.kind {
+            Kind::Binary(_) => format!("{:02X?}", &value[..value.len().min(20)]),
+            _ => quoted(value),
+        };
+        let (wanted, remedy) = self.expectation(value);
+        Err(Fault::new(format!("{shown} in {} is not {wanted}; {remedy}, {OR_LAST}", self.label)))
+    }
+
+    /// What `value` should have been, and the likeliest remedy.
+    fn expectation(&self, value: &[u8]) -> (String, &'static str) {
+        let name = self.kind.name();
+        match &self.kind {
+            Kind::Number(numerals) | Kind::Size(numerals) => {
+                match (self.kind.mark_clue(value, &mut Vec::new()), numerals.mark) {
+                    (Some(_), Mark::Comma) => {
+                        (format!("a {name} with a decimal comma"), "set decimal = \".\"")
+                    }
+                    (Some(_), _) => {
+                        (format!("a {name} with a decimal point"), "set decimal = \",\"")
+                    }
+                    (None, _) => (format!("a {name}"), "correct it"),
+                }
+            }
+            Kind::Date(dates) => {
+                let wanted = match (&dates.pattern, dates.inspect(value), dates.order) {
+                    (Some(pattern), ..) => format!("a date of the pattern {pattern:?}"),
+                    (_, Some(_), DayOrder::DayFirst) => "day first, as other dates are".into(),
+                    (_, Some(_), DayOrder::MonthFirst) => "month first, as other dates are".into(),
+                    _ => "a date".into(),
+                };
+                (wanted, "correct it, give the key a `pattern` that fits")
+            }
+            Kind::Ip => ("an IP address".into(), "correct it"),
+            Kind::Binary(_) => (format!("a whole {name} value"), "check `offset` and `length`"),
+            _ => (format!("a {name}"), "correct it"),
+        }
+    }
+}
+
+/// A pattern that reads the all-numeric date `value`, as far as that can be told.
+fn pattern_like(value: &[u8], day_first: bool) -> String {
+    let mut parts = if day_first { ["%d", "%m"] } else { ["%m", "%d"] }.into_iter().chain(["%Y"]);
+    let twelve = value.last().is_some_and(|last| last.eq_ignore_ascii_case(&b'm'));
+    let mut clock = [if twelve { "%I" } else { "%H" }, "%M", "%S", "%f"].into_iter();
+    let mut pattern = String::new();
+    for run in
+        value.chunk_by(|a, b| a.is_ascii_alphanumeric() == b.is_ascii_alphanumeric()).take(16)
+    {
+        let text = String::from_utf8_lossy(run);
+        pattern += match run[0] {
+            b'0'..=b'9' => match parts.next().or_else(|| clock.next()) {
+                Some("%Y") if run.len() == 2 => "%y",
+                part => part.unwrap_or(&text),
+            },
+            b'a' | b'A' | b'p' | b'P' if twelve => "%p",
+            _ => &text,
+        };
+    }
+    pattern
+}

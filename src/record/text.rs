@@ -1,0 +1,329 @@
+//! The codec of every text format: lines, CSV, TSV and JSON Lines.
+//!
+//! They differ only in framing and in how a field is found, so one codec serves them all. What is
+//! rare (bytes that need decoding, cells that span lines) is ruled out once for a whole batch of
+//! records, and the loop over records then does not look for it.
+
+use super::binary::append_inside;
+use super::cells::{Cells, Row, Split, trim};
+use super::json::{self, Flaw, Found};
+use super::rule::OR_LAST;
+use super::wording::quoted;
+use super::{Codec, Encoding, Framing, KeyPlace, Rule, Span, Value};
+use crate::error::Fault;
+use crate::key;
+
+const QUOTE_REMEDY: &str =
+    "close it, or set quote = false if quotes are ordinary text in this file";
+
+/// Where a key's value is in a record of text.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum Place {
+    /// A cell, counted from 0.
+    Column(usize),
+    /// A dotted JSON path.
+    Path(String),
+    Span(Span),
+}
+
+/// One key of a text record.
+#[derive(Clone, Debug)]
+pub struct TextKey {
+    pub place: Place,
+    pub rule: Rule,
+}
+
+/// What records are ordered by.
+#[derive(Clone, Debug)]
+pub enum Order {
+    /// All the bytes before the last, which ends the line.
+    Bytes,
+    /// The text of the line, without a CR at its end.
+    Line,
+    /// Every cell as text, from left to right.
+    Columns,
+    Keys(Vec<TextKey>),
+}
+
+/// Buffers for text that is not in a record as it stands. They allocate only once used.
+#[derive(Default)]
+pub struct Scratch {
+    row: Vec<u8>,
+    value: Vec<u8>,
+}
+
+/// Frames and keys records of text.
+#[derive(Clone, Debug)]
+pub struct TextCodec {
+    identity: String,
+    framing: Framing,
+    split: Split,
+    order: Order,
+}
+
+impl TextCodec {
+    /// The identity leaves out whether the file ends its lines with LF or CRLF, which decides
+    /// only the terminator: both are framed and keyed alike.
+    pub fn new(framing: Framing, split: Split, order: Order) -> Self {
+        let cells = match split {
+            Split::Blanks => "blanks".into(),
+            Split::At(delimiter) => format!("at{delimiter}"),
+            Split::Quoted(delimiter) => format!("quoted{delimiter}"),
+        };
+        let keys = match &order {
+            Order::Bytes | Order::Line => String::new(),
+            Order::Columns => format!("{cells} columns"),
+            Order::Keys(keys) => keys.iter().fold(cells, |all, key| {
+                let place = match &key.place {
+                    Place::Column(index) => format!("#{index}"),
+                    Place::Path(path) => format!("${}:{path}", path.len()),
+                    Place::Span(span) => span.identity(),
+                };
+                format!("{all} {place}={}", key.rule.identity())
+            }),
+        };
+        let encoding = match (&order, framing.encoding) {
+            (Order::Bytes, _) => "bytes".into(),
+            (_, Encoding::Unmarked) => "unmarked".into(),
+            (_, encoding) => encoding.name(),
+        };
+        let identity = format!("text/1 {encoding} end{} {keys}", framing.line_end.last());
+        Self { identity, framing, split, order }
+    }
+
+    /// Shows `visit` the value of each key in the whole `record`, with the key's index. A record
+    /// that cannot be read shows fewer.
+    pub fn inspect(
+        &self,
+        record: &[u8],
+        scratch: &mut Scratch,
+        mut visit: impl FnMut(usize, Value),
+    ) {
+        let Order::Keys(keys) = &self.order else { return };
+        let raw = Row { window: record, len: self.framing.content(record) };
+        let row = self.decode(raw, false, &mut scratch.row);
+        let mut cells = Cells::new(row, self.split);
+        for (index, key) in keys.iter().enumerate() {
+            match self.value(key, raw, row, &mut cells, &mut scratch.value) {
+                Ok(value) => visit(index, value),
+                // The field may well be there. Sorting will say what is wrong with it.
+                Err(_) => visit(index, Value::Null),
+            }
+        }
+    }
+
+    #[inline(always)]
+    fn decode<'a>(&self, raw: Row<'a>, is_utf8: bool, buffer: &'a mut Vec<u8>) -> Row<'a> {
+        if is_utf8 { raw } else { Row::new(self.framing.encoding.decode(raw.text(), buffer)) }
+    }
+
+    /// The value of `key` in a record that is `raw` in the file and `row` in UTF-8.
+    #[inline(always)]
+    fn value<'a, 'r: 'a>(
+        &self,
+        key: &TextKey,
+        raw: Row<'r>,
+        row: Row<'r>,
+        cells: &mut Cells<'r>,
+        buffer: &'a mut Vec<u8>,
+    ) -> Result<Value<'a>, Fault> {
+        let kind = &key.rule.kind;
+        Ok(match &key.place {
+            Place::Column(index) => match cells.column(*index) {
+                Some(cell) => Value::of_cell(cell.text(buffer), kind),
+                None => Value::Missing,
+            },
+            Place::Path(path) => json_value(row, path, &key.rule, buffer)?,
+            Place::Span(span) => {
+                let encoding = self.framing.encoding;
+                match span.of(raw.text(), encoding.unit()) {
+                    bytes if kind.is_bytes() && encoding.unit() == 1 => Value::Text(bytes),
+                    bytes if kind.is_text() => Value::Text(encoding.decode(bytes, buffer)),
+                    bytes => Value::of_cell(encoding.decode(bytes, buffer), kind),
+                }
+            }
+        })
+    }
+
+    /// Calls `append` with each record as it is in the file and in UTF-8.
+    #[inline(always)]
+    fn each_row(
+        &self,
+        data: &[u8],
+        ends: &[u32],
+        keys: &mut Vec<u8>,
+        key_ends: &mut [u32],
+        mut append: impl FnMut(Row, Row, &mut Vec<u8>) -> Result<(), Fault>,
+    ) -> Result<(), (usize, Fault)> {
+        let batch = &data[..ends.last().map_or(0, |&end| end as usize)];
+        let is_utf8 = self.framing.encoding.leaves(batch);
+        let spans_lines =
+            self.framing.quoted_after.is_some() && self.framing.lines(batch) > ends.len();
+        let (mut start, mut buffer) = (0, Vec::new());
+        for (index, (&end, key_end)) in ends.iter().zip(key_ends).enumerate() {
+            let len = self.framing.content(&data[start..end as usize]);
+            let raw = Row { window: &data[start..], len };
+            let row = self.decode(raw, is_utf8, &mut buffer);
+            if spans_lines {
+                self.check_quotes(row).map_err(|fault| (index, fault))?;
+            }
+            append(raw, row, keys).map_err(|fault| (index, fault))?;
+            *key_end = keys.len() as u32;
+            start = end as usize;
+        }
+        Ok(())
+    }
+
+    fn check_quotes(&self, row: Row) -> Result<(), Fault> {
+        let newline = self.framing.line_end.last();
+        if row.find(0, [newline]) < row.len
+            && Cells::new(row, self.split).any(|cell| cell.is_runaway(newline))
+        {
+            return Err(Fault::new(format!(
+                "a quote in the record {} is not closed, and runs into a later line; {QUOTE_REMEDY}",
+                quoted(row.text())
+            )));
+        }
+        Ok(())
+    }
+
+    /// Empty cells are nulls, and a short row is one whose last cells are empty. So empty cells
+    /// are written only once a full one follows, and the row's end sorts after them.
+    fn append_columns(&self, row: Row, buffer: &mut Vec<u8>, out: &mut Vec<u8>) {
+        const EMPTY: [u8; 2] = [0xFF, 1];
+        const END: [u8; 2] = [0xFF, 2];
+        let mut empty = 0;
+        for cell in Cells::new(row, self.split) {
+            let text = trim(cell.text(buffer));
+            if text.is_empty() {
+                empty += 1;
+                continue;
+            }
+            (0..std::mem::take(&mut empty)).for_each(|_| out.extend_from_slice(&EMPTY));
+            if text[0] == 0xFF {
+                out.extend_from_slice(&[0xFF, 0]);
+            }
+            key::text::encode(text, out);
+        }
+        out.extend_from_slice(&END);
+    }
+
+    fn show(&self, start: &[u8]) -> String {
+        quoted(self.framing.encoding.decode(&start[..start.len().min(512)], &mut Vec::new()))
+    }
+}
+
+#[inline]
+fn json_value<'a>(
+    row: Row<'a>,
+    path: &str,
+    rule: &Rule,
+    buffer: &'a mut Vec<u8>,
+) -> Result<Value<'a>, Fault> {
+    Ok(match json::find(row, path.as_bytes(), buffer) {
+        Ok(None) => Value::Missing,
+        Ok(Some(Found::Nothing | Found::String([]))) => Value::Null,
+        Ok(Some(Found::String(text))) if rule.kind.is_text() => Value::Text(text),
+        Ok(Some(Found::String(text))) => Value::of_cell(text, &rule.kind),
+        Ok(Some(Found::Literal(b"NaN"))) if !rule.kind.is_text() => Value::Null,
+        Ok(Some(Found::Literal(text))) => Value::Literal(text),
+        Ok(Some(Found::Nested(_))) | Err(Flaw::Syntax) if rule.lenient => Value::Null,
+        Ok(Some(Found::Nested(text))) => {
+            return Err(Fault::new(format!(
+                "{} in {} is an object or an array; extend the path to one value in it, {OR_LAST}",
+                quoted(text),
+                rule.label
+            )));
+        }
+        Err(Flaw::Syntax) => {
+            return Err(Fault::new(format!(
+                "{} is not a whole JSON object; put each object on a line of its own, {OR_LAST}",
+                quoted(row.text())
+            )));
+        }
+        Err(Flaw::TooDeep) => {
+            return Err(Fault::new(format!(
+                "the JSON is nested deeper than the limit of {} levels; flatten the record",
+                json::MAX_DEPTH
+            )));
+        }
+    })
+}
+
+impl Codec for TextCodec {
+    fn identity(&self) -> &str {
+        &self.identity
+    }
+
+    fn whole(&self, data: &[u8]) -> usize {
+        self.framing.whole(data)
+    }
+
+    fn frame(&self, data: &[u8], ends: &mut [u32]) -> usize {
+        self.framing.frame(data, ends)
+    }
+
+    fn key_place(&self) -> KeyPlace {
+        match self.order {
+            Order::Bytes => KeyPlace::Inside { skip: 0, trim: 1 },
+            _ => KeyPlace::Derived,
+        }
+    }
+
+    fn append_keys(
+        &self,
+        data: &[u8],
+        ends: &[u32],
+        keys: &mut Vec<u8>,
+        key_ends: &mut [u32],
+    ) -> Result<(), (usize, Fault)> {
+        let buffer = &mut Vec::new();
+        match &self.order {
+            Order::Bytes => {
+                append_inside(0, 1, data, ends, keys, key_ends);
+                Ok(())
+            }
+            Order::Line => self.each_row(data, ends, keys, key_ends, |_, row, out| {
+                out.extend_from_slice(row.text());
+                Ok(())
+            }),
+            Order::Columns => self.each_row(data, ends, keys, key_ends, |_, row, out| {
+                self.append_columns(row, buffer, out);
+                Ok(())
+            }),
+            Order::Keys(list) => self.each_row(data, ends, keys, key_ends, |raw, row, out| {
+                let mut cells = Cells::new(row, self.split);
+                for key in list {
+                    key.rule.append(self.value(key, raw, row, &mut cells, buffer)?, out)?;
+                }
+                Ok(())
+            }),
+        }
+    }
+
+    fn lines(&self, data: &[u8], records: usize) -> Option<u64> {
+        Some(self.framing.quoted_after.map_or(records, |_| self.framing.lines(data)) as u64)
+    }
+
+    fn terminator(&self, rest: &[u8]) -> Result<Vec<u8>, Fault> {
+        if self.framing.ends_quoted(rest) {
+            let shown = self.show(rest);
+            return Err(Fault::new(format!(
+                "a quote in the record {shown} is never closed; {QUOTE_REMEDY}"
+            )));
+        }
+        self.framing.terminator(rest)
+    }
+
+    fn oversized(&self, start: &[u8], limit: usize) -> Fault {
+        let remedy = match self.framing.ends_quoted(start) {
+            true => format!("a quote in it is still open: {QUOTE_REMEDY}"),
+            false => "raise --memory, or set `format` if the file is not made of lines".into(),
+        };
+        Fault::new(format!(
+            "the record {} is longer than the limit of {limit} bytes, an eighth of the memory \
+             budget; {remedy}",
+            self.show(start)
+        ))
+    }
+}
