@@ -14,6 +14,8 @@ mod key;
 
 mod record;
 
+mod stripe;
+
 mod error;
 
 #[allow(unsafe_code)]

@@ -1,0 +1,141 @@
+//! The grammar of the `sortfs` command, from which its help, man pages and completions come.
+//!
+//! Mounting has no subcommand, because `mount` runs `sortfs STORE MOUNTPOINT`. So a misspelt
+//! subcommand looks like a store, and is caught here before it could make one.
+
+use std::ffi::OsStr;
+use std::path::{Path, PathBuf};
+
+use clap::{Args, CommandFactory, Parser, Subcommand, ValueHint};
+
+use super::generate::Generate;
+use super::options::MountFlags;
+
+const AFTER_HELP: &str = "\
+Example:
+  mkdir /tmp/sort && sortfs /tmp/sort
+  cp events.log /tmp/sort/
+  head /tmp/sort/sorted/events.log
+  sortfs unmount /tmp/sort
+
+To choose the order of NAME, write a manifest beside it:
+  echo 'keys = [\"city\", \"amount:number:desc\"]' > /tmp/sort/NAME.sortfs.toml
+
+When a command says \"Invalid argument\", `sortfs status PATH` gives the reason.";
+
+/// A filesystem that sorts: copy a file in as NAME, and read it back from sorted/NAME
+#[derive(Debug, Parser)]
+#[command(
+    name = "sortfs",
+    version,
+    override_usage = "sortfs [OPTIONS] [STORE] <MOUNTPOINT>\n       sortfs <COMMAND>",
+    after_help = AFTER_HELP,
+    arg_required_else_help = true,
+    args_conflicts_with_subcommands = true,
+    subcommand_negates_reqs = true
+)]
+pub struct Cli {
+    #[command(subcommand)]
+    pub command: Option<Command>,
+    #[command(flatten)]
+    pub mount: MountFlags,
+}
+
+/// Everything but mounting.
+#[derive(Debug, Subcommand)]
+pub enum Command {
+    /// Unmount, and return once the daemon has exited
+    Unmount {
+        /// The directory that sortfs is mounted on
+        #[arg(value_hint = ValueHint::DirPath)]
+        mountpoint: PathBuf,
+    },
+    /// Show the state, progress, plan and errors of one file or of a whole mount
+    Status(StatusArgs),
+    /// Measure disks, and print a manifest that stripes over them
+    Probe {
+        /// A directory on each disk
+        #[arg(value_name = "DIR", required = true, value_hint = ValueHint::DirPath)]
+        directories: Vec<PathBuf>,
+    },
+    /// Verify every checksum of an unmounted store
+    Check {
+        /// The store's directory
+        #[arg(value_hint = ValueHint::DirPath)]
+        store: PathBuf,
+    },
+    /// Write the man pages or shell completions
+    #[command(subcommand, hide = true)]
+    Generate(Generate),
+}
+
+/// What `sortfs status` is asked.
+#[derive(Debug, Args)]
+pub struct StatusArgs {
+    /// Keep showing progress until interrupted
+    #[arg(short, long)]
+    pub watch: bool,
+    /// Print JSON; with --watch, one line for each change
+    #[arg(long)]
+    pub json: bool,
+    /// An input, a view, a manifest, a directory in a mount, or the mountpoint
+    #[arg(value_hint = ValueHint::AnyPath)]
+    pub path: PathBuf,
+}
+
+/// The candidate that `word` is most likely a misspelling of, if any is close.
+pub fn nearest<'a>(word: &str, candidates: impl IntoIterator<Item = &'a str>) -> Option<&'a str> {
+    let word = word.to_lowercase();
+    candidates
+        .into_iter()
+        .map(|candidate| (strsim::damerau_levenshtein(&word, candidate), candidate))
+        .filter(|(distance, candidate)| *distance <= (candidate.len() / 3).max(1))
+        .min_by_key(|(distance, _)| *distance)
+        .map(|(_, candidate)| candidate)
+}
+
+/// What to tell a user whose first argument is neither a subcommand nor a path, but like the former.
+pub fn misspelt_command(first: &OsStr) -> Option<String> {
+    let word = first.to_str().filter(|word| !word.contains('/') && !word.starts_with('-'))?;
+    let cli = Cli::command();
+    if cli.find_subcommand(word).is_some() || Path::new(word).exists() {
+        return None;
+    }
+    let remedy = if word == "mount" {
+        "to mount, run `sortfs MOUNTPOINT`".to_owned()
+    } else {
+        let visible = cli.get_subcommands().filter(|command| !command.is_hide_set());
+        format!("did you mean `sortfs {}`?", nearest(word, visible.map(clap::Command::get_name))?)
+    };
+    Some(format!("there is no command `{word}`; {remedy} (for a directory, write ./{word})"))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_grammar_is_consistent() {
+        Cli::command().debug_assert();
+    }
+
+    #[test]
+    fn a_misspelt_command_is_not_taken_for_a_store() {
+        for (word, remedy) in [
+            ("stauts", "sortfs status"),
+            ("stat", "sortfs status"),
+            ("umount", "sortfs unmount"),
+            ("Check", "sortfs check"),
+            ("mount", "sortfs MOUNTPOINT"),
+        ] {
+            assert!(misspelt_command(word.as_ref()).unwrap().contains(remedy), "{word}");
+        }
+    }
+
+    #[test]
+    fn commands_and_paths_pass() {
+        for word in ["status", "help", "store", "./stauts", "/var/lib/sortfs", "none", "-f"] {
+            assert_eq!(misspelt_command(word.as_ref()), None, "{word}");
+        }
+    }
+}

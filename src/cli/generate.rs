@@ -1,0 +1,37 @@
+//! Man pages and shell completions, made from the grammar so that they cannot fall behind it.
+
+use std::path::PathBuf;
+
+use clap::{CommandFactory, Subcommand};
+use clap_complete::Shell;
+
+use super::args::Cli;
+use crate::error::{At, Result};
+
+/// What to write.
+#[derive(Debug, Subcommand)]
+pub enum Generate {
+    /// Write a man page for each command into a directory
+    Man {
+        #[arg(value_name = "DIR")]
+        directory: PathBuf,
+    },
+    /// Print the completions for a shell
+    Completions { shell: Shell },
+}
+
+/// Runs `sortfs generate`.
+pub fn run(what: Generate) -> Result<()> {
+    match what {
+        Generate::Man { directory } => {
+            std::fs::create_dir_all(&directory).at(&directory)?;
+            clap_mangen::generate_to(Cli::command(), &directory).at(&directory)
+        }
+        Generate::Completions { shell } => {
+            // The generator panics if a write fails, so it is given memory to write to.
+            let mut script = Vec::new();
+            clap_complete::generate(shell, &mut Cli::command(), "sortfs", &mut script);
+            super::print(&String::from_utf8_lossy(&script))
+        }
+    }
+}

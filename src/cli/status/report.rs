@@ -1,0 +1,249 @@
+//! Finds the status files that a path stands for, and reads them.
+//!
+//! The daemon may be older or newer than this command, so missing fields have defaults, and
+//! `--json` passes on what it read, unknown fields and all.
+
+use std::ffi::OsStr;
+use std::io;
+use std::os::unix::ffi::OsStrExt;
+use std::path::{Path, PathBuf};
+
+use serde::Deserialize;
+use serde::de::DeserializeOwned;
+use serde_json::{Map, Value, json};
+
+use crate::cli::mounts::{self, Mount};
+use crate::error::{Error, Result};
+
+/// The status of one view, or of a bad manifest.
+#[derive(Debug, Default, Deserialize)]
+#[serde(default)]
+pub struct FileStatus {
+    pub state: String,
+    pub error: Option<String>,
+    pub warnings: Vec<String>,
+    pub input_bytes: u64,
+    pub output_bytes: Option<u64>,
+    pub records: u64,
+    pub runs: u64,
+    pub passes: u64,
+    pub progress: Option<Progress>,
+    pub plan: Option<Map<String, Value>>,
+    pub memory_bytes: u64,
+    pub detected: Option<Map<String, Value>>,
+    pub stripes: Vec<StripeLoad>,
+}
+
+/// How far a sort has come.
+#[derive(Debug, Default, Deserialize)]
+#[serde(default)]
+pub struct Progress {
+    pub done_bytes: u64,
+    pub total_bytes: Option<u64>,
+    pub bytes_per_second: f64,
+}
+
+/// What has moved through one stripe.
+#[derive(Debug, Default, Deserialize)]
+#[serde(default)]
+pub struct StripeLoad {
+    pub path: String,
+    pub bytes_written: u64,
+    pub bytes_read: u64,
+    pub bytes_stored: Option<u64>,
+}
+
+/// The status of the daemon.
+#[derive(Debug, Default, Deserialize)]
+#[serde(default)]
+pub struct MountStatus {
+    pub version: String,
+    pub pid: u32,
+    pub store: String,
+    pub log: Option<String>,
+    pub memory: Memory,
+    pub threads: u64,
+    pub stripes: Vec<StripeLoad>,
+}
+
+/// The memory budget, and how much of it is taken.
+#[derive(Debug, Default, Deserialize)]
+#[serde(default)]
+pub struct Memory {
+    pub budget: u64,
+    pub used: u64,
+}
+
+/// Everything that is known of a subject at one moment.
+#[derive(Debug, Default)]
+pub struct Report {
+    pub mountpoint: PathBuf,
+    pub mount: MountStatus,
+    /// By their names in the mount, in order.
+    pub files: Vec<(PathBuf, FileStatus)>,
+    /// Whether one file was asked about, and not a directory that may hold one.
+    pub single: bool,
+    /// What `--json` prints.
+    pub json: Value,
+}
+
+/// What a user asked about.
+pub struct Subject {
+    mountpoint: PathBuf,
+    /// A file or directory under `status/`.
+    name: PathBuf,
+}
+
+impl Subject {
+    /// The subject that `path` stands for.
+    pub fn at(path: &Path) -> Result<Self> {
+        let (mount, inside) = mounts::locate(path)
+            .filter(|(mount, _)| mount.is_sortfs())
+            .ok_or_else(|| not_mounted(path))?;
+        let mut subject = Self { mountpoint: mount.point, name: PathBuf::new() };
+        subject.read::<MountStatus>(Path::new(".mount"))?;
+
+        let name = ["sorted", "status"].iter().find_map(|tree| inside.strip_prefix(tree).ok());
+        let name = name.unwrap_or(&inside);
+        let found = candidates(name).into_iter().find(|name| subject.path_of(name).exists());
+        subject.name = found.ok_or_else(|| subject.no_status(path, name))?;
+        Ok(subject)
+    }
+
+    /// Reads the subject's status files.
+    pub fn report(&self) -> Result<Report> {
+        let (mount, mount_json) = self.read(Path::new(".mount"))?.unwrap_or_default();
+        let single = !self.path_of(&self.name).is_dir();
+        let mut names = Vec::new();
+        if single {
+            names.push(self.name.clone());
+        } else {
+            self.list(&self.name, &mut names)?;
+            names.sort();
+        }
+
+        let (mut files, mut files_json) = (Vec::new(), Vec::new());
+        for name in names {
+            let Some((status, fields)) = self.read(&name)? else { continue };
+            let mut object = Map::from_iter([("name".into(), json!(name.to_string_lossy()))]);
+            object.extend(fields);
+            files_json.push(Value::Object(object));
+            files.push((name, status));
+        }
+        let json = if single {
+            files_json.pop().ok_or_else(|| self.no_status(&self.name, &self.name))?
+        } else {
+            let mountpoint = self.mountpoint.to_string_lossy();
+            json!({ "mountpoint": mountpoint, "mount": mount_json, "files": files_json })
+        };
+        Ok(Report { mountpoint: self.mountpoint.clone(), mount, files, single, json })
+    }
+
+    fn path_of(&self, name: &Path) -> PathBuf {
+        self.mountpoint.join("status").join(name)
+    }
+
+    /// Adds the names of the files in and below `directory`.
+    fn list(&self, directory: &Path, names: &mut Vec<PathBuf>) -> Result<()> {
+        let path = self.path_of(directory);
+        let entries = path.read_dir().and_then(Iterator::collect::<io::Result<Vec<_>>>);
+        for entry in self.unless_deleted(&path, entries)?.unwrap_or_default() {
+            let name = directory.join(entry.file_name());
+            if entry.file_type().is_ok_and(|kind| kind.is_dir()) {
+                self.list(&name, names)?;
+            } else {
+                names.push(name);
+            }
+        }
+        Ok(())
+    }
+
+    /// One status file, both as a `T` and as it was written.
+    fn read<T: DeserializeOwned>(&self, name: &Path) -> Result<Option<(T, Map<String, Value>)>> {
+        let path = self.path_of(name);
+        let Some(text) = self.unless_deleted(&path, std::fs::read(&path))? else { return Ok(None) };
+        serde_json::from_slice(&text)
+            .and_then(|status| Ok(Some((status, serde_json::from_slice(&text)?))))
+            .map_err(|error| Error::io(&path, error.into()))
+    }
+
+    /// Files come and go while they are listed, so one that has gone is no error.
+    fn unless_deleted<T>(&self, path: &Path, result: io::Result<T>) -> Result<Option<T>> {
+        match result {
+            Ok(value) => Ok(Some(value)),
+            Err(error) if error.kind() == io::ErrorKind::NotFound => Ok(None),
+            Err(error) if error.kind() == io::ErrorKind::NotConnected => {
+                Err(Error::Invalid(format!(
+                    "the daemon of {} has died; mount it again as before, and the files return",
+                    self.mountpoint.display()
+                )))
+            }
+            Err(error) => Err(Error::io(path, error)),
+        }
+    }
+
+    fn no_status(&self, asked: &Path, name: &Path) -> Error {
+        let why = if self.mountpoint.join(name).symlink_metadata().is_ok() {
+            "it has no view, and so no status; names that begin with a dot are not sorted".into()
+        } else {
+            format!("no such file; `sortfs status {}` lists them", self.mountpoint.display())
+        };
+        Error::Invalid(format!("{}: {why}", asked.display()))
+    }
+}
+
+/// The names under `status/` that may speak for `name`, best first. A sound manifest has no status
+/// of its own, so the view or the directory that it governs answers for it.
+fn candidates(name: &Path) -> Vec<PathBuf> {
+    let mut names = vec![name.to_owned()];
+    let last = name.file_name().unwrap_or_default().as_bytes();
+    let governed = last.strip_suffix(b".sortfs.toml");
+    let input = governed.unwrap_or(last);
+    names.extend(governed.map(|view| name.with_file_name(OsStr::from_bytes(view))));
+    if let Some(dot) = input.iter().rposition(|&byte| byte == b'.')
+        && [&b".gz"[..], b".zst"].iter().any(|suffix| input[dot..].eq_ignore_ascii_case(suffix))
+    {
+        names.push(name.with_file_name(OsStr::from_bytes(&input[..dot])));
+    }
+    if governed.is_some() || last == b"sortfs.toml" {
+        names.extend(name.parent().map(Path::to_owned));
+    }
+    names
+}
+
+fn not_mounted(path: &Path) -> Error {
+    let table = mounts::table().into_iter().filter(Mount::is_sortfs);
+    let points: Vec<_> = table.map(|mount| mount.point.display().to_string()).collect();
+    let remedy = match points.as_slice() {
+        [] => "there is none; `sortfs MOUNTPOINT` makes one".into(),
+        points => format!("sortfs is mounted on {}", points.join(", ")),
+    };
+    Error::Invalid(format!("{} is not in a sortfs mount: {remedy}", path.display()))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_manifest_or_a_compressed_input_leads_to_its_view() {
+        let names = |name: &str| candidates(Path::new(name));
+        assert_eq!(names("d/a.csv"), ["d/a.csv"].map(PathBuf::from));
+        assert_eq!(names("a.csv.GZ"), ["a.csv.GZ", "a.csv"].map(PathBuf::from));
+        assert_eq!(names("d/a.sortfs.toml"), ["d/a.sortfs.toml", "d/a", "d"].map(PathBuf::from));
+        assert_eq!(names("sortfs.toml"), ["sortfs.toml", ""].map(PathBuf::from));
+    }
+
+    #[test]
+    fn json_keeps_unknown_fields_and_lists_files_in_order() {
+        let mount = tempfile::tempdir().unwrap();
+        let subject = Subject { mountpoint: mount.path().into(), name: PathBuf::new() };
+        std::fs::create_dir_all(subject.path_of("d".as_ref())).unwrap();
+        std::fs::write(subject.path_of("z".as_ref()), r#"{"state": "ready"}"#).unwrap();
+        std::fs::write(subject.path_of("d/a\n".as_ref()), r#"{"new": 1}"#).unwrap();
+        assert_eq!(
+            subject.report().unwrap().json["files"],
+            json!([{ "name": "d/a\n", "new": 1 }, { "name": "z", "state": "ready" }])
+        );
+    }
+}

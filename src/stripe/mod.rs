@@ -1,0 +1,3 @@
+//! Blocks over disks.
+
+pub mod probe;
