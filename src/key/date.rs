@@ -194,3 +194,7 @@ fn offset_in(zone: &TimeZone, local: i64) -> Option<i64> {
     let time = epoch.checked_add(SignedDuration::from_secs(local)).ok()?;
     Some(local - zone.to_timestamp(time).ok()?.as_second())
 }
+
+#[cfg(test)]
+#[path = "date_tests.rs"]
+mod tests;

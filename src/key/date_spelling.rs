@@ -110,7 +110,7 @@ struct Reader<'a> {
     /// Hour, minute and second.
     clock: Option<[u64; 3]>,
     nanoseconds: u32,
-    /// No number of the date has come since the time, so a sign begins an offset.
+    /// The time is read and the date is not half read, so a sign begins an offset.
     after_clock: bool,
     offset: Option<i32>,
     zone: Zone,
@@ -174,7 +174,7 @@ impl Reader<'_> {
             if digits == 14 {
                 self.set_compact_clock(time);
             }
-        } else if self.count + usize::from(self.month.is_some()) == 3 && self.clock.is_none() {
+        } else if self.has_date() && self.clock.is_none() {
             let before_meridiem =
                 matches!(self.rest.trim_ascii_start(), [b'a' | b'A' | b'p' | b'P', ..]);
             match digits {
@@ -189,9 +189,13 @@ impl Reader<'_> {
             }
             *self.numbers.get_mut(self.count)? = number;
             self.count += 1;
-            self.after_clock = false;
+            self.after_clock = self.clock.is_some() && self.has_date();
         }
         Some(())
+    }
+
+    fn has_date(&self) -> bool {
+        self.count + usize::from(self.month.is_some()) == 3
     }
 
     fn set_clock(&mut self, clock: [u64; 3]) {

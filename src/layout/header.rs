@@ -92,10 +92,20 @@ pub fn first_full(rows: &[SampleRow]) -> usize {
         Some(last) if rows[last].extent() == 0 => asides,
         _ => 0,
     };
-    let is_full = |row: &SampleRow| {
-        2 * row.extent() > usual && !(row.is_comment() && (row.extent() != usual || usual == 1))
-    };
+    let is_full = |row: &SampleRow| 2 * row.extent() > usual && !row.is_comment();
     (titles..rows.len()).find(|&row| is_full(&rows[row])).unwrap_or(0)
+}
+
+/// The header of a table that is known to have one: the first full row, or the short row or comment
+/// just above it if that row is data.
+pub fn certain(rows: &[SampleRow]) -> usize {
+    let full = first_full(rows);
+    match full.checked_sub(1) {
+        Some(above) if rows[above].extent() > 0 && judge(&rows[full..], &[]) == Verdict::Data => {
+            above
+        }
+        _ => full,
+    }
 }
 
 /// Judges `rows[0]` by the rows below it. `typed` are the keys' columns and types.

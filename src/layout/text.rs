@@ -177,7 +177,7 @@ impl<'a> TextFile<'a> {
                 Top { rows: count, header: last.filter(|_| table) }
             }
             (_, Some(_)) => through(named(rows)),
-            (Some(Header::Present), None) if table => through(header::first_full(rows)),
+            (Some(Header::Present), None) if table => through(header::certain(rows)),
             (Some(Header::Present), None) => Top { rows: 1, header: None },
             (None, None) if table => self.guess_top(rows),
             (None, None) => Top { rows: 0, header: None },

@@ -1,1 +1,124 @@
+//! Detection and codecs together, through a plain in-memory sort.
 
+mod arbitrary;
+mod binary;
+mod manual;
+mod tables;
+mod text;
+mod values;
+
+use super::{Detection, HEAD, Layout, detect};
+use crate::error::{Position, Result};
+use crate::manifest::{Manifest, Spec};
+use crate::record::{Codec, KeyPlace};
+
+fn spec(manifest: &str) -> Result<Spec> {
+    Spec::resolve(&[&Manifest::parse("sortfs.toml", manifest.as_bytes())?])
+}
+
+/// Detects as the engine does. A survey is fed the whole records in about `step` bytes at a time.
+fn layout_in_steps(spec: &Spec, name: &str, input: &[u8], step: usize) -> Result<Layout> {
+    let mut head = HEAD;
+    let mut survey = loop {
+        match detect(spec, name, &input[..head.min(input.len())], head >= input.len())? {
+            Detection::Settled(layout) => return Ok(layout),
+            Detection::Open(survey) => break survey,
+            Detection::NeedMore => assert!(head < input.len(), "there is no more to give"),
+        }
+        head *= 2;
+    };
+    let (codec, mut rest, mut window) = (survey.codec(), &input[survey.skip()..], step);
+    while !rest.is_empty() {
+        let cut = if window >= rest.len() { rest.len() } else { codec.whole(&rest[..window]) };
+        window = if cut == 0 { 2 * window } else { step };
+        if survey.feed(&rest[..cut]) {
+            break;
+        }
+        rest = &rest[cut..];
+    }
+    survey.finish()
+}
+
+fn layout(name: &str, manifest: &str, input: impl AsRef<[u8]>) -> Layout {
+    layout_in_steps(&spec(manifest).unwrap(), name, input.as_ref(), 4096).unwrap()
+}
+
+fn ends(codec: &dyn Codec, data: &[u8]) -> Vec<u32> {
+    let mut ends = vec![0; data.len()];
+    let count = codec.frame(data, &mut ends);
+    ends.truncate(count);
+    ends
+}
+
+fn pieces<'a>(data: &'a [u8], ends: &[u32]) -> Vec<&'a [u8]> {
+    let starts = [0].iter().chain(ends);
+    starts.zip(ends).map(|(&start, &end)| &data[start as usize..end as usize]).collect()
+}
+
+fn try_sort(name: &str, manifest: &str, input: &[u8]) -> Result<Vec<u8>> {
+    let spec = spec(manifest)?;
+    let Layout { codec, skip, top, first_line, .. } = layout_in_steps(&spec, name, input, 4096)?;
+    let mut data = input[skip..].to_vec();
+    let position = |before: &[u8]| match codec.lines(before, ends(&*codec, before).len()) {
+        Some(lines) => Position::Line(first_line + lines + 1),
+        None => Position::Offset((skip + before.len()) as u64),
+    };
+    if let (before, rest @ [_, ..]) = data.split_at(codec.whole(&data)) {
+        data.extend(codec.terminator(rest).map_err(|fault| fault.at(name, position(before)))?);
+    }
+    let ends = ends(&*codec, &data);
+    let records = pieces(&data, &ends);
+    assert_eq!(records.concat(), data, "a terminator makes the last record whole");
+
+    let (mut keys, mut key_ends) = (Vec::new(), vec![0; ends.len()]);
+    let keyed = codec.append_keys(&data, &ends, &mut keys, &mut key_ends);
+    keyed.map_err(|(index, fault)| fault.at(name, position(&records[..index].concat())))?;
+    let mut entries: Vec<_> = pieces(&keys, &key_ends).into_iter().zip(records).collect();
+    for (key, record) in &entries {
+        let mut alone = Vec::new();
+        codec.append_keys(record, &[record.len() as u32], &mut alone, &mut [0]).unwrap();
+        assert_eq!(alone, *key, "a key depends on its own record only");
+        if let KeyPlace::Inside { skip, trim } = codec.key_place() {
+            assert_eq!(&record[skip..record.len() - trim], *key);
+        }
+    }
+
+    entries.sort_by_key(|(key, _)| *key);
+    entries.dedup_by(|a, b| spec.unique && a.0 == b.0);
+    let kept = entries.into_iter().take(spec.limit.map_or(usize::MAX, |limit| limit as usize));
+    Ok(top.iter().chain(kept.flat_map(|(_, record)| record)).copied().collect())
+}
+
+#[track_caller]
+fn sorts(name: &str, manifest: &str, input: impl AsRef<[u8]>, output: impl AsRef<[u8]>) {
+    let sorted = try_sort(name, manifest, input.as_ref()).unwrap_or_else(|error| panic!("{error}"));
+    assert_eq!(sorted.escape_ascii().to_string(), output.as_ref().escape_ascii().to_string());
+}
+
+/// The `rows` below `top` are in order, and come back so from the reverse order.
+#[track_caller]
+fn ascends(name: &str, manifest: &str, top: &str, rows: &[&str]) {
+    let file = |rows: &mut dyn Iterator<Item = &&str>| {
+        rows.fold(top.to_owned(), |all, row| all + row + "\n")
+    };
+    sorts(name, manifest, file(&mut rows.iter().rev()), file(&mut rows.iter()));
+}
+
+#[track_caller]
+fn fails(name: &str, manifest: &str, input: impl AsRef<[u8]>, words: &[&str]) {
+    let message = try_sort(name, manifest, input.as_ref()).expect_err("it sorted").to_string();
+    assert!(words.iter().all(|word| message.contains(word)), "{words:?} are not all in: {message}");
+}
+
+fn utf16(text: &str, unit: fn(u16) -> [u8; 2]) -> Vec<u8> {
+    text.encode_utf16().flat_map(unit).collect()
+}
+
+fn windows_1252(text: &str) -> Vec<u8> {
+    encoding_rs::WINDOWS_1252.encode(text).0.into_owned()
+}
+
+/// Copies of `row` that more than fill the head.
+fn past_the_head(row: &str) -> String {
+    row.repeat(HEAD / row.len() + 2)
+}

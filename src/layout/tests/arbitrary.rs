@@ -1,0 +1,181 @@
+//! Random input: no panic, no lost byte, and agreement with plain models.
+
+use proptest::collection::vec;
+use proptest::prelude::*;
+use proptest::sample::select;
+
+use super::*;
+use crate::record::cells::{Cells, Row, Split};
+use crate::record::json::{self, Found};
+use crate::record::{Encoding, Framing, LineEnd};
+
+#[rustfmt::skip]
+const PIECES: &[&[u8]] = &[
+    b"\"", b"\"", b",", b",", b";", b"\t", b"\n", b"\n", b"\r\n", b"\r", b" ", b"a", b"b", b"1", b"234",
+    b"2024", b".", b"/", b"-", b":", b"{", b"}", b"[", b"]", b"{\"a\":", b"}\n", b"\\", b"\\ud83d", b"\0",
+    b"\x01", b"\xFF", b"\xFF\xFE", b"\xEF\xBB\xBF", b"\xC3\xA9", b"sep=", b"# ", b"NA", b"\n\0", b"\"\0",
+];
+
+#[rustfmt::skip]
+const KEYS: &[&str] = &[
+    "", "'a'", "'a.b:number', 'a[1]'", "2, '1:desc'", "'1:number'", "'2:size:desc'", "'1:date'",
+    "'1:ip', '2:month'", "'1:version', ':nocase'", "{ offset = 1, length = 2 }",
+    "{ offset = 1, type = 'packed' }, { type = 'i16be' }", "{ type = 'date', pattern = '%Y/%j' }",
+];
+
+#[rustfmt::skip]
+const SETTINGS: &[&str] = &[
+    "", "", "header = true", "header = 2", "header = false", "quote = false", "delimiter = ' '",
+    "encoding = 'utf-16be'", "encoding = 'gbk'", "encoding = 'utf-8'", "record_size = 3", "prefix = 'u8'",
+];
+
+fn bytes() -> impl Strategy<Value = Vec<u8>> {
+    prop_oneof![4 => vec(select(PIECES), 0..60).prop_map(|p| p.concat()), 1 => vec(any::<u8>(), 0..80)]
+}
+
+/// The end and the cells of each whole record, read a byte at a time.
+fn csv_model(data: &[u8]) -> Vec<(usize, Vec<Vec<u8>>)> {
+    #[derive(Clone, Copy)]
+    enum State {
+        Start,
+        Bare,
+        Quoted,
+        Closed,
+    }
+    let (mut records, mut cells, mut cell, mut state) = (vec![], vec![], vec![], State::Start);
+    for (at, &byte) in data.iter().enumerate() {
+        state = match (state, byte) {
+            (State::Quoted, b'"') => State::Closed,
+            (State::Start, b'"') => {
+                cell.clear();
+                State::Quoted
+            }
+            (State::Quoted, _) | (State::Closed, b'"') => {
+                cell.push(byte);
+                State::Quoted
+            }
+            (_, b',' | b'\n') => {
+                cells.push(std::mem::take(&mut cell));
+                if byte == b'\n' {
+                    records.push((at + 1, std::mem::take(&mut cells)));
+                }
+                State::Start
+            }
+            _ => {
+                cell.push(byte);
+                if matches!((state, byte), (State::Start, b' ')) {
+                    State::Start
+                } else {
+                    State::Bare
+                }
+            }
+        };
+    }
+    records
+}
+
+fn json_value() -> impl Strategy<Value = serde_json::Value> {
+    let leaf = prop_oneof![
+        Just(serde_json::Value::Null),
+        any::<i32>().prop_map(Into::into),
+        "[a\"\\\\{}\\[\\],:\n\u{1}é😀]{0,20}".prop_map(Into::into),
+    ];
+    leaf.prop_recursive(3, 24, 4, |inner| {
+        let members = vec((select(&["a", "b", "ab", "\"", ""][..]), inner.clone()), 0..4);
+        prop_oneof![
+            3 => members.prop_map(serde_json::Value::from_iter),
+            1 => vec(inner, 0..3).prop_map(Into::into),
+        ]
+    })
+}
+
+proptest! {
+    #![proptest_config(ProptestConfig { cases: 3000, ..ProptestConfig::default() })]
+
+    #[test]
+    fn any_bytes_are_sorted_whole_or_refused(
+        input in bytes(),
+        name in select(&["a", "a.csv", "a.tsv", "a.jsonl"][..]),
+        (keys, setting) in (select(KEYS), select(SETTINGS)),
+        invalid in select(&["error", "last"][..]),
+    ) {
+        let manifest = format!("keys = [{keys}]\n{setting}\ninvalid = '{invalid}'");
+        if let Ok(output) = try_sort(name, &manifest, &input) {
+            let count = |data: &[u8], byte| data.iter().filter(|&&other| other == byte).count();
+            prop_assert!(input.iter().all(|&byte| count(&output, byte) >= count(&input, byte)));
+            prop_assert!(output.len() <= input.len() + 4);
+        }
+        if let Ok(Detection::Settled(layout)) = detect(&spec(&manifest).unwrap(), name, &input, false) {
+            let data = &input[layout.skip..];
+            let all = ends(&*layout.codec, data);
+            layout.codec.oversized(data, 1);
+            for cut in 0..=data.len() {
+                let before = &all[..all.partition_point(|&end| end as usize <= cut)];
+                prop_assert_eq!(ends(&*layout.codec, &data[..cut]), before);
+                prop_assert_eq!(layout.codec.whole(&data[..cut]) as u32, *before.last().unwrap_or(&0));
+            }
+        }
+    }
+
+    #[test]
+    fn csv_is_framed_and_split_as_by_a_state_machine(
+        data in vec(select(&b"\"\",, \naaaaaa"[..]), 0..300),
+        room in 1..20usize,
+    ) {
+        let model = csv_model(&data);
+        for encoding in [Encoding::Unmarked, Encoding::Utf16Le, Encoding::Utf16Be] {
+            let framing = Framing { encoding, line_end: LineEnd::Lf, quoted_after: Some(b',') };
+            let expected: Vec<_> = model.iter().map(|(end, _)| (end * encoding.unit()) as u32).collect();
+            let (saved, mut ends) = (encoding.spell(&data), vec![0; room]);
+            let count = framing.frame(&saved, &mut ends);
+            prop_assert_eq!(&ends[..count], &expected[..room.min(expected.len())]);
+            prop_assert_eq!(framing.whole(&saved) as u32, *expected.last().unwrap_or(&0));
+        }
+        let mut start = 0;
+        for (end, expected) in model {
+            let cells = Cells::new(Row { window: &data[start..], len: end - start - 1 }, Split::Quoted(b','));
+            let cells: Vec<_> = cells.map(|cell| cell.text(&mut Vec::new()).to_vec()).collect();
+            prop_assert_eq!(cells, expected);
+            start = end;
+        }
+    }
+
+    #[test]
+    fn json_paths_find_what_a_full_parser_finds(
+        (a, b) in (json_value(), json_value()),
+        path in select(&["a", "b", "a.b", "b.a", "b.ab.a", "b.1", "a.0.b"][..]),
+        spaced: bool,
+    ) {
+        let record = serde_json::json!({ "a": a, "b": b });
+        let text = if spaced { format!("{record:#}") } else { record.to_string() };
+        let mut buffer = Vec::new();
+        let found = json::find(Row::new(text.as_bytes()), path.as_bytes(), &mut buffer).unwrap();
+        let found = found.map(|found| match found {
+            Found::Nothing => serde_json::Value::Null,
+            Found::String(text) => str::from_utf8(text).unwrap().into(),
+            Found::Literal(text) | Found::Nested(text) => serde_json::from_slice(text).unwrap(),
+        });
+        prop_assert_eq!(found.as_ref(), record.pointer(&format!("/{}", path.replace('.', "/"))));
+    }
+
+    #[test]
+    fn text_keys_and_nulls_order_as_a_comparator_does(
+        mut rows in vec([vec(select(&b"\0\x01a\xFF"[..]), 0..3), vec(select(&b"\0a"[..]), 0..2)], 0..12),
+        descending: bool,
+        nulls_first: bool,
+    ) {
+        let file = |rows: &[[Vec<u8>; 2]]| -> Vec<u8> {
+            rows.iter().flat_map(|[a, b]| [b"x,", &a[..], b",", b, b"\n"].concat()).collect()
+        };
+        let input = file(&rows);
+        let compare = |a: &Vec<u8>, b: &Vec<u8>| {
+            let nulls = (a.is_empty() != nulls_first).cmp(&(b.is_empty() != nulls_first));
+            nulls.then(if descending { b.cmp(a) } else { a.cmp(b) })
+        };
+        rows.sort_by(|x, y| compare(&x[0], &y[0]).then(compare(&x[1], &y[1])));
+        let order = if descending { "desc" } else { "asc" };
+        let nulls = if nulls_first { "first" } else { "last" };
+        let manifest = format!("keys = ['2:{order}', '3:{order}']\nnulls = '{nulls}'\nheader = false\nencoding = 'utf-8'");
+        sorts("a.csv", &manifest, input, file(&rows));
+    }
+}
