@@ -1,0 +1,106 @@
+//! Figures as Markdown.
+
+use std::fmt;
+
+use crate::shell::{self, command};
+use crate::{Bench, MIB, Result};
+
+/// What the daemon may hold beyond its budget.
+const MEMORY_ALLOWANCE: u64 = 32 * MIB;
+
+/// The seconds that the runs of one thing took.
+#[derive(Default)]
+pub struct Times(Vec<f64>);
+
+impl Times {
+    /// Calls `run` as often as the benchmark repeats.
+    pub fn of(bench: &Bench, mut run: impl FnMut() -> Result<f64>) -> Result<Self> {
+        let mut times = Self::default();
+        for _ in 0..bench.repeats {
+            times.push(run()?);
+        }
+        Ok(times)
+    }
+
+    pub fn push(&mut self, seconds: f64) {
+        self.0.insert(self.0.partition_point(|&other| other < seconds), seconds);
+    }
+
+    /// Infinite if nothing finished.
+    pub fn median(&self) -> f64 {
+        match self.0.len() {
+            0 => f64::INFINITY,
+            runs => (self.0[(runs - 1) / 2] + self.0[runs / 2]) / 2.0,
+        }
+    }
+}
+
+/// The median, and the least and the most if there were several runs.
+impl fmt::Display for Times {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self.0.as_slice() {
+            [least, .., most] => write!(f, "{:.2} ({least:.2}–{most:.2})", self.median()),
+            _ => write!(f, "{:.2}", self.median()),
+        }
+    }
+}
+
+/// Prints a heading and a paragraph.
+pub fn heading(title: &str, text: &str) {
+    println!("\n## {title}\n\n{text}");
+}
+
+/// Prints the head of a table, whose rows then follow as they are measured.
+pub fn table(titles: &[&str]) {
+    println!("\n| {} |\n|{}", titles.join(" | "), "---|".repeat(titles.len()));
+}
+
+pub fn row(cells: &[&dyn fmt::Display]) {
+    println!("| {} |", Vec::from_iter(cells.iter().map(ToString::to_string)).join(" | "));
+}
+
+/// A target, and whether it was met.
+pub fn verdict(target: impl fmt::Display, met: bool) -> String {
+    format!("{target}: {}", if met { "met" } else { "**missed**" })
+}
+
+/// A peak of the daemon's memory, and whether `budget` allows it.
+pub fn within_budget(peak: u64, budget: u64) -> String {
+    let limit = budget + MEMORY_ALLOWANCE;
+    verdict(format!("{} of at most {}", peak.div_ceil(MIB), mebibytes(limit)), peak <= limit)
+}
+
+pub fn mebibytes(bytes: u64) -> String {
+    format!("{} MiB", bytes.div_ceil(MIB))
+}
+
+/// A size of data, in decimal units.
+pub fn size(bytes: u64) -> String {
+    match bytes as f64 {
+        bytes @ 1e9.. => format!("{:.1} GB", bytes / 1e9),
+        bytes => format!("{:.0} MB", bytes / 1e6),
+    }
+}
+
+pub fn duration(seconds: f64) -> String {
+    if seconds < 1.0 { format!("{:.1} ms", seconds * 1e3) } else { format!("{seconds:.2} s") }
+}
+
+/// The hardware and the programs.
+pub fn machine(bench: &Bench) -> Result<String> {
+    let cpu = shell::proc_field("/proc/cpuinfo", "model name");
+    let mut programs = vec![shell::output(command!(&bench.sortfs, "--version"))?.trim().to_owned()];
+    for peer in &bench.contenders {
+        programs.push(format!("{} {}", peer.name(), peer.version(bench)?));
+    }
+    Ok(format!(
+        "{} cores of {}, {} of memory, Linux {}. {}. Scale {}, medians of {}.",
+        shell::cores(),
+        cpu.as_deref().unwrap_or(std::env::consts::ARCH),
+        mebibytes(shell::proc_bytes("/proc/meminfo", "MemTotal")?),
+        std::fs::read_to_string("/proc/sys/kernel/osrelease")?.trim(),
+        programs.join(", "),
+        bench.scale,
+        bench.repeats,
+    ))
+}
