@@ -12,6 +12,7 @@ use clap::{Args, ValueHint};
 
 use super::args::nearest;
 use crate::error::{Error, Result};
+use crate::manifest::parse_size;
 
 const OPTIONS_HELP: &str = "\
 Mount options, separated by commas, as in fstab:
@@ -196,13 +197,6 @@ fn split(list: &OsStr) -> Vec<OsString> {
     }
     options.push(option);
     options.into_iter().filter(|option| !option.is_empty()).map(OsString::from_vec).collect()
-}
-
-fn parse_size(text: &str) -> Result<u64, String> {
-    let unit = "KMGT".chars().position(|unit| text.to_uppercase().ends_with(unit));
-    let (digits, shift) = unit.map_or((text, 0), |unit| (&text[..text.len() - 1], 10 * (unit + 1)));
-    let bytes = digits.parse::<u64>().ok().and_then(|count| count.checked_mul(1 << shift));
-    bytes.ok_or_else(|| "give a size such as 512M or 4G".into())
 }
 
 fn parse_threads(text: &str) -> Result<usize, String> {
