@@ -1,3 +1,36 @@
-//! Blocks over disks.
+//! Checksummed blocks, spread over disks.
+//!
+//! A [`Stripe`] is one disk with its queue. A [`Placement`] writes a buffer over several and gives
+//! a [`Blob`], which reads its blocks back and frees them when it is dropped.
 
+mod blob;
+mod cycle;
+mod disk;
+mod placement;
 pub mod probe;
+mod space;
+
+use std::collections::BTreeMap;
+
+pub use blob::{Blob, Block, Contents, Extent, Fetched, checksum};
+pub use cycle::scramble;
+pub use disk::{Stripe, StripeId};
+use parking_lot::Mutex;
+pub use placement::{Part, Placement, Reclaim};
+
+/// The bytes that one file has moved to and from each stripe.
+#[derive(Default)]
+pub struct Traffic(Mutex<BTreeMap<StripeId, (u64, u64)>>);
+
+impl Traffic {
+    fn add(&self, stripe: StripeId, written: u64, read: u64) {
+        let mut counts = self.0.lock();
+        let counts = counts.entry(stripe).or_default();
+        *counts = (counts.0 + written, counts.1 + read);
+    }
+
+    /// The bytes written to `stripe`, and the bytes read from it.
+    pub fn of(&self, stripe: StripeId) -> (u64, u64) {
+        self.0.lock().get(&stripe).copied().unwrap_or_default()
+    }
+}

@@ -1,4 +1,13 @@
 //! System calls and vector kernels behind safe functions. All `unsafe` code lives here.
 
 pub mod bytes;
+pub mod machine;
 pub mod scan;
+pub mod storage;
+pub mod vector_sort;
+pub mod workers;
+
+/// The result of a system call that returns -1 on failure.
+fn checked(result: libc::c_int) -> std::io::Result<()> {
+    if result == -1 { Err(std::io::Error::last_os_error()) } else { Ok(()) }
+}

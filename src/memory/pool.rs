@@ -1,0 +1,269 @@
+//! Page-aligned buffers, recycled by size, and the cache that fills what they leave free.
+//!
+//! A fresh page costs a fault and a clearing, which together are dearer than sorting its records.
+//! So buffers go round, and large ones lie on huge pages.
+
+use std::collections::{BTreeMap, VecDeque};
+use std::ops::{Deref, DerefMut};
+use std::sync::{Arc, Weak};
+use std::time::{Duration, Instant};
+
+use memmap2::{Advice, MmapMut, MmapOptions};
+use parking_lot::Mutex;
+
+use crate::sys::storage::PAGE;
+
+/// Every buffer is at least this much longer than was asked, so that a key can be loaded, and a
+/// record copied, in whole words that reach past its end.
+pub const SLACK: usize = 128;
+
+const HUGE_PAGE: usize = 2 << 20;
+
+/// Each cached thing is a few memory maps, of which a process may have some 65,000.
+const MOST_CACHED: usize = 8192;
+
+/// Something that holds buffers it can do without.
+pub trait Evict: Send + Sync {
+    /// Lets go of them.
+    fn evict(&self);
+}
+
+/// Hands out buffers, and keeps their sum under a limit.
+pub struct Pool {
+    limit: usize,
+    state: Mutex<State>,
+}
+
+#[derive(Default)]
+struct State {
+    mapped: usize,
+    free_bytes: usize,
+    /// By length, with the latest to come back, whose lines may still be cached, last.
+    free: BTreeMap<usize, VecDeque<(Instant, Pages)>>,
+    /// Oldest first: what has a copy on disk, and what must be written when it goes.
+    clean: VecDeque<Weak<dyn Evict>>,
+    dirty: VecDeque<Weak<dyn Evict>>,
+    evictions: u64,
+}
+
+impl State {
+    fn reuse(&mut self, length: usize) -> Option<Pages> {
+        let mut fitting = self.free.range_mut(length..=length + length / 4);
+        let (_, pages) = fitting.find_map(|(_, list)| list.pop_back())?;
+        self.free_bytes -= pages.length;
+        Some(pages)
+    }
+
+    /// Gives up the free buffer that has waited longest, if it came back before `before`.
+    fn discard(&mut self, before: Instant) -> Option<Pages> {
+        let lists = self.free.values_mut().filter(|list| !list.is_empty());
+        let oldest = lists.min_by_key(|list| list[0].0)?;
+        let (_, pages) = oldest.pop_front_if(|(since, _)| *since <= before)?;
+        self.free_bytes -= pages.length;
+        self.mapped -= pages.length;
+        Some(pages)
+    }
+}
+
+impl Pool {
+    pub(super) fn new(limit: usize) -> Arc<Self> {
+        Arc::new(Self { limit, state: Mutex::default() })
+    }
+
+    /// A buffer of at least `bytes` plus [`SLACK`], with unspecified contents. It never waits for
+    /// other work: the caller's lease has made sure that evicting the cache gives enough.
+    pub fn buffer(self: &Arc<Self>, bytes: usize) -> Buffer {
+        let length = rounded(bytes);
+        let pages = loop {
+            let mut state = self.state.lock();
+            if let Some(pages) = state.reuse(length) {
+                break pages;
+            }
+            if state.mapped + length > self.limit {
+                // Some free buffers are worth more than cached runs: they are about to be reused.
+                let plenty_free = state.free_bytes > self.limit / 8 || state.clean.is_empty();
+                if plenty_free && let Some(pages) = state.discard(Instant::now()) {
+                    drop(state);
+                    drop(pages);
+                    continue;
+                }
+                if let Some(victim) = state.clean.pop_front().or_else(|| state.dirty.pop_front()) {
+                    let Some(victim) = victim.upgrade() else { continue };
+                    state.evictions += 1;
+                    drop(state);
+                    victim.evict();
+                    continue;
+                }
+            }
+            state.mapped += length;
+            drop(state);
+            break Pages::map(length);
+        };
+        Buffer { pages: Some(pages), pool: self.clone() }
+    }
+
+    /// Offers `item` for eviction. Those that are `dirty` go last.
+    pub fn cache(&self, item: Weak<dyn Evict>, dirty: bool) {
+        let mut state = self.state.lock();
+        let queue = if dirty { &mut state.dirty } else { &mut state.clean };
+        queue.push_back(item);
+        if queue.len() > MOST_CACHED {
+            queue.retain(|item| item.strong_count() > 0);
+            let excess = queue.len().saturating_sub(MOST_CACHED / 8 * 7);
+            let victims: Vec<_> = queue.drain(..excess).collect();
+            state.evictions += excess as u64;
+            drop(state);
+            victims.iter().filter_map(Weak::upgrade).for_each(|victim| victim.evict());
+        }
+    }
+
+    /// Returns to the system the buffers that have been free for `age`.
+    pub fn trim(&self, age: Duration) {
+        let Some(before) = Instant::now().checked_sub(age) else { return };
+        std::iter::from_fn(|| self.state.lock().discard(before)).for_each(drop);
+    }
+
+    /// The bytes in use, the cache included.
+    pub fn used(&self) -> usize {
+        let state = self.state.lock();
+        state.mapped - state.free_bytes
+    }
+
+    /// How many things have been evicted so far.
+    pub fn evictions(&self) -> u64 {
+        self.state.lock().evictions
+    }
+}
+
+/// The length of a new buffer for `bytes`: one of eight sizes in each doubling.
+pub fn rounded(bytes: usize) -> usize {
+    let bytes = bytes + SLACK;
+    bytes.next_multiple_of((bytes.next_power_of_two() / 16).max(PAGE))
+}
+
+struct Pages {
+    map: MmapMut,
+    start: usize,
+    length: usize,
+}
+
+impl Pages {
+    fn map(length: usize) -> Self {
+        let padding = if length >= HUGE_PAGE { HUGE_PAGE } else { 0 };
+        let map = MmapOptions::new().len(length + padding).no_reserve_swap().map_anon();
+        let map = map.unwrap_or_else(|error| panic!("cannot map {length} bytes: {error}"));
+        let start = map.as_ptr().align_offset(padding.max(1));
+        if padding > 0 {
+            // Only advice: without huge pages all is the same, and slower.
+            let _ = map.advise_range(Advice::HugePage, start, length);
+        }
+        Self { map, start, length }
+    }
+}
+
+/// Page-aligned memory that goes back to its pool when dropped.
+pub struct Buffer {
+    pages: Option<Pages>,
+    pool: Arc<Pool>,
+}
+
+impl Buffer {
+    /// The contents as numbers.
+    pub fn words<T: bytemuck::Pod>(&self) -> &[T] {
+        bytemuck::cast_slice(self)
+    }
+
+    /// The contents as numbers.
+    pub fn words_mut<T: bytemuck::Pod>(&mut self) -> &mut [T] {
+        bytemuck::cast_slice_mut(self)
+    }
+
+    /// Makes room for `bytes` plus [`SLACK`], and keeps the first `used`.
+    pub fn reserve(&mut self, bytes: usize, used: usize) {
+        if bytes + SLACK > self.len() {
+            let mut larger = self.pool.buffer(bytes.max(self.len() / 2 * 3));
+            larger[..used].copy_from_slice(&self[..used]);
+            *self = larger;
+        }
+    }
+}
+
+impl Deref for Buffer {
+    type Target = [u8];
+
+    fn deref(&self) -> &[u8] {
+        self.pages.as_ref().map_or(&[], |pages| &pages.map[pages.start..][..pages.length])
+    }
+}
+
+impl DerefMut for Buffer {
+    fn deref_mut(&mut self) -> &mut [u8] {
+        self.pages.as_mut().map_or(&mut [], |pages| &mut pages.map[pages.start..][..pages.length])
+    }
+}
+
+impl Drop for Buffer {
+    fn drop(&mut self) {
+        let Some(pages) = self.pages.take() else { return };
+        let mut state = self.pool.state.lock();
+        if state.mapped > self.pool.limit {
+            state.mapped -= pages.length;
+        } else {
+            state.free_bytes += pages.length;
+            state.free.entry(pages.length).or_default().push_back((Instant::now(), pages));
+        }
+    }
+}
+
+/// A value that is in memory until it is evicted.
+pub struct Cached<T>(Mutex<Option<Arc<T>>>);
+
+impl<T> Cached<T> {
+    /// A cache that holds `value`.
+    pub fn new(value: Option<Arc<T>>) -> Self {
+        Self(Mutex::new(value))
+    }
+
+    /// The value, if it is still there. Hold it only briefly.
+    pub fn get(&self) -> Option<Arc<T>> {
+        self.0.lock().clone()
+    }
+}
+
+impl<T: Send + Sync> Evict for Cached<T> {
+    fn evict(&self) {
+        let Some(value) = self.0.lock().take() else { return };
+        // Its users finish within moments. Not to wait would evict more than is needed.
+        let deadline = Instant::now() + Duration::from_millis(50);
+        while Arc::strong_count(&value) > 1 && Instant::now() < deadline {
+            std::thread::sleep(Duration::from_micros(100));
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_cache_gives_way_oldest_first_and_dirty_last() {
+        let pool = Pool::new(1 << 20);
+        let items = [true, false, false].map(|dirty| {
+            let item = Arc::new(Cached::new(Some(Arc::new(pool.buffer(300_000)))));
+            pool.cache(Arc::downgrade(&item) as _, dirty);
+            item
+        });
+        let _buffer = pool.buffer(300_000);
+        assert_eq!(items.map(|item| item.get().is_some()), [true, false, true]);
+        assert!(pool.used() <= 1 << 20);
+    }
+
+    #[test]
+    fn free_buffers_are_reused_and_then_trimmed() {
+        let pool = Pool::new(1 << 30);
+        let address = pool.buffer(3 << 20).as_ptr();
+        assert_eq!(pool.buffer(3 << 20).as_ptr(), address);
+        pool.trim(Duration::ZERO);
+        assert_eq!(pool.state.lock().mapped, 0);
+    }
+}

@@ -1,0 +1,252 @@
+//! Writes blocks over a set of stripes, on all of them at once.
+//!
+//! Blocks end where records end, but direct I/O wants whole pages. Rather than copy and pad, a
+//! transfer writes the pages that enclose its blocks straight from the caller's buffer, at the
+//! price of storing one page twice.
+
+use std::ops::Range;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering};
+
+use parking_lot::Mutex;
+
+use super::cycle::Cycle;
+use super::{Blob, Block, Extent, Stripe, StripeId, Traffic, checksum};
+use crate::error::{Error, Result};
+use crate::memory::{Buffer, Pool};
+use crate::sys::storage::PAGE;
+
+/// The least that one transfer carries: much on a lone disk, little where disks take turns.
+const LONE_TRANSFER: usize = 4 << 20;
+const STRIPED_TRANSFER: usize = 192 << 10;
+
+/// Bytes a second that one core compresses. Slower disks than that make compression pay.
+const LZ4_SPEED: u64 = 300 << 20;
+
+/// Counts the blobs written, to seed the order in which each goes round the stripes.
+static BLOBS: AtomicU64 = AtomicU64::new(0);
+
+/// Frees the space that can be freed.
+pub type Reclaim = Arc<dyn Fn() + Send + Sync>;
+
+/// Where and how the blocks of one sort are written.
+pub struct Placement {
+    /// The stripes, each with its weight.
+    pub stripes: Vec<(Arc<Stripe>, f64)>,
+    /// Whether to compress, or `None` to decide by the disks and the data.
+    pub compress: Option<bool>,
+    /// The size of blocks, or `None` for the plan's.
+    pub block_size: Option<usize>,
+    /// Counts the transfers.
+    pub traffic: Arc<Traffic>,
+    /// The last resort when all stripes are full.
+    pub reclaim: Option<Reclaim>,
+    cycle: Mutex<Cycle>,
+}
+
+/// Bytes to be stored as one blob.
+pub struct Part {
+    /// Holds them.
+    pub buffer: Arc<Buffer>,
+    /// The offsets in it at which the blocks begin, and the one at which the last ends.
+    pub bounds: Vec<usize>,
+}
+
+impl Part {
+    /// The bytes `range` of `buffer`, in blocks of `size`.
+    pub fn in_blocks(buffer: Arc<Buffer>, range: Range<usize>, size: usize) -> Self {
+        Self { buffer, bounds: range.clone().step_by(size).chain([range.end]).collect() }
+    }
+
+    /// Its blocks.
+    pub fn blocks(&self) -> impl Iterator<Item = &[u8]> {
+        self.bounds.windows(2).map(|pair| &self.buffer[pair[0]..pair[1]])
+    }
+
+    /// The same blocks, each compressed if that makes it shorter.
+    fn compressed(&self, pool: &Arc<Pool>) -> Self {
+        let longest = self.blocks().map(<[u8]>::len).max().unwrap_or(0);
+        let margin = lz4_flex::block::get_maximum_output_size(longest) - longest;
+        let mut buffer = pool.buffer(self.blocks().map(<[u8]>::len).sum::<usize>() + margin);
+        let (mut bounds, mut end) = (vec![0], 0);
+        for block in self.blocks() {
+            end += match lz4_flex::block::compress_into(block, &mut buffer[end..]) {
+                Ok(length) if length < block.len() => length,
+                _ => {
+                    buffer[end..][..block.len()].copy_from_slice(block);
+                    block.len()
+                }
+            };
+            bounds.push(end);
+        }
+        Self { buffer: Arc::new(buffer), bounds }
+    }
+}
+
+impl Placement {
+    /// A placement over `stripes`, of which there is at least one.
+    pub fn new(stripes: Vec<(Arc<Stripe>, f64)>) -> Self {
+        Self {
+            cycle: Mutex::new(Cycle::new(stripes.iter().map(|(_, weight)| *weight).collect())),
+            stripes,
+            compress: None,
+            block_size: None,
+            traffic: Arc::default(),
+            reclaim: None,
+        }
+    }
+
+    /// The weight of a stripe, if it is one of these.
+    pub fn weight(&self, id: StripeId) -> Option<f64> {
+        self.stripes.iter().find(|(stripe, _)| stripe.id == id).map(|(_, weight)| *weight)
+    }
+
+    /// Queues the writing of `parts`, none of them empty. `done` gets a blob for each, from the
+    /// thread of the last transfer.
+    pub fn write(
+        self: &Arc<Self>,
+        parts: Vec<Part>,
+        pool: &Arc<Pool>,
+        done: impl FnOnce(Result<Vec<Blob>>) + Send + 'static,
+    ) {
+        let write = Arc::new(Write {
+            placement: self.clone(),
+            progress: Mutex::new(Progress { done: Some(Box::new(done)), ..Progress::default() }),
+        });
+        let least = if self.stripes.len() == 1 { LONE_TRANSFER } else { STRIPED_TRANSFER };
+        for (index, plain) in parts.into_iter().enumerate() {
+            let lengths: Vec<_> = plain.blocks().map(|block| block.len() as u32).collect();
+            let part = if self.should_compress(&plain) { plain.compressed(pool) } else { plain };
+            let (blocks, transfers) = lay_out(&part, &lengths, least);
+            write.progress.lock().blobs.push((vec![None; transfers.len()], blocks));
+            let seed = BLOBS.fetch_add(1, Ordering::Relaxed);
+            for (extent, pages) in transfers.into_iter().enumerate() {
+                let (buffer, write) = (part.buffer.clone(), write.clone());
+                let slot = (index, extent);
+                Transfer { buffer, write, pages, slot, seed, failures: 0 }.dispatch();
+            }
+        }
+    }
+
+    /// Writes one part, and waits for it.
+    pub fn write_now(self: &Arc<Self>, part: Part, pool: &Arc<Pool>) -> Result<Blob> {
+        let (sender, receiver) = crossbeam_channel::bounded(1);
+        self.write(vec![part], pool, move |blobs| drop(sender.send(blobs)));
+        receiver.recv().map_err(|_| Error::Cancelled)??.pop().ok_or(Error::Cancelled)
+    }
+
+    fn should_compress(&self, part: &Part) -> bool {
+        self.compress.unwrap_or_else(|| {
+            let speeds = self.stripes.iter().map(|(stripe, _)| stripe.speed());
+            speeds.sum::<Option<u64>>().is_some_and(|speed| speed < LZ4_SPEED)
+                && part.blocks().nth((part.bounds.len() - 1) / 2).is_some_and(|block| {
+                    let sample = &block[..block.len().min(32 << 10)];
+                    lz4_flex::block::compress(sample).len() < sample.len() / 8 * 7
+                })
+        })
+    }
+
+    /// Why no stripe takes a write.
+    fn refusal(&self) -> Error {
+        let refusals = self.stripes.iter().filter_map(|(stripe, _)| stripe.refusal());
+        let broken = refusals.into_iter().find(|refusal| refusal.errno() != libc::ENOSPC);
+        broken.unwrap_or_else(|| {
+            let names = self.stripes.iter().map(|(stripe, _)| stripe.directory().to_string_lossy());
+            Error::Full(names.collect::<Vec<_>>().join(", "))
+        })
+    }
+}
+
+/// Groups blocks into transfers of at least `least` bytes, and gives the pages of each.
+fn lay_out(part: &Part, lengths: &[u32], least: usize) -> (Vec<Block>, Vec<Range<usize>>) {
+    let mut transfers: Vec<Range<usize>> = Vec::new();
+    let mut blocks = Vec::with_capacity(lengths.len());
+    for ((stored, pair), &length) in part.blocks().zip(part.bounds.windows(2)).zip(lengths) {
+        if transfers.last().is_none_or(|pages| pages.len() >= least) {
+            transfers.push(pair[0] / PAGE * PAGE..0);
+        }
+        let extent = transfers.len() - 1;
+        transfers[extent].end = pair[1].next_multiple_of(PAGE);
+        blocks.push(Block {
+            extent: extent as u32,
+            start: (pair[0] - transfers[extent].start) as u32,
+            stored: stored.len() as u32,
+            length,
+            checksum: checksum(stored),
+        });
+    }
+    (blocks, transfers)
+}
+
+/// One call of [`Placement::write`]. Each transfer holds it, and the last to let go reports.
+struct Write {
+    placement: Arc<Placement>,
+    progress: Mutex<Progress>,
+}
+
+type Done = Box<dyn FnOnce(Result<Vec<Blob>>) + Send>;
+
+#[derive(Default)]
+struct Progress {
+    blobs: Vec<(Vec<Option<Extent>>, Vec<Block>)>,
+    error: Option<Error>,
+    done: Option<Done>,
+}
+
+impl Drop for Write {
+    fn drop(&mut self) {
+        let Progress { blobs, mut error, done } = std::mem::take(self.progress.get_mut());
+        if std::thread::panicking() || blobs.iter().any(|blob| blob.0.iter().any(Option::is_none)) {
+            error.get_or_insert(Error::Internal("a write was abandoned".into()));
+        }
+        // Even after a failure the blobs are made, since dropping them frees what was written.
+        let blobs = blobs
+            .into_iter()
+            .map(|(extents, blocks)| Blob::new(extents.into_iter().flatten().collect(), blocks));
+        let result = Ok(blobs.collect()).and_then(|blobs| error.map_or(Ok(blobs), Err));
+        if let Some(done) = done {
+            done(result);
+        }
+    }
+}
+
+struct Transfer {
+    // Declared, and so dropped, before `write`: the buffer is free when the write is reported.
+    buffer: Arc<Buffer>,
+    write: Arc<Write>,
+    pages: Range<usize>,
+    /// Which blob, and which extent of it.
+    slot: (usize, usize),
+    seed: u64,
+    failures: usize,
+}
+
+impl Transfer {
+    /// Queues the transfer on the next stripe that takes writes. One that fails it sits out, and
+    /// the transfer overflows to another.
+    fn dispatch(mut self) {
+        let placement = self.write.placement.clone();
+        let choose = || {
+            let usable = |index: usize| placement.stripes[index].0.refusal().is_none();
+            placement.cycle.lock().next(self.seed, self.pages.len(), usable)
+        };
+        let reclaim = || placement.reclaim.as_ref().map(|reclaim| reclaim());
+        let hopeless = self.failures > 2 * placement.stripes.len();
+        let chosen = choose().or_else(|| reclaim().and_then(|()| choose())).filter(|_| !hopeless);
+        let Some(index) = chosen else {
+            self.write.progress.lock().error.get_or_insert_with(|| placement.refusal());
+            return;
+        };
+        let stripe = placement.stripes[index].0.clone();
+        placement.stripes[index].0.queue.run(move || {
+            let Ok(address) = stripe.write(&self.buffer[self.pages.clone()]) else {
+                self.failures += 1;
+                return self.dispatch();
+            };
+            let length = self.pages.len() as u64;
+            self.write.placement.traffic.add(stripe.id, length, 0);
+            let extent = Extent { stripe, range: address..address + length };
+            self.write.progress.lock().blobs[self.slot.0].0[self.slot.1] = Some(extent);
+        });
+    }
+}

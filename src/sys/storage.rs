@@ -1,0 +1,177 @@
+//! The seam between sortfs and the disks.
+//!
+//! All that must survive a crash goes through these two traits, so that tests can put an error or
+//! a power cut at any single step.
+
+use std::fs::{self, File, OpenOptions};
+use std::io;
+use std::os::fd::AsRawFd;
+use std::os::unix::fs::{FileExt, OpenOptionsExt};
+use std::path::Path;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering};
+
+use super::checked;
+
+/// The alignment of memory, offsets and lengths that direct I/O accepts on any disk.
+pub const PAGE: usize = 4096;
+
+/// Which file [`Storage::open`] opens, always for reading and writing.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Open {
+    /// One that exists.
+    Existing,
+    /// One that exists, or else a new one, private to its owner.
+    Create,
+    /// A new one in the given directory, which has no name and so cannot be left behind.
+    Nameless,
+}
+
+/// Whether transfers go through the page cache.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Caching {
+    /// They do.
+    Cached,
+    /// Not where the filesystem supports that. They must be aligned to [`PAGE`].
+    Direct,
+}
+
+/// Where files live.
+pub trait Storage: Send + Sync {
+    /// Opens a file.
+    fn open(&self, path: &Path, open: Open, caching: Caching) -> io::Result<Arc<dyn StorageFile>>;
+    /// Removes a file.
+    fn remove(&self, path: &Path) -> io::Result<()>;
+    /// Makes the names in a directory durable.
+    fn sync_directory(&self, path: &Path) -> io::Result<()>;
+    /// Precedes each commit of a database that does its own I/O.
+    fn before_commit(&self) -> io::Result<()> {
+        Ok(())
+    }
+    /// Changes whenever unsynced writes may have been lost. `None` if that cannot be known.
+    fn boot(&self) -> Option<String> {
+        fs::read_to_string("/proc/sys/kernel/random/boot_id").ok()
+    }
+}
+
+/// An open file.
+pub trait StorageFile: Send + Sync {
+    /// Fills `buffer`, unless the file ends first, and returns the count of bytes read.
+    fn read_at(&self, buffer: &mut [u8], offset: u64) -> io::Result<usize>;
+    /// Writes all of `data`.
+    fn write_at(&self, data: &[u8], offset: u64) -> io::Result<()>;
+    /// Makes the contents and the length durable.
+    fn sync(&self) -> io::Result<()>;
+    /// The length.
+    fn size(&self) -> io::Result<u64>;
+    /// Truncates or extends.
+    fn resize(&self, size: u64) -> io::Result<()>;
+    /// Gives a range back to the filesystem.
+    fn punch(&self, offset: u64, length: u64) -> io::Result<()>;
+}
+
+/// The machine's own filesystems.
+pub struct Disks;
+
+impl Storage for Disks {
+    fn open(&self, path: &Path, open: Open, caching: Caching) -> io::Result<Arc<dyn StorageFile>> {
+        let file = match open {
+            Open::Nameless => nameless(path)?,
+            _ => {
+                private().create(open == Open::Create).custom_flags(libc::O_NOFOLLOW).open(path)?
+            }
+        };
+        if caching == Caching::Direct {
+            // A filesystem without direct I/O refuses this, and the file stays cached.
+            // SAFETY: the descriptor is open, and the call takes no pointer.
+            unsafe { libc::fcntl(file.as_raw_fd(), libc::F_SETFL, libc::O_DIRECT) };
+        }
+        Ok(Arc::new(file))
+    }
+
+    fn remove(&self, path: &Path) -> io::Result<()> {
+        fs::remove_file(path)
+    }
+
+    fn sync_directory(&self, path: &Path) -> io::Result<()> {
+        File::open(path)?.sync_all()
+    }
+}
+
+fn private() -> OpenOptions {
+    let mut options = File::options();
+    options.read(true).write(true).mode(0o600);
+    options
+}
+
+/// A new file in `directory` that goes when it is closed.
+pub fn nameless(directory: &Path) -> io::Result<File> {
+    static COUNT: AtomicU64 = AtomicU64::new(0);
+    private().custom_flags(libc::O_TMPFILE).open(directory).or_else(|_| {
+        let count = COUNT.fetch_add(1, Ordering::Relaxed);
+        let path = directory.join(format!(".sortfs-{}-{count}", std::process::id()));
+        let file = private().create_new(true).open(&path)?;
+        fs::remove_file(&path)?;
+        Ok(file)
+    })
+}
+
+impl StorageFile for File {
+    fn read_at(&self, buffer: &mut [u8], offset: u64) -> io::Result<usize> {
+        let mut done = 0;
+        while done < buffer.len() {
+            match FileExt::read_at(self, &mut buffer[done..], offset + done as u64) {
+                Ok(0) => break,
+                Ok(count) => done += count,
+                Err(error) if error.kind() == io::ErrorKind::Interrupted => {}
+                Err(error) => return Err(error),
+            }
+        }
+        Ok(done)
+    }
+
+    fn write_at(&self, data: &[u8], offset: u64) -> io::Result<()> {
+        self.write_all_at(data, offset)
+    }
+
+    fn sync(&self) -> io::Result<()> {
+        self.sync_data()
+    }
+
+    fn size(&self) -> io::Result<u64> {
+        Ok(self.metadata()?.len())
+    }
+
+    fn resize(&self, size: u64) -> io::Result<()> {
+        self.set_len(size)
+    }
+
+    fn punch(&self, offset: u64, length: u64) -> io::Result<()> {
+        let mode = libc::FALLOC_FL_PUNCH_HOLE | libc::FALLOC_FL_KEEP_SIZE;
+        // SAFETY: the descriptor is open, and the call takes no pointer.
+        checked(unsafe { libc::fallocate(self.as_raw_fd(), mode, offset as i64, length as i64) })
+    }
+}
+
+/// The size of a filesystem, in bytes.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Capacity {
+    /// All of it.
+    pub total: u64,
+    /// What an ordinary user can still fill.
+    pub available: u64,
+}
+
+/// The capacity of the filesystem that holds `path`.
+pub fn capacity(path: &Path) -> io::Result<Capacity> {
+    let path = std::ffi::CString::new(path.as_os_str().as_encoded_bytes())?;
+    let mut stats = std::mem::MaybeUninit::<libc::statvfs>::uninit();
+    // SAFETY: the path ends in a NUL, and `stats` has room for the result.
+    checked(unsafe { libc::statvfs(path.as_ptr(), stats.as_mut_ptr()) })?;
+    // SAFETY: the call succeeded, so it filled `stats`.
+    let stats = unsafe { stats.assume_init() };
+    Ok(Capacity {
+        total: stats.f_blocks * stats.f_frsize,
+        available: stats.f_bavail * stats.f_frsize,
+    })
+}
