@@ -4,6 +4,8 @@
 #[doc(hidden)]
 pub mod cli;
 
+mod ingest;
+
 mod layout;
 
 mod manifest;
@@ -16,7 +18,12 @@ mod record;
 
 mod stripe;
 
+mod memory;
+
 mod error;
 
 #[allow(unsafe_code)]
 mod sys;
+
+#[cfg(test)]
+mod testing;

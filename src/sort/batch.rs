@@ -1,0 +1,233 @@
+//! Records in memory, framed and keyed: a segment before its sort, a run after it, or a block
+//! that was read back.
+
+use std::ops::Range;
+use std::sync::Arc;
+
+use super::bytes::Key;
+use crate::error::Fault;
+use crate::memory::{Buffer, Pool};
+use crate::record::{Codec, KeyPlace};
+use crate::sys::scan::prefetch;
+
+/// Records are framed and keyed in groups that stay in the first-level cache between the two.
+const GROUP_BYTES: usize = 16 << 10;
+const GROUP_RECORDS: usize = 2048;
+
+/// Byte strings that lie end to end in a buffer.
+pub struct Strings {
+    /// Holds them.
+    pub bytes: Arc<Buffer>,
+    /// The offset of each, and the end of the last, as `u32`.
+    pub bounds: Buffer,
+}
+
+/// The keys of a batch.
+pub enum Keys {
+    /// Each is its record, less some bytes at either end.
+    Inside { skip: usize, trim: usize },
+    /// They are strings of their own.
+    Derived(Strings),
+}
+
+/// Records and their keys.
+pub struct Batch {
+    /// The records.
+    pub records: Strings,
+    /// Their keys.
+    pub keys: Keys,
+    /// How many there are.
+    pub count: usize,
+}
+
+/// How much a batch holds.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Tally {
+    /// Bytes of records.
+    pub bytes: usize,
+    /// Records.
+    pub records: usize,
+    /// Bytes of derived keys, and of their bounds.
+    pub key_bytes: usize,
+}
+
+impl Tally {
+    /// The tally of the whole records at the front of `data`, as far as they are valid.
+    pub fn sample(codec: &dyn Codec, data: &[u8]) -> Self {
+        let (mut ends, mut key_ends, mut keys) = ([0; 256], [0; 256], Vec::new());
+        let records = codec.frame(&data[..data.len().min(GROUP_BYTES)], &mut ends);
+        let mut key_bytes = 0;
+        if codec.key_place() == KeyPlace::Derived {
+            let _ = codec.append_keys(data, &ends[..records], &mut keys, &mut key_ends[..records]);
+            key_bytes = keys.len() + 4 * records;
+        }
+        Self { bytes: ends[..records].last().map_or(0, |&end| end as usize), records, key_bytes }
+    }
+
+    /// What `bytes` of like records would come to.
+    pub fn scaled(self, bytes: usize) -> Self {
+        let scale = |amount: usize| (amount as f64 * bytes as f64 / self.bytes.max(1) as f64) as _;
+        Self { bytes, records: scale(self.records), key_bytes: scale(self.key_bytes) }
+    }
+}
+
+impl Batch {
+    /// Frames and keys the whole records in `range` of `data`, expecting about `expected`. Stops
+    /// early once the tally is `enough`, or before a bad record, whose fault it returns.
+    pub fn parse(
+        codec: &dyn Codec,
+        pool: &Arc<Pool>,
+        data: Arc<Buffer>,
+        range: Range<usize>,
+        expected: Tally,
+        enough: impl Fn(Tally) -> bool,
+    ) -> (Self, Option<Fault>) {
+        let bounds_for = |first: usize| {
+            let mut bounds = pool.buffer(4 * (expected.records + 1));
+            bounds.words_mut::<u32>()[0] = first as u32;
+            bounds
+        };
+        let mut bounds = bounds_for(range.start);
+        let mut derived = (codec.key_place() == KeyPlace::Derived).then(|| {
+            (pool.buffer(expected.key_bytes.saturating_sub(4 * expected.records)), bounds_for(0))
+        });
+        let (mut ends, mut key_ends, mut keys) = ([0; GROUP_RECORDS], [0; GROUP_RECORDS], vec![]);
+        let (mut tally, mut key_end, mut fault) = (Tally::default(), 0, None);
+        while fault.is_none() && (tally.records == 0 || !enough(tally)) {
+            let at = range.start + tally.bytes;
+            let rest = &data[at..range.end];
+            let mut count = match codec.frame(&rest[..rest.len().min(GROUP_BYTES)], &mut ends) {
+                0 => codec.frame(rest, &mut ends[..1]),
+                count => count,
+            };
+            if count == 0 {
+                break;
+            }
+            if let Some((key_bytes, key_bounds)) = &mut derived {
+                keys.clear();
+                let (rest, key_ends) = (&rest[..ends[count - 1] as usize], &mut key_ends[..count]);
+                if let Err(bad) = codec.append_keys(rest, &ends[..count], &mut keys, key_ends) {
+                    (count, fault) = (bad.0, Some(bad.1));
+                }
+                if key_end + keys.len() > u32::MAX as usize {
+                    (count, fault) = (0, Some(Fault::new("the keys pass the limit of 4G")));
+                }
+                let length = key_ends[..count].last().map_or(0, |&end| end as usize);
+                key_bytes.reserve(key_end + length, key_end);
+                key_bytes[key_end..][..length].copy_from_slice(&keys[..length]);
+                append(key_bounds, tally.records, key_end, &key_ends[..count]);
+                key_end += length;
+                tally.key_bytes += length + 4 * count;
+            }
+            append(&mut bounds, tally.records, at, &ends[..count]);
+            tally.records += count;
+            tally.bytes += ends[..count].last().map_or(0, |&end| end as usize);
+        }
+        let keys = match (derived, codec.key_place()) {
+            (Some((bytes, bounds)), _) => Keys::Derived(Strings { bytes: bytes.into(), bounds }),
+            (None, KeyPlace::Inside { skip, trim }) => Keys::Inside { skip, trim },
+            (None, KeyPlace::Derived) => unreachable!("derived keys have buffers"),
+        };
+        (Self { records: Strings { bytes: data, bounds }, keys, count: tally.records }, fault)
+    }
+
+    /// All its records.
+    pub fn records(&self) -> Records<'_> {
+        self.slice(0..self.count)
+    }
+
+    /// Some of its records.
+    pub fn slice(&self, range: Range<usize>) -> Records<'_> {
+        let (keys, skip, trim) = match &self.keys {
+            Keys::Inside { skip, trim } => (&self.records, *skip, *trim),
+            Keys::Derived(keys) => (keys, 0, 0),
+        };
+        Records {
+            data: &self.records.bytes,
+            bounds: &self.records.bounds.words()[range.start..=range.end],
+            key_data: &keys.bytes[skip..],
+            key_bounds: &keys.bounds.words()[range.start..=range.end],
+            outside: skip + trim,
+        }
+    }
+
+    /// The tally of some of its records.
+    pub fn tally(&self, range: Range<usize>) -> Tally {
+        let span = |strings: &Strings| {
+            let bounds = strings.bounds.words::<u32>();
+            (bounds[range.end] - bounds[range.start]) as usize
+        };
+        let key_bytes = match &self.keys {
+            Keys::Inside { .. } => 0,
+            Keys::Derived(keys) => span(keys) + 4 * range.len(),
+        };
+        Tally { bytes: span(&self.records), records: range.len(), key_bytes }
+    }
+}
+
+/// Adds `ends`, which count from `base`, to the bounds of `count` strings.
+fn append(bounds: &mut Buffer, count: usize, base: usize, ends: &[u32]) {
+    bounds.reserve(4 * (count + ends.len() + 1), 4 * (count + 1));
+    for (bound, end) in bounds.words_mut::<u32>()[count + 1..].iter_mut().zip(ends) {
+        *bound = base as u32 + end;
+    }
+}
+
+/// Consecutive records of a batch. Both kinds of key have one shape here, so that the loops over
+/// them need no branch.
+#[derive(Clone, Copy)]
+pub struct Records<'a> {
+    /// The buffer that they lie in.
+    pub data: &'a [u8],
+    /// The offset of each, and the end of the last.
+    pub bounds: &'a [u32],
+    key_data: &'a [u8],
+    key_bounds: &'a [u32],
+    outside: usize,
+}
+
+impl<'a> Records<'a> {
+    /// How many there are.
+    #[inline(always)]
+    pub fn count(&self) -> usize {
+        self.bounds.len() - 1
+    }
+
+    /// Where they all lie in the buffer.
+    pub fn span(&self) -> Range<usize> {
+        self.bounds[0] as usize..self.bounds[self.count()] as usize
+    }
+
+    /// The key of a record.
+    #[inline(always)]
+    pub fn key(&self, index: usize) -> Key<'a> {
+        let (end, start) = (self.key_bounds[index + 1] as usize, self.key_bounds[index] as usize);
+        Key::new(&self.key_data[start..], end - start - self.outside)
+    }
+
+    /// Asks for the bounds of a key, some time before [`Self::prefetch_key`].
+    #[inline(always)]
+    pub fn prefetch_bounds(&self, index: usize) {
+        prefetch(self.key_bounds, index);
+    }
+
+    /// Asks for a key's bytes at `depth`.
+    #[inline(always)]
+    pub fn prefetch_key(&self, index: usize, depth: usize) {
+        prefetch(self.key_data, self.key_bounds[index] as usize + depth);
+    }
+
+    /// How many of the records, which are sorted, have keys that are `before`.
+    pub fn count_before(&self, before: impl Fn(&[u8]) -> bool) -> usize {
+        first_failing(0..self.count(), |index| before(self.key(index).bytes()))
+    }
+}
+
+/// The first number in `range` for which `holds` does not, where it holds for a prefix only.
+pub fn first_failing(mut range: Range<usize>, holds: impl Fn(usize) -> bool) -> usize {
+    while !range.is_empty() {
+        let middle = range.start + range.len() / 2;
+        if holds(middle) { range.start = middle + 1 } else { range.end = middle }
+    }
+    range.start
+}

@@ -1,0 +1,108 @@
+//! Keys and copies that work in whole words.
+//!
+//! Every buffer has slack behind its last record. So a key is loaded eight bytes at a time and
+//! masked, and a short record is copied at a fixed width, with no branch on either's length.
+
+use std::cmp::Ordering;
+
+use crate::sys::scan::mismatch;
+
+/// A key, and the bytes that happen to follow it.
+#[derive(Clone, Copy)]
+pub struct Key<'a> {
+    padded: &'a [u8],
+    length: usize,
+}
+
+impl<'a> Key<'a> {
+    /// The first `length` bytes of `padded`, which has at least 32 more.
+    #[inline(always)]
+    pub fn new(padded: &'a [u8], length: usize) -> Self {
+        Self { padded, length }
+    }
+
+    /// Its length.
+    #[inline(always)]
+    pub fn length(self) -> usize {
+        self.length
+    }
+
+    /// Its bytes.
+    #[inline(always)]
+    pub fn bytes(self) -> &'a [u8] {
+        &self.padded[..self.length]
+    }
+
+    /// The eight bytes from `depth` on, as a number. The key is taken to go on with zeros.
+    #[inline(always)]
+    pub fn word(self, depth: usize) -> u64 {
+        const KEEP: [u64; 9] =
+            [0, !0 << 56, !0 << 48, !0 << 40, !0 << 32, !0 << 24, !0 << 16, !0 << 8, !0];
+        let at = depth.min(self.length);
+        u64::from_be_bytes(*window(self.padded, at)) & KEEP[(self.length - at).min(8)]
+    }
+
+    /// The length of the prefix shared with `other`, which agrees with it before `depth`.
+    #[inline(always)]
+    pub fn shared(self, other: Key, depth: usize) -> usize {
+        let limit = self.length.min(other.length);
+        let mut at = depth.min(limit);
+        loop {
+            let equal = mismatch(window(self.padded, at), window(other.padded, at));
+            at += equal;
+            if equal < 32 || at >= limit {
+                return at.min(limit);
+            }
+        }
+    }
+
+    /// Its order against `other`, with which it shares exactly `shared` bytes.
+    #[inline(always)]
+    pub fn order_at(self, other: Key, shared: usize) -> Ordering {
+        let rank = |key: Key| u32::from(shared < key.length) * (u32::from(key.padded[shared]) + 1);
+        rank(self).cmp(&rank(other))
+    }
+
+    /// Its order against `other`, which agrees with it before `depth`.
+    #[inline(always)]
+    pub fn order(self, other: Key, depth: usize) -> Ordering {
+        self.order_at(other, self.shared(other, depth))
+    }
+}
+
+#[inline(always)]
+fn window<const N: usize>(bytes: &[u8], at: usize) -> &[u8; N] {
+    bytes[at..at + N].try_into().expect("the range has N bytes")
+}
+
+/// Copies records of about one length between buffers that have slack.
+#[derive(Clone, Copy)]
+pub struct Copier {
+    width: usize,
+}
+
+impl Copier {
+    /// A copier for `count` records of `bytes` in all.
+    pub fn new(bytes: usize, count: usize) -> Self {
+        let mean = bytes / count.max(1);
+        Self { width: (mean + mean / 4).next_power_of_two().clamp(16, 128) }
+    }
+
+    /// Copies `length` bytes, and maybe some that follow them.
+    #[inline(always)]
+    pub fn copy(self, to: &mut [u8], at: usize, from: &[u8], start: usize, length: usize) {
+        let mut exactly =
+            |count: usize| to[at..at + count].copy_from_slice(&from[start..start + count]);
+        if length > self.width {
+            exactly(length);
+        } else if self.width == 128 {
+            to[at..at + 128].copy_from_slice(window::<128>(from, start));
+        } else if self.width == 64 {
+            to[at..at + 64].copy_from_slice(window::<64>(from, start));
+        } else if self.width == 32 {
+            to[at..at + 32].copy_from_slice(window::<32>(from, start));
+        } else {
+            to[at..at + 16].copy_from_slice(window::<16>(from, start));
+        }
+    }
+}

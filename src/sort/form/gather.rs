@@ -1,0 +1,119 @@
+//! Copies the records of a batch into sorted order.
+
+use std::sync::Arc;
+
+use super::order::{Numbering, is_sorted, sort_entries};
+use crate::memory::{Buffer, Pool};
+use crate::sort::batch::{Batch, Keys, Records, Strings};
+use crate::sort::bytes::Copier;
+use crate::sys::scan::prefetch;
+
+/// How many records ahead the bytes are prefetched; their bounds, twice as many.
+const AHEAD: usize = 16;
+
+/// Which records a run needs.
+#[derive(Clone, Debug, Default)]
+pub struct Selection {
+    /// Only the first of those with equal keys.
+    pub unique: bool,
+    /// Only so many.
+    pub limit: Option<u64>,
+    /// Only those with smaller keys than this, since enough earlier records are as small.
+    pub ceiling: Option<Arc<[u8]>>,
+}
+
+/// A batch in order.
+pub struct Sorted {
+    /// The selected records.
+    pub batch: Batch,
+    /// For each, as `u32`, its offset before the sort; `None` if nothing moved.
+    pub origins: Option<Buffer>,
+}
+
+/// Sorts `batch`, and keeps the records that `selection` asks for.
+pub fn sort_batch(batch: Batch, selection: &Selection, pool: &Arc<Pool>) -> Sorted {
+    let (records, count) = (batch.records(), batch.count);
+    if !selection.unique && selection.limit.is_none() && is_sorted(records) {
+        return Sorted { batch, origins: None };
+    }
+    let (mut entries, mut spare) = (pool.buffer(8 * count), pool.buffer(8 * count));
+    let entries = select(records, selection, entries.words_mut(), spare.words_mut());
+    let numbering = Numbering::new(count);
+    let gather = |from, origins: &mut [u32]| gather(from, count, entries, numbering, origins, pool);
+    let keys = match &batch.keys {
+        &Keys::Inside { skip, trim } => Keys::Inside { skip, trim },
+        Keys::Derived(keys) => Keys::Derived(gather(keys, spare.words_mut())),
+    };
+    let records = gather(&batch.records, spare.words_mut());
+    Sorted { batch: Batch { records, keys, count: entries.len() }, origins: Some(spare) }
+}
+
+/// The entries of the selected records, in order.
+fn select<'a>(
+    records: Records,
+    selection: &Selection,
+    entries: &'a mut [u64],
+    spare: &mut [u64],
+) -> &'a [u64] {
+    let mut count = 0;
+    for record in 0..records.count() {
+        entries[count] = record as u64;
+        let ceiling = selection.ceiling.as_deref();
+        count += usize::from(ceiling.is_none_or(|ceiling| records.key(record).bytes() < ceiling));
+    }
+    sort_entries(records, &mut entries[..count], &mut spare[..count]);
+    let limit = selection.limit.map_or(count, |limit| limit.min(count as u64) as usize);
+    if !selection.unique {
+        return &entries[..limit];
+    }
+    let numbering = Numbering::new(records.count());
+    let mut kept = limit.min(1);
+    for at in 1..count {
+        if kept == limit {
+            break;
+        }
+        records.prefetch_key(numbering.record(entries[(at + AHEAD).min(count - 1)]), 0);
+        let [last, next] = [kept - 1, at].map(|at| records.key(numbering.record(entries[at])));
+        entries[kept] = entries[at];
+        kept += usize::from(last.order(next, 0).is_ne());
+    }
+    &entries[..kept]
+}
+
+/// The strings that `entries` name, out of the `count` in `from`.
+fn gather(
+    from: &Strings,
+    count: usize,
+    entries: &[u64],
+    numbering: Numbering,
+    origins: &mut [u32],
+    pool: &Arc<Pool>,
+) -> Strings {
+    let (data, old) = (&from.bytes[..], &from.bounds.words::<u32>()[..=count]);
+    let length = |record: usize| (old[record + 1] - old[record]) as usize;
+    let total = match entries.len() == count {
+        true => (old[count] - old[0]) as usize,
+        false => entries.iter().map(|&entry| length(numbering.record(entry))).sum(),
+    };
+    let (mut bytes, mut bounds) = (pool.buffer(total), pool.buffer(4 * (entries.len() + 1)));
+    let (out, new) = (&mut bytes[..], &mut bounds.words_mut::<u32>()[..=entries.len()]);
+    let copier = Copier::new(total, entries.len());
+    let reach = (total / entries.len().max(1)).min(128);
+    let mut end = 0;
+    for (at, (&entry, origin)) in entries.iter().zip(origins).enumerate() {
+        if let Some(&far) = entries.get(at + 2 * AHEAD) {
+            prefetch(old, numbering.record(far));
+            let near = old[numbering.record(entries[at + AHEAD])] as usize;
+            prefetch(data, near);
+            prefetch(data, near + reach);
+            prefetch(data, near + reach / 2);
+        }
+        let record = numbering.record(entry);
+        let (length, start) = (length(record), old[record]);
+        copier.copy(out, end, data, start as usize, length);
+        (new[at], *origin) = (end as u32, start - old[0]);
+        end += length;
+    }
+    new[entries.len()] = end as u32;
+    Strings { bytes: bytes.into(), bounds }
+}

@@ -1,0 +1,313 @@
+//! Run formation: cuts arriving bytes into segments, and sorts and stores them on all cores.
+//!
+//! A segment takes one lease for all that it will need, from its first byte until it is on disk.
+//! So no worker ever waits for memory, and the only one who does is the writer: that is the back
+//! pressure.
+
+mod gather;
+pub mod order;
+pub mod radix;
+mod segment;
+
+use std::collections::VecDeque;
+use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
+
+use crossbeam_channel::{Receiver, TryRecvError};
+pub use gather::{Selection, sort_batch};
+use segment::Segment;
+
+use super::batch::Tally;
+use super::permutation::Permutation;
+use super::run::{Run, Source};
+use super::{Engine, plan};
+use crate::error::{Error, Fault};
+use crate::memory::{Buffer, Lease, Share};
+use crate::record::Codec;
+use crate::stripe::{Blob, Contents, Placement};
+
+/// A segment's records are sampled, to size it, once it holds this many bytes.
+const SAMPLE: usize = 16 << 10;
+
+/// The length of a segment that is stored as written.
+const PLAIN_SEGMENT: usize = 4 << 20;
+
+/// What the runs are for.
+#[derive(Clone)]
+pub enum Purpose {
+    /// They are the only copy of the input: each is stored at once, with its permutation. If
+    /// `tolerant`, what does not parse is stored as written.
+    Store { tolerant: bool },
+    /// They serve a view alone, and are written only when memory is short.
+    View {
+        /// The records that the view needs.
+        selection: Selection,
+        /// The file that the bytes come from. Where that is in order, it is only indexed.
+        source: Option<Arc<dyn Source>>,
+        /// Whether memory is known to be short.
+        spill: bool,
+    },
+}
+
+impl Purpose {
+    /// For a view of the records that `selection` asks for.
+    pub fn view(selection: Selection) -> Self {
+        Self::View { selection, source: None, spill: false }
+    }
+}
+
+/// What became of one segment.
+pub struct Formed {
+    /// Where it lies in the input.
+    pub offset: u64,
+    /// Its length there.
+    pub length: usize,
+    /// The number of its records.
+    pub records: u64,
+    /// The number of its line ends, in a text format.
+    pub lines: Option<u64>,
+    /// Its contents.
+    pub body: Body,
+}
+
+/// The forms that a segment takes.
+pub enum Body {
+    /// As written.
+    Plain(Arc<Blob>),
+    /// As a run. A stored one has a permutation, unless it was in order.
+    Sorted(Arc<Run>, Option<Permutation>),
+    /// None of its records is needed.
+    Dropped,
+}
+
+/// Why run formation cannot go on.
+pub enum Stop {
+    /// The record at `offset`, which follows the segments reported so far and `lines` more line
+    /// ends, is bad.
+    Bad { offset: u64, lines: Option<u64>, fault: Fault },
+    /// Something else failed.
+    Failed(Error),
+}
+
+type Report = Result<Formed, Stop>;
+
+/// The segment that is being filled.
+struct Stage {
+    buffer: Buffer,
+    filled: usize,
+    capacity: usize,
+    sampled: bool,
+    lease: Lease,
+}
+
+/// Takes the bytes of one input, and reports its segments in order.
+pub struct Former {
+    engine: Arc<Engine>,
+    placement: Arc<Placement>,
+    /// Without a codec, bytes are stored as written.
+    pub codec: Option<Arc<dyn Codec>>,
+    /// May change between segments.
+    pub purpose: Purpose,
+    /// The offset in the input of the first byte that is in no segment yet.
+    offset: u64,
+    stage: Option<Stage>,
+    /// Between two stages, the start of a record that the first did not hold whole.
+    carry: Option<Contents>,
+    /// The stage must be at least this long, for the sake of a long record.
+    least: usize,
+    sample: Tally,
+    /// How many segments the input has had, by which they are sized.
+    pub segments: usize,
+    /// The most bytes that are still to come, if that is known.
+    pub remaining: Option<u64>,
+    evictions: u64,
+    reports: VecDeque<Receiver<Option<Report>>>,
+}
+
+impl Former {
+    /// A former for the input from `offset` on, where a record begins.
+    pub fn new(
+        engine: &Arc<Engine>,
+        placement: &Arc<Placement>,
+        codec: Option<Arc<dyn Codec>>,
+        purpose: Purpose,
+        offset: u64,
+    ) -> Self {
+        engine.writers.fetch_add(1, Relaxed);
+        Self {
+            engine: engine.clone(),
+            placement: placement.clone(),
+            codec,
+            purpose,
+            offset,
+            stage: None,
+            carry: None,
+            least: 0,
+            sample: Tally::default(),
+            segments: 0,
+            remaining: None,
+            evictions: engine.budget.pool.evictions(),
+            reports: VecDeque::new(),
+        }
+    }
+
+    /// The bytes that are in no segment yet, and their offset in the input.
+    pub fn pending(&mut self) -> (u64, &mut [u8]) {
+        let bytes = match (&mut self.stage, &mut self.carry) {
+            (Some(stage), _) => &mut stage.buffer[..stage.filled],
+            (None, Some(carry)) => &mut carry.buffer[carry.range.clone()],
+            (None, None) => &mut [],
+        };
+        (self.offset, bytes)
+    }
+
+    /// Takes the pending bytes away, and gives back the memory for them.
+    pub fn take_pending(&mut self) -> Option<Contents> {
+        let staged = self.stage.take();
+        let staged = staged.map(|stage| Contents { buffer: stage.buffer, range: 0..stage.filled });
+        let pending = staged.or(self.carry.take()).filter(|pending| !pending.is_empty())?;
+        self.offset += pending.len() as u64;
+        Some(pending)
+    }
+
+    /// Passes over a segment that needs no forming. Nothing may be pending.
+    pub fn skip(&mut self, length: u64) {
+        self.stage = None;
+        self.offset += length;
+        self.segments += 1;
+    }
+
+    /// Room for the next bytes. Waits for memory, and fails if a record is over the limit.
+    pub fn space(&mut self) -> Result<&mut [u8], Fault> {
+        if let Some(stage) = self.stage.as_ref().filter(|stage| stage.filled == stage.capacity) {
+            let (filled, limit) = (stage.filled, self.engine.budget.record_limit());
+            if !self.seal() {
+                if let Some(codec) = self.codec.clone().filter(|_| filled >= limit) {
+                    return Err(codec.oversized(self.pending().1, limit));
+                }
+                self.least = (2 * filled).min(limit);
+                let stage = self.stage.take();
+                self.carry = stage.map(|stage| Contents { buffer: stage.buffer, range: 0..filled });
+            }
+        }
+        let stage = self.stage.take().unwrap_or_else(|| self.begin_stage());
+        let stage = self.stage.insert(stage);
+        let end = if stage.sampled { stage.capacity } else { stage.capacity.min(SAMPLE) };
+        Ok(&mut stage.buffer[stage.filled..end])
+    }
+
+    /// Takes the first `count` bytes of [`Self::space`] as written.
+    pub fn advance(&mut self, count: usize) {
+        let Some(stage) = &mut self.stage else { return };
+        stage.filled += count;
+        self.remaining = self.remaining.and_then(|remaining| remaining.checked_sub(count as u64));
+        if !stage.sampled && stage.filled >= SAMPLE {
+            stage.sampled = true;
+            if let Some(codec) = &self.codec {
+                self.sample = Tally::sample(&**codec, &stage.buffer[..stage.filled]);
+                let fitting = plan::segment_bytes(stage.lease.bytes(), self.sample);
+                stage.capacity = stage.capacity.min(fitting.max(stage.filled));
+            }
+        }
+    }
+
+    /// Takes all of `data`. On failure `data` is what was not taken.
+    pub fn push(&mut self, data: &mut &[u8]) -> Result<(), Fault> {
+        while !data.is_empty() {
+            let space = self.space()?;
+            let (now, later) = data.split_at(space.len().min(data.len()));
+            space[..now.len()].copy_from_slice(now);
+            self.advance(now.len());
+            *data = later;
+        }
+        Ok(())
+    }
+
+    fn begin_stage(&mut self) -> Stage {
+        let Engine { budget, threads, writers, .. } = &*self.engine;
+        let carried = self.carry.as_ref().map_or(0, |carry| carry.len());
+        let limit = budget.record_limit();
+        let least = std::mem::take(&mut self.least).max((2 * carried).min(limit)).max(carried + 1);
+        // One more byte than remains, so that the end of the input shows before the stage is full.
+        let most =
+            self.remaining.map_or(limit, |rest| (rest + 1).min(limit as u64) as usize + carried);
+        let most = if self.codec.is_some() { most.min(limit) } else { most.min(PLAIN_SEGMENT) };
+        let lease = budget.leases.take(Share::Writing, |room, _| {
+            let share = plan::segment_memory(room, *threads, writers.load(Relaxed), self.segments);
+            share.min(most * if self.codec.is_some() { 64 } else { 2 }).max(3 * least)
+        });
+        let capacity = plan::segment_bytes(lease.bytes(), self.sample).min(most).max(least);
+        let mut buffer = budget.pool.buffer(capacity);
+        if let Some(carry) = self.carry.take() {
+            buffer[..carried].copy_from_slice(&carry);
+        }
+        let sampled = self.codec.is_none() || carried >= SAMPLE || least > 2 * SAMPLE;
+        Stage { buffer, filled: carried, capacity, sampled, lease }
+    }
+
+    /// Makes a segment of the whole records that are pending, if there are any.
+    pub fn seal(&mut self) -> bool {
+        let whole = |stage: &Stage| match &self.codec {
+            Some(codec) => codec.whole(&stage.buffer[..stage.filled]),
+            None => stage.filled,
+        };
+        let length = self.stage.as_ref().map_or(0, whole);
+        let Some(Stage { buffer, filled, lease, .. }) = self.stage.take_if(|_| length > 0) else {
+            return false;
+        };
+        let budget = &self.engine.budget;
+        if length < filled {
+            let mut carry = budget.pool.buffer(filled - length);
+            carry[..filled - length].copy_from_slice(&buffer[length..filled]);
+            self.carry = Some(Contents { buffer: carry, range: 0..filled - length });
+        }
+        // Once runs are being evicted, writing them now overlaps the disks with the sort.
+        if let Purpose::View { spill, selection, .. } = &mut self.purpose {
+            *spill |= budget.pool.evictions() > self.evictions && selection.limit.is_none();
+        }
+        let planned = plan::block_size(budget.bytes(), self.segments);
+        let (reports, receiver) = crossbeam_channel::unbounded();
+        let segment = Segment {
+            engine: self.engine.clone(),
+            placement: self.placement.clone(),
+            purpose: self.purpose.clone(),
+            offset: self.offset,
+            length,
+            sample: self.sample,
+            block_size: self.placement.block_size.unwrap_or(planned).min(budget.bytes() / 16),
+            reports,
+        };
+        let codec = self.codec.clone();
+        self.engine.workers.run(move || segment.form(codec, buffer, lease));
+        self.reports.push_back(receiver);
+        self.offset += length as u64;
+        self.segments += 1;
+        true
+    }
+
+    /// The next segment, if it is done or if `wait`. After a [`Stop`], the later ones are useless.
+    pub fn report(&mut self, wait: bool) -> Option<Report> {
+        loop {
+            let receiver = self.reports.front()?;
+            let received = match wait {
+                true => receiver.recv().map_err(|_| TryRecvError::Disconnected),
+                false => receiver.try_recv(),
+            };
+            match received {
+                Ok(Some(report)) => return Some(report),
+                Ok(None) => drop(self.reports.pop_front()),
+                Err(TryRecvError::Empty) => return None,
+                Err(TryRecvError::Disconnected) => {
+                    self.reports.pop_front();
+                    return Some(Err(Stop::Failed(Error::Internal("a sort was abandoned".into()))));
+                }
+            }
+        }
+    }
+}
+
+impl Drop for Former {
+    fn drop(&mut self) {
+        self.engine.writers.fetch_sub(1, Relaxed);
+    }
+}

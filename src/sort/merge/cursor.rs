@@ -1,0 +1,248 @@
+//! A place in the merged order, and the cutting of the next piece from it.
+//!
+//! Records order by key, then chain, then place in the chain, so any record cuts every chain at
+//! one point, even among millions of equal keys. A cut costs a binary search in each chain and
+//! moves no record. Threads merge the pieces between cuts independently, and a seek is a jump by
+//! the fences followed by cuts whose pieces are thrown away.
+
+use std::sync::Arc;
+
+use super::supply::{Arrivals, Slice, Supply};
+use super::tree::MOST_SLICES;
+use super::{BlockId, Merge};
+use crate::error::Result;
+
+/// The records between two cuts.
+pub struct Cut {
+    /// Where they begin in the merged order, in bytes.
+    pub offset: u64,
+    /// In order of chain, and within a chain in order of key.
+    pub slices: Vec<Slice>,
+    /// Their bytes.
+    pub bytes: usize,
+    /// Their number.
+    pub records: usize,
+    /// In a merge that drops duplicates, the key before them.
+    pub previous: Option<Vec<u8>>,
+}
+
+/// A record or a fence, as a point in the merged order.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+struct Point<'a> {
+    key: &'a [u8],
+    chain: usize,
+}
+
+impl Point<'_> {
+    /// How many records of a slice of `chain` come no later than this point.
+    fn admits(self, slice: &Slice, chain: usize) -> usize {
+        let (records, early) = (slice.records(), |key: &[u8]| Point { key, chain } <= self);
+        match early(records.key(0).bytes()) {
+            true => records.count_before(early),
+            false => 0,
+        }
+    }
+}
+
+/// The next records of one chain.
+struct Offer {
+    chain: usize,
+    slices: Vec<Slice>,
+    end: End,
+}
+
+/// Why an offer goes no further.
+#[derive(Clone, Copy, PartialEq)]
+enum End {
+    /// It has as many records as were asked for.
+    Enough,
+    /// The chain has no more.
+    Exhausted,
+    /// This block is not at hand.
+    Missing(BlockId),
+}
+
+/// One reader's place in a merge.
+pub struct Cursor {
+    merge: Arc<Merge>,
+    supply: Supply,
+    /// For each chain, how many records of its current block are behind.
+    passed: Vec<usize>,
+    offset: u64,
+    /// How many records each chain offers for a piece. It follows the data.
+    step: usize,
+    previous: Option<Vec<u8>>,
+}
+
+impl Cursor {
+    /// A cursor at the start, which may prefetch `allowance` bytes.
+    pub fn new(merge: Arc<Merge>, arrivals: Arc<Arrivals>, allowance: usize) -> Self {
+        let supply = Supply::new(merge.clone(), arrivals, allowance);
+        let passed = vec![0; merge.chains.len()];
+        Self { merge, supply, passed, offset: 0, step: 64, previous: None }
+    }
+
+    /// Moves a new cursor to at most `target`, and to within `tolerance` of it if a record begins
+    /// there. Returns where it is.
+    pub fn seek(&mut self, target: u64, tolerance: u64) -> Result<u64> {
+        if target > tolerance {
+            // To stop short means that a cut follows, which finds the previous key.
+            self.jump(target - 1)?;
+        }
+        while target - self.offset > tolerance {
+            let distance = (target - self.offset).min(1 << 30) as usize;
+            match self.find_cut(distance, usize::MAX)? {
+                Some((offers, bytes)) if bytes <= distance => drop(self.commit(offers)),
+                _ => break,
+            }
+        }
+        Ok(self.offset)
+    }
+
+    /// Goes to the last fence that is sure to lie before `target`, reading one block of each chain.
+    fn jump(&mut self, target: u64) -> Result<()> {
+        let merge = self.merge.clone();
+        let chains = &merge.chains;
+        let (mut begun, mut best) = (0, None);
+        for (rank, id) in merge.order().iter().enumerate() {
+            let chain = &chains[id.chain()];
+            if begun > target {
+                break;
+            }
+            best = if chain.fence(id.block()).cut { best } else { Some(rank) };
+            begun += chain.offset(id.block() + 1) - chain.offset(id.block());
+        }
+        let Some(rank) = best else { return Ok(()) };
+        let start = merge.order()[rank];
+        let point =
+            Point { key: chains[start.chain()].fence(start.block()).bytes, chain: start.chain() };
+        let mut latest = vec![None; chains.len()];
+        merge.order()[..=rank].iter().for_each(|&id| latest[id.chain()] = Some(id));
+        for &id in latest.iter().flatten() {
+            self.supply.advance(id.chain(), id.block());
+            self.supply.request_if_wanted(id);
+        }
+        for &id in latest.iter().flatten() {
+            self.offset += chains[id.chain()].offset(id.block());
+            if id != start {
+                let mut slice = self.supply.load(id)?;
+                slice.range.end = slice.range.start + point.admits(&slice, id.chain());
+                self.pass(id.chain(), &slice);
+            }
+        }
+        Ok(())
+    }
+
+    /// The next piece: up to `bytes` and `records`, or else a single record. `None` at the end.
+    pub fn cut(&mut self, bytes: usize, records: usize) -> Result<Option<Cut>> {
+        Ok(self.find_cut(bytes, records)?.map(|(offers, _)| self.commit(offers)))
+    }
+
+    /// Lets each chain offer its next records, and cuts at the earliest end of an offer.
+    fn find_cut(
+        &mut self,
+        most: usize,
+        most_records: usize,
+    ) -> Result<Option<(Vec<Offer>, usize)>> {
+        loop {
+            self.supply.prefetch();
+            let chains = 0..self.merge.chains.len();
+            let live = chains.filter(|&at| self.supply.current(at) < self.merge.chains[at].blocks);
+            let mut offers: Vec<_> = live.map(|chain| self.offer(chain)).collect();
+            if offers.is_empty() {
+                return Ok(None);
+            }
+            let end = self.trim(&mut offers);
+            let slices = || offers.iter().flat_map(|offer| &offer.slices);
+            let bytes: usize = slices().map(|slice| slice.records().span().len()).sum();
+            let records: usize = slices().map(|slice| slice.range.len()).sum();
+            let fullness = (bytes as f64 / most as f64).max(records as f64 / most_records as f64);
+            let too_much = fullness > 1.0 && self.step > 1;
+            match end {
+                End::Missing(id)
+                    if records == 0 || (fullness < 0.25 && self.supply.is_requested(id)) =>
+                {
+                    drop(offers);
+                    self.supply.miss(id)?;
+                    continue;
+                }
+                End::Missing(_) | End::Exhausted if !too_much => {}
+                _ => {
+                    let step = self.step as f64 * (0.85 / fullness).min(4.0);
+                    self.step = (step as usize).clamp(1, 1 << 24);
+                }
+            }
+            if !too_much {
+                return Ok(Some((offers, bytes)));
+            }
+        }
+    }
+
+    fn offer(&self, chain: usize) -> Offer {
+        let (mut slices, mut wanted, mut skip) = (Vec::new(), self.step, self.passed[chain]);
+        let mut blocks = self.supply.current(chain)..self.merge.chains[chain].blocks;
+        let end = loop {
+            if wanted == 0 || slices.len() == MOST_SLICES / self.merge.chains.len() {
+                break End::Enough;
+            }
+            let Some(block) = blocks.next() else { break End::Exhausted };
+            let id = BlockId::new(chain, block);
+            let Some(mut slice) = self.supply.get(id) else { break End::Missing(id) };
+            slice.range.start += std::mem::take(&mut skip);
+            slice.range.end = slice.range.end.min(slice.range.start + wanted);
+            wanted -= slice.range.len();
+            slices.push(slice);
+        };
+        Offer { chain, slices, end }
+    }
+
+    /// Shortens the offers to what is sure to precede all that was not offered. Returns the end
+    /// of the offer that set the bound.
+    fn trim(&self, offers: &mut [Offer]) -> End {
+        let bounds = offers.iter().filter_map(|Offer { chain, slices, end }| {
+            let key = match (end, slices.last()) {
+                (End::Exhausted, _) | (End::Enough, None) => return None,
+                (_, Some(last)) => last.records().key(last.range.len() - 1).bytes(),
+                (End::Missing(id), None) => self.merge.chains[*chain].fence(id.block()).bytes,
+            };
+            Some((Point { key, chain: *chain }, *end))
+        });
+        let Some((point, end)) = bounds.min_by_key(|(point, _)| *point) else {
+            return End::Exhausted;
+        };
+        let slices = offers.iter().flat_map(|offer| offer.slices.iter().map(|s| (s, offer.chain)));
+        let admitted: Vec<_> = slices.map(|(slice, chain)| point.admits(slice, chain)).collect();
+        let slices = offers.iter_mut().flat_map(|offer| &mut offer.slices);
+        slices.zip(admitted).for_each(|(slice, count)| slice.range.end = slice.range.start + count);
+        offers.iter_mut().for_each(|offer| offer.slices.retain(|slice| !slice.range.is_empty()));
+        end
+    }
+
+    fn commit(&mut self, offers: Vec<Offer>) -> Cut {
+        let (offset, mut slices) = (self.offset, Vec::new());
+        for Offer { chain, slices: offered, .. } in offers {
+            offered.iter().for_each(|slice| self.pass(chain, slice));
+            slices.extend(offered);
+        }
+        let previous = self.previous.take();
+        if self.merge.unique {
+            let lasts =
+                slices.iter().map(|slice| slice.records().key(slice.range.len() - 1).bytes());
+            self.previous = lasts.max().map(<[u8]>::to_vec);
+        }
+        let records = slices.iter().map(|slice| slice.range.len()).sum();
+        Cut { offset, slices, bytes: (self.offset - offset) as usize, records, previous }
+    }
+
+    /// Moves a chain past the records of `slice`, which are the next of its current block.
+    fn pass(&mut self, chain: usize, slice: &Slice) {
+        let current = self.supply.current(chain);
+        let (run, block) = self.merge.chains[chain].locate(current);
+        self.offset += slice.records().span().len() as u64;
+        self.passed[chain] += slice.range.len();
+        if self.passed[chain] == run.index.tally(block..block + 1).records {
+            self.passed[chain] = 0;
+            self.supply.advance(chain, current + 1);
+        }
+    }
+}

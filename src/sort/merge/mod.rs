@@ -1,0 +1,140 @@
+//! The lazy merge: any stretch of the sorted order, made when it is asked for.
+
+mod cursor;
+mod schedule;
+mod stream;
+mod supply;
+mod tree;
+
+use std::sync::{Arc, OnceLock};
+
+pub use stream::{Piece, Stream};
+
+use super::Engine;
+use super::chain::Chain;
+use super::plan::{Demand, Window};
+use crate::error::Result;
+use crate::memory::{Lease, Share};
+use crate::stripe::Placement;
+
+/// One block of one chain.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+struct BlockId {
+    chain: u32,
+    block: u32,
+}
+
+impl BlockId {
+    fn new(chain: usize, block: usize) -> Self {
+        Self { chain: chain as u32, block: block as u32 }
+    }
+
+    fn chain(self) -> usize {
+        self.chain as usize
+    }
+
+    fn block(self) -> usize {
+        self.block as usize
+    }
+}
+
+/// Chains that are few enough to merge at once. Any number of readers can share it.
+pub struct Merge {
+    /// The engine that it runs on.
+    pub engine: Arc<Engine>,
+    /// Where its runs are written, and its reads counted.
+    pub placement: Arc<Placement>,
+    /// In input order: of two equal keys, that of the earlier chain comes first.
+    pub chains: Vec<Chain>,
+    /// Whether only the first of the records with equal keys comes out.
+    pub unique: bool,
+    /// Its size.
+    pub demand: Demand,
+    order: OnceLock<Vec<BlockId>>,
+}
+
+impl Merge {
+    /// The merge of `chains`, none of them empty.
+    pub fn new(
+        engine: &Arc<Engine>,
+        placement: &Arc<Placement>,
+        chains: Vec<Chain>,
+        unique: bool,
+    ) -> Arc<Self> {
+        let demand = Demand {
+            chains: chains.len(),
+            blocks: chains.iter().map(|chain| chain.memory).sum(),
+            longest: chains.iter().map(|chain| chain.longest).max().unwrap_or(0),
+            bytes: chains.iter().map(|chain| chain.bytes).sum(),
+            stripes: placement.stripes.len(),
+        };
+        let (engine, placement) = (engine.clone(), placement.clone());
+        Arc::new(Self { engine, placement, chains, unique, demand, order: OnceLock::new() })
+    }
+
+    /// Whether all its runs are in memory.
+    pub fn is_resident(&self) -> bool {
+        self.chains.iter().flat_map(Chain::runs).all(|run| run.resident().is_some())
+    }
+
+    /// The memory for a reader, when `readers` share `room`.
+    pub fn memory(&self, room: usize, readers: usize) -> usize {
+        self.demand.most(self.engine.threads).min(room / readers).max(self.demand.least())
+    }
+
+    /// Waits for the memory for one reader.
+    pub fn admit(&self) -> (Lease, Window) {
+        let leases = &self.engine.budget.leases;
+        let lease = leases.take(Share::Reading, |room, readers| self.memory(room, readers));
+        let window = self.demand.window(self.engine.threads, lease.bytes());
+        (lease, window)
+    }
+
+    /// Calls `each` with the pieces in order, until `limit` records have come out.
+    pub fn for_each(
+        self: &Arc<Self>,
+        limit: Option<u64>,
+        mut each: impl FnMut(&Piece) -> Result<()>,
+    ) -> Result<()> {
+        let (_lease, window) = self.admit();
+        let (mut stream, _) = Stream::open(self, window, 0, 0)?;
+        let mut wanted = limit.unwrap_or(u64::MAX);
+        while wanted > 0
+            && let Some(mut piece) = stream.next()?
+        {
+            if piece.records as u64 > wanted {
+                piece.records = wanted as usize;
+                piece.bytes = self.length_of(&piece, piece.records);
+            }
+            wanted -= piece.records as u64;
+            each(&piece)?;
+        }
+        Ok(())
+    }
+
+    /// The length of the first `records` records of `data`.
+    fn length_of(&self, data: &[u8], records: usize) -> usize {
+        let mut ends = [0; 1024];
+        (0..records).step_by(ends.len()).fold(0, |length, done| {
+            let ends = &mut ends[..(records - done).min(1024)];
+            let found = self.chains[0].codec.frame(&data[length..], ends);
+            length + ends[..found].last().map_or(0, |&end| end as usize)
+        })
+    }
+
+    /// All blocks in the order of their fences, which is the order in which a merge needs them.
+    fn order(&self) -> &[BlockId] {
+        self.order.get_or_init(|| {
+            let chains = self.chains.iter().enumerate();
+            let mut order: Vec<_> = chains
+                .flat_map(|(at, chain)| (0..chain.blocks).map(move |block| BlockId::new(at, block)))
+                .collect();
+            // Where cut fences tie, the chains are guessed to advance side by side.
+            order.sort_by_key(|id| {
+                let fence = self.chains[id.chain()].fence(id.block());
+                (fence, if fence.cut { id.block } else { 0 })
+            });
+            order
+        })
+    }
+}

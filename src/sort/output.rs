@@ -1,0 +1,156 @@
+//! The sorted result, and reading it at any offset.
+//!
+//! With `unique`, an offset in the output says nothing about the place in the runs. One counting
+//! merge finds the size, and leaves a mark at each piece from which a later seek can start.
+
+use std::collections::VecDeque;
+use std::sync::Arc;
+
+use super::Job;
+use super::merge::{Merge, Piece, Stream};
+use super::plan::Window;
+use crate::error::{Error, Result};
+use crate::memory::{Lease, Share};
+
+/// Read-ahead requests arrive out of order, so a reader keeps this much of what it has passed.
+const KEEP_BEHIND: u64 = 512 << 10;
+
+/// Sorted records of a known size, under the rows that stay on top.
+#[derive(Clone)]
+pub struct Output {
+    /// The bytes before the first record.
+    top: Arc<[u8]>,
+    /// Makes the records. Any merge of the same records will do.
+    pub merge: Arc<Merge>,
+    /// The bytes of the records that come out.
+    bytes: u64,
+    /// Offsets in the output, each with the same place in the merged order.
+    marks: Arc<[(u64, u64)]>,
+}
+
+impl Output {
+    /// Finds the size of the job's output, which takes a merge if it selects.
+    pub fn measure(job: &Job, top: &[u8], merge: Arc<Merge>) -> Result<Self> {
+        let records: u64 = merge.chains.iter().map(|chain| chain.records).sum();
+        let (mut bytes, mut marks) = (0, Vec::new());
+        if job.unique || job.limit.is_some_and(|limit| limit < records) {
+            merge.for_each(job.limit, |piece| {
+                marks.extend((job.unique && piece.bytes > 0).then_some((bytes, piece.offset)));
+                bytes += piece.bytes as u64;
+                job.progress.check()
+            })?;
+        } else {
+            bytes = merge.demand.bytes;
+        }
+        Ok(Self { top: top.into(), merge, bytes, marks: marks.into() })
+    }
+
+    /// Its length.
+    pub fn size(&self) -> u64 {
+        self.top.len() as u64 + self.bytes
+    }
+
+    /// Whether a new reader would get its memory at once.
+    pub fn admits_reader(&self) -> bool {
+        let leases = &self.merge.engine.budget.leases;
+        leases.admits_reader(self.merge.memory(leases.capacity(Share::Reading), 1))
+    }
+
+    /// Waits for the memory for a reader.
+    pub fn reader(&self) -> Reader {
+        let (lease, window) = self.merge.admit();
+        let (pieces, output) = (VecDeque::new(), self.clone());
+        Reader { stream: None, pieces, start: 0, end: 0, output, window, lease }
+    }
+}
+
+/// Reads an output, fastest from front to back. It holds memory until it is dropped.
+pub struct Reader {
+    stream: Option<Stream>,
+    /// The records from `start` to `end`. The stream goes on from there.
+    pieces: VecDeque<Piece>,
+    start: u64,
+    end: u64,
+    output: Output,
+    window: Window,
+    lease: Lease,
+}
+
+impl Reader {
+    /// The memory that it holds.
+    pub fn memory(&self) -> usize {
+        self.lease.bytes()
+    }
+
+    /// Calls `take` with the `length` bytes at `offset`, or as many as there are.
+    pub fn read<T>(
+        &mut self,
+        offset: u64,
+        length: usize,
+        take: impl FnOnce(&[u8]) -> T,
+    ) -> Result<T> {
+        let (top, size) = (self.output.top.clone(), self.output.size());
+        let (offset, end) = (offset.min(size), offset.saturating_add(length as u64).min(size));
+        let [from, to] = [offset, end].map(|at| at.saturating_sub(top.len() as u64));
+        if from < to {
+            self.cover(from, to).inspect_err(|_| self.stream = None)?;
+        }
+        let mut at = self.start;
+        let pieces = self.pieces.iter().map(|piece| {
+            let [from, to] = [from, to].map(|edge| edge.saturating_sub(at).min(piece.bytes as u64));
+            at += piece.bytes as u64;
+            &piece[from as usize..to as usize]
+        });
+        let [top_from, top_to] = [offset, end].map(|at| at.min(top.len() as u64) as usize);
+        let parts = [&top[top_from..top_to]].into_iter().chain(pieces);
+        let parts: Vec<_> = parts.filter(|part| !part.is_empty()).collect();
+        if let [part] = parts[..] {
+            return Ok(take(part));
+        }
+        let mut joined = self.output.merge.engine.budget.pool.buffer(length);
+        let filled = parts.iter().fold(0, |at, part| {
+            joined[at..][..part.len()].copy_from_slice(part);
+            at + part.len()
+        });
+        Ok(take(&joined[..filled]))
+    }
+
+    /// Makes the pieces cover the records' bytes `from..to`.
+    fn cover(&mut self, from: u64, to: u64) -> Result<()> {
+        let reach = (self.window.piece * self.window.ahead.max(1)) as u64;
+        let mut keep_from = from.saturating_sub(KEEP_BEHIND.min(reach));
+        if self.stream.is_none() || from < self.start || from > self.end + reach {
+            // A reader that goes backwards, as `tac` does, is given a whole window at a time.
+            if self.stream.is_some() && from < self.start && to + KEEP_BEHIND >= self.start {
+                keep_from = from.saturating_sub(reach);
+                self.seek(keep_from)?;
+            } else {
+                self.seek(from)?;
+            }
+        }
+        while self.end < to {
+            while let Some(old) =
+                self.pieces.pop_front_if(|old| self.start + old.bytes as u64 <= keep_from)
+            {
+                self.start += old.bytes as u64;
+            }
+            let piece = self.stream.as_mut().map_or(Ok(None), Stream::next)?;
+            let piece = piece.ok_or_else(|| Error::Internal("the merge ended early".into()))?;
+            self.end += piece.bytes as u64;
+            self.pieces.extend((piece.bytes > 0).then_some(piece));
+        }
+        Ok(())
+    }
+
+    fn seek(&mut self, target: u64) -> Result<()> {
+        self.stream = None;
+        self.pieces.clear();
+        let Output { merge, marks, .. } = &self.output;
+        let (stream, start) = match marks[..marks.partition_point(|mark| mark.0 <= target)].last() {
+            Some(&(start, place)) => (Stream::open(merge, self.window, place, 0)?.0, start),
+            None => Stream::open(merge, self.window, target, 32 << 10)?,
+        };
+        (self.stream, self.start, self.end) = (Some(stream), start, start);
+        Ok(())
+    }
+}

@@ -1,0 +1,114 @@
+//! Turns a run back into the segment that it was sorted from.
+//!
+//! For each record of the run, the permutation holds its offset in the segment and, unless all are
+//! equally long, its length. So restoring needs no codec: an input reads back whatever becomes of
+//! its manifest. It also streams, and can fill any window of the segment in little more memory.
+
+use std::ops::Range;
+use std::sync::Arc;
+
+use super::batch::Records;
+use crate::error::{Error, Result};
+use crate::memory::Pool;
+use crate::stripe::{Blob, Part, Traffic};
+
+const BLOCK: usize = 256 << 10;
+
+/// How the entries of a permutation are laid out.
+#[derive(Clone, Copy, Debug)]
+pub struct Form {
+    /// The bytes of each offset, least significant first.
+    pub width: u8,
+    /// The length of every record, or 0 if a LEB128 length follows each offset.
+    pub length: u32,
+}
+
+/// The stored permutation of one run.
+pub struct Permutation {
+    /// Its layout.
+    pub form: Form,
+    /// Its entries. None straddles two blocks.
+    pub blob: Arc<Blob>,
+}
+
+/// Encodes where each of the sorted `records` came from.
+pub fn encode(records: Records, origins: &[u32], pool: &Arc<Pool>) -> (Form, Part) {
+    let lengths = || records.bounds.windows(2).map(|pair| pair[1] - pair[0]);
+    let (bytes, first) = (records.span().len(), records.bounds[1] - records.bounds[0]);
+    let width = (bytes.ilog2() / 8 + 1) as usize;
+    let uniform = lengths().fold(true, |uniform, length| uniform & (length == first));
+    let mut buffer = pool.buffer(records.count() * (width + usize::from(!uniform)) + bytes / 128);
+    let (out, mut bounds, mut end, mut cut) = (&mut buffer[..], vec![0], 0, BLOCK);
+    for (origin, mut length) in origins.iter().zip(lengths()) {
+        if end >= cut {
+            bounds.push(end);
+            cut = end + BLOCK;
+        }
+        out[end..end + 4].copy_from_slice(&origin.to_le_bytes());
+        end += width;
+        if !uniform {
+            while length >= 0x80 {
+                out[end] = length as u8 | 0x80;
+                (end, length) = (end + 1, length >> 7);
+            }
+            out[end] = length as u8;
+            end += 1;
+        }
+    }
+    bounds.push(end);
+    let form = Form { width: width as u8, length: if uniform { first } else { 0 } };
+    (form, Part { buffer: buffer.into(), bounds })
+}
+
+impl Form {
+    /// Takes the place of one record from the front of `entries`.
+    fn decode(self, entries: &mut &[u8]) -> Option<Range<usize>> {
+        let offset = entries.split_off(..usize::from(self.width))?;
+        let start = offset.iter().rev().fold(0, |sum, &byte| sum << 8 | usize::from(byte));
+        let mut length = self.length as usize;
+        if length == 0 {
+            for shift in (0..35).step_by(7) {
+                let byte = *entries.split_off_first()?;
+                length |= usize::from(byte & 0x7F) << shift;
+                if byte < 0x80 {
+                    break;
+                }
+            }
+        }
+        Some(start..start + length)
+    }
+}
+
+impl Permutation {
+    /// Fills `out` with the segment's bytes from `offset` on. `blocks` are those of the run.
+    pub fn restore<B: std::ops::Deref<Target = [u8]>>(
+        &self,
+        mut blocks: impl Iterator<Item = Result<B>>,
+        offset: usize,
+        out: &mut [u8],
+        pool: &Arc<Pool>,
+        traffic: &Arc<Traffic>,
+    ) -> Result<()> {
+        let damaged = || Error::Damaged("a run does not match its permutation".into());
+        let (mut block, mut at, mut filled) = (blocks.next().ok_or_else(damaged)??, 0, 0);
+        for entries in self.blob.contents(0..self.blob.blocks.len(), BLOCK, pool, traffic) {
+            let entries = entries?;
+            let mut entries = &entries[..];
+            while !entries.is_empty() {
+                let place = self.form.decode(&mut entries).ok_or_else(damaged)?;
+                if at == block.len() {
+                    (block, at) = (blocks.next().ok_or_else(damaged)??, 0);
+                }
+                let record = block.get(at..at + place.len()).ok_or_else(damaged)?;
+                at += place.len();
+                let (start, end) = (place.start.max(offset), place.end.min(offset + out.len()));
+                if start < end {
+                    let wanted = &record[start - place.start..end - place.start];
+                    out[start - offset..end - offset].copy_from_slice(wanted);
+                    filled += wanted.len();
+                }
+            }
+        }
+        if filled == out.len() { Ok(()) } else { Err(damaged()) }
+    }
+}

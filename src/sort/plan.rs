@@ -1,0 +1,200 @@
+//! How memory is divided: pure functions of sizes and the budget.
+
+use std::ops::Range;
+
+use super::batch::Tally;
+use crate::memory::rounded;
+use crate::sys::storage::PAGE;
+
+/// The most chains in one merge.
+pub const MOST_CHAINS: usize = 1024;
+
+/// The memory for one segment of an input that is still small. More would leave the shared cache,
+/// and lengthen the wait between the last write and the first sorted byte.
+const FIRST_SEGMENT_MEMORY: usize = 32 << 20;
+
+/// Segments double after every so many, while memory allows, to keep the merge narrow.
+const SEGMENTS_PER_DOUBLING: usize = 96;
+
+/// The memory to lease for the next segment of an input that has had `segments` so far, when
+/// `writers` inputs share `room`.
+pub fn segment_memory(room: usize, threads: usize, writers: usize, segments: usize) -> usize {
+    // One segment fills and one is written while the others are sorted.
+    let depth = (threads + 2).min(room / FIRST_SEGMENT_MEMORY).max(4);
+    let wanted = FIRST_SEGMENT_MEMORY << (segments / SEGMENTS_PER_DOUBLING).min(6);
+    wanted.min(room / depth.max(writers + 1)).max(64 << 10)
+}
+
+/// The memory that sorting a segment takes beside the segment itself: the sorted copy, the keys
+/// twice, and for each record two bounds, two entries and its share of the permutation.
+pub fn sort_memory(segment: Tally) -> usize {
+    segment.bytes + 2 * segment.key_bytes + 29 * segment.records
+}
+
+/// The bytes of records like `sample` that can be sorted in `memory`, with a margin.
+pub fn segment_bytes(memory: usize, sample: Tally) -> usize {
+    let each = 1.0 + (sort_memory(sample) as f64 / sample.bytes.max(1) as f64).max(1.0);
+    (memory as f64 / (each * 1.08)) as usize
+}
+
+/// The size in memory of the blocks of an input's next run. Later runs get smaller blocks, so that
+/// a block of each still fits in one merge.
+pub fn block_size(budget: usize, segments: usize) -> usize {
+    let divisor = match segments {
+        0..160 => 448,
+        160..352 => 1024,
+        _ => 2048,
+    };
+    (budget / divisor).clamp((budget / 512).min(32 << 10), 1 << 20)
+}
+
+/// The memory that a block takes once it is read and keyed.
+pub fn block_memory(block: Tally) -> usize {
+    let bounds = rounded(4 * block.records + 4);
+    let keys = match block.key_bytes {
+        0 => 0,
+        bytes => rounded(bytes - 4 * block.records) + bounds,
+    };
+    rounded(block.bytes + PAGE) + bounds + keys
+}
+
+/// What a merge is made of.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Demand {
+    /// The number of chains.
+    pub chains: usize,
+    /// The memory for one block of each.
+    pub blocks: usize,
+    /// The bytes of the longest block, which no record exceeds.
+    pub longest: usize,
+    /// The bytes of all records.
+    pub bytes: u64,
+    /// The number of stripes.
+    pub stripes: usize,
+}
+
+/// How one reader of a merge uses its memory.
+#[derive(Clone, Copy, Debug)]
+pub struct Window {
+    /// The bytes of output that a thread merges at a time.
+    pub piece: usize,
+    /// The number of pieces that may be merged ahead of the reader.
+    pub ahead: usize,
+    /// The memory for blocks that are read before they are needed.
+    pub prefetch: usize,
+}
+
+impl Demand {
+    /// The least memory in which it merges.
+    pub fn least(self) -> usize {
+        self.blocks + 3 * self.longest.max(PAGE)
+    }
+
+    /// The memory beyond which it would be no faster.
+    pub fn most(self, threads: usize) -> usize {
+        let useful = self.best_prefetch() + self.best_piece() * pieces(2 * threads, threads);
+        self.least() + useful.min(self.bytes.saturating_mul(4) as usize)
+    }
+
+    /// The window within `memory`.
+    pub fn window(self, threads: usize, memory: usize) -> Window {
+        let spare = memory.saturating_sub(self.blocks);
+        let output = spare - self.best_prefetch().min(spare / 5 * 3);
+        let piece = output / pieces(2 * threads, threads);
+        let piece = piece.min(self.best_piece()).max(self.longest.max(PAGE));
+        let fits = |&ahead: &usize| piece * pieces(ahead, threads) <= output;
+        let ahead = (1..=2 * threads).rev().find(fits).unwrap_or(0);
+        Window { piece, ahead, prefetch: spare.saturating_sub(piece * pieces(ahead, threads)) }
+    }
+
+    /// Cutting a piece costs a search in each chain, on one thread, so it must be long beside them.
+    fn best_piece(self) -> usize {
+        (self.chains * (48 << 10)).clamp(2 << 20, 16 << 20).max(self.longest)
+    }
+
+    fn best_prefetch(self) -> usize {
+        (self.blocks / 4).max(self.blocks / self.chains.max(1) * 16 * self.stripes)
+    }
+}
+
+/// The pieces in memory: those ahead, two with the reader, and the merging threads' tables.
+fn pieces(ahead: usize, threads: usize) -> usize {
+    ahead + 2 + ahead.min(threads).div_ceil(2)
+}
+
+/// The groups of neighbouring chains that the next pass merges, each into one, so that fewer
+/// remain than `most_chains` and a block of each fits in `target`. It merges no more than it must.
+///
+/// `chains` gives the memory for a block of each, and whether it can merge with the one before. A
+/// pass has `room` for blocks, and the chain that it makes needs `result`, or as much as its
+/// greatest member if that holds a record so long.
+pub fn next_pass(
+    chains: &[(usize, bool)],
+    target: usize,
+    most_chains: usize,
+    room: usize,
+    result: usize,
+) -> Vec<Range<usize>> {
+    let mut total: usize = chains.iter().map(|chain| chain.0).sum();
+    let (mut count, mut groups, mut start) = (chains.len(), Vec::new(), 0);
+    let too_wide =
+        |total: usize, count: usize| count > most_chains || (total > target && count > 2);
+    while start < chains.len() && too_wide(total, count) {
+        let (mut end, mut memory, mut merged) = (start + 1, chains[start].0, chains[start].0);
+        while let Some(&(next, true)) = chains.get(end)
+            && (end == start + 1 || memory + next <= room)
+            && end - start < MOST_CHAINS
+            && too_wide(total - memory + merged, count - (end - start - 1))
+        {
+            (end, memory, merged) = (end + 1, memory + next, merged.max(next).max(result));
+        }
+        (total, count) = (total - memory + merged, count - (end - start - 1));
+        groups.extend((end - start > 1).then_some(start..end));
+        start = end;
+    }
+    groups
+}
+
+/// The passes over the data that `runs` runs need, when a merge takes `fan_in`.
+pub fn passes(resident: bool, runs: usize, fan_in: usize) -> u32 {
+    if resident { 1 } else { 2 + runs.saturating_sub(1).max(1).ilog(fan_in.max(2)) }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn chains_that_fit_need_no_pass() {
+        assert!(next_pass(&[(10, true); 10], 100, 1024, 100, 10).is_empty());
+    }
+
+    #[test]
+    fn a_pass_merges_only_the_excess() {
+        assert_eq!(next_pass(&[(10, true); 23], 100, 1024, 100, 10), [0..10, 10..15]);
+    }
+
+    #[test]
+    fn a_pass_keeps_unlike_chains_apart() {
+        let chains = [(10, true), (10, true), (10, false), (10, false), (10, true)];
+        assert_eq!(next_pass(&chains, 10, 1024, 100, 10), [0..2, 3..5]);
+    }
+
+    #[test]
+    fn a_window_stays_within_its_memory() {
+        let demand =
+            Demand { chains: 100, blocks: 8 << 20, longest: 64 << 10, bytes: 1 << 30, stripes: 4 };
+        for threads in [1, 2, 32] {
+            for memory in (demand.least()..demand.most(threads)).step_by(1 << 19) {
+                let Window { piece, ahead, prefetch } = demand.window(threads, memory);
+                assert!(demand.blocks + prefetch + piece * pieces(ahead, threads) <= memory);
+            }
+        }
+    }
+
+    #[test]
+    fn passes_grow_with_the_logarithm_of_the_runs() {
+        let counts = [(true, 500), (false, 1), (false, 100), (false, 101), (false, 10_001)];
+        assert_eq!(counts.map(|(resident, runs)| passes(resident, runs, 100)), [1, 2, 2, 3, 4]);
+    }
+}
