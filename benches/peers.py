@@ -56,9 +56,9 @@ def with_polars(order: str, path: str) -> float:
         fields = {"id": pl.Int64, "user": pl.String, "score": pl.Int64, "text": pl.String}
         pl.scan_ndjson(path, schema=fields).sort("score").sink_ndjson(OUTPUT)
     elif order == "city":
-        text = pl.String
-        columns = {"id": pl.Int64, "city": text, "amount": pl.Float64, "ts": text, "note": text}
-        rows = pl.scan_csv(path, schema=columns)
+        city, text = pl.Categorical(), pl.String()
+        columns = {"id": pl.Int64(), "city": city, "amount": pl.Float64(), "ts": text, "note": text}
+        rows = pl.scan_csv(path, schema=pl.Schema(columns))
         rows.sort("city", "amount", descending=[False, True]).sink_csv(OUTPUT)
     else:
         schema = {"line": pl.Int64 if order == "number" else pl.String}
