@@ -57,7 +57,16 @@ pub struct Dates {
 impl Dates {
     /// Appends the key of `value`.
     pub fn encode(&self, value: &[u8], out: &mut Vec<u8>) -> Result<(), BadDate> {
-        let written = self.read(value).ok_or(BadDate::NotADate)?;
+        if self.pattern.is_none()
+            && let Some(written) = date_spelling::parse_iso(value)
+        {
+            return self.encode_written(written, out);
+        }
+        self.encode_written(self.read(value).ok_or(BadDate::NotADate)?, out)
+    }
+
+    #[inline(always)]
+    fn encode_written(&self, written: Written, out: &mut Vec<u8>) -> Result<(), BadDate> {
         let days = match (written.swappable, self.order) {
             (false, _) | (true, DayOrder::MonthFirst) => days(&written, false),
             (true, DayOrder::DayFirst) => days(&written, true),
@@ -180,6 +189,7 @@ fn by_pattern(pattern: &str, value: &[u8]) -> Option<Written> {
 }
 
 /// Days since 1970, if the date exists.
+#[inline(always)]
 fn days(written: &Written, swap: bool) -> Option<i64> {
     let (month, day) =
         if swap { (written.day, written.month) } else { (written.month, written.day) };

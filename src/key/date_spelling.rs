@@ -70,6 +70,34 @@ impl Written {
     }
 }
 
+/// Reads the commonest spelling, `2024-01-31` or `2024-01-31T10:15:00.5Z`, by position.
+#[inline(always)]
+pub fn parse_iso(value: &[u8]) -> Option<Written> {
+    let pair = |tens: u8, ones: u8| {
+        let [tens, ones] = [tens, ones].map(|digit| u64::from(digit.wrapping_sub(b'0')));
+        (tens < 10 && ones < 10).then_some(10 * tens + ones)
+    };
+    let &[c1, c2, y1, y2, b'-', m1, m2, b'-', d1, d2, ref time @ ..] = value else { return None };
+    let (year, month, day) = (100 * pair(c1, c2)? + pair(y1, y2)?, pair(m1, m2)?, pair(d1, d2)?);
+    let date = Written { year, month, day, ..Written::default() };
+    let &[b'T' | b' ', h1, h2, b':', m1, m2, b':', s1, s2, ref rest @ ..] = time else {
+        return time.is_empty().then_some(date);
+    };
+    let (hour, minute, second) = (pair(h1, h2)?, pair(m1, m2)?, pair(s1, s2)?);
+    let (nanoseconds, zone) = match fraction(rest) {
+        (nanoseconds, []) => (nanoseconds, Zone::Unstated),
+        (nanoseconds, b"Z") => (nanoseconds, Zone::Offset(0)),
+        (nanoseconds, offset) => (nanoseconds, Zone::Offset(whole_offset(offset)?)),
+    };
+    let seconds = (hour * 3600 + minute * 60 + second) as i64;
+    (hour < 24 && minute < 60 && second < 60).then_some(Written {
+        seconds,
+        nanoseconds,
+        zone,
+        ..date
+    })
+}
+
 /// Reads `value` in whichever usual spelling it has.
 pub fn parse(value: &[u8]) -> Option<Written> {
     let mut reader = Reader { rest: value, ..Reader::default() };
@@ -323,22 +351,27 @@ impl Reader<'_> {
         (number.digits > 0).then_some(number)
     }
 
-    /// Reads a fraction, if there is one, in billionths.
     fn fraction(&mut self) -> u32 {
-        let [b'.' | b',', b'0'..=b'9', ..] = self.rest else { return 0 };
-        self.rest = &self.rest[1..];
-        let (mut billionths, mut place) = (0, 100_000_000);
-        while let [digit @ b'0'..=b'9', rest @ ..] = self.rest {
-            billionths += place * u32::from(digit - b'0');
-            place /= 10;
-            self.rest = rest;
-        }
+        let billionths;
+        (billionths, self.rest) = fraction(self.rest);
         billionths
     }
 
     fn take(&mut self, byte: u8) -> bool {
         self.rest.strip_prefix(&[byte]).map(|rest| self.rest = rest).is_some()
     }
+}
+
+/// The fraction that begins `text`, if any, in billionths, and the rest of the text.
+#[inline]
+fn fraction(text: &[u8]) -> (u32, &[u8]) {
+    let [b'.' | b',', b'0'..=b'9', ..] = text else { return (0, text) };
+    let (mut billionths, mut place, mut text) = (0, 100_000_000, &text[1..]);
+    while let [digit @ b'0'..=b'9', rest @ ..] = text {
+        billionths += place * u32::from(digit - b'0');
+        (place, text) = (place / 10, rest);
+    }
+    (billionths, text)
 }
 
 fn split(value: u64, unit: u64) -> (u64, u64) {

@@ -51,7 +51,7 @@ pub fn rows(framing: Framing, split: Split, body: &[u8], complete: bool) -> Vec<
         for (column, cell) in Cells::new(Row::new(text), split).take(MAX_CELLS).enumerate() {
             let keep =
                 |text: &[u8]| String::from_utf8_lossy(&text[..text.len().min(MAX_CELL)]).into();
-            let text = cell.text(&mut buffer);
+            let text = cell.text(&mut buffer).text();
             row.cells.push(keep(trim(text)));
             if trim(text).len() < text.len() {
                 row.padded.push((column, keep(text)));

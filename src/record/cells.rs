@@ -1,6 +1,9 @@
 //! The cells of a row of text, found one at a time so that a key reads no further than it must.
+//!
+//! One look at 64 bytes gives the ends of all the regular cells in them, bare or simply quoted, as
+//! a bit mask. Passing a cell is then clearing a bit. Any other cell is read by itself.
 
-use crate::sys::bytes::find;
+use crate::sys::bytes::{between, find, positions};
 
 /// A record's text in UTF-8, without its line end.
 #[derive(Clone, Copy)]
@@ -43,46 +46,47 @@ pub enum Split {
 /// One cell of a row.
 #[derive(Clone, Copy)]
 pub struct Cell<'a> {
-    bytes: &'a [u8],
-    /// `bytes` follow an opening quote, and hold doubled quotes or text after the closing one.
+    row: Row<'a>,
+    /// The text follows an opening quote, and holds doubled quotes or text after the closing one.
     tangled: bool,
 }
 
 impl<'a> Cell<'a> {
     /// The cell's text without its quoting, in `buffer` if it is not in one piece.
-    #[inline]
-    pub fn text<'b>(self, buffer: &'b mut Vec<u8>) -> &'b [u8]
+    #[inline(always)]
+    pub fn text<'b>(self, buffer: &'b mut Vec<u8>) -> Row<'b>
     where
         'a: 'b,
     {
         if !self.tangled {
-            return self.bytes;
+            return self.row;
         }
-        let after = self.untangle(buffer);
+        let after = untangle(self.row.text(), buffer);
         buffer.extend_from_slice(after);
-        buffer
+        Row::new(buffer)
     }
 
     /// Whether the cell spans lines and has text after its closing quote. That is what a quote
     /// that was never closed looks like once the next quoted cell has closed it by accident.
     pub fn is_runaway(self, newline: u8) -> bool {
         let mut inside = Vec::new();
-        self.tangled && !trim(self.untangle(&mut inside)).is_empty() && inside.contains(&newline)
+        self.tangled
+            && !trim(untangle(self.row.text(), &mut inside)).is_empty()
+            && inside.contains(&newline)
     }
+}
 
-    /// Puts the quoted text in `buffer`, and returns what follows the closing quote.
-    fn untangle(self, buffer: &mut Vec<u8>) -> &'a [u8] {
-        buffer.clear();
-        let mut rest = self.bytes;
-        loop {
-            let quote = Row::new(rest).find(0, [b'"']);
-            buffer.extend_from_slice(&rest[..quote]);
-            match &rest[quote..] {
-                [_, b'"', after @ ..] => rest = after,
-                [_, after @ ..] | after @ [] => return after,
-            }
-            buffer.push(b'"');
+/// Puts the quoted text that begins `rest` in `buffer`, and returns what follows the closing quote.
+fn untangle<'a>(mut rest: &'a [u8], buffer: &mut Vec<u8>) -> &'a [u8] {
+    buffer.clear();
+    loop {
+        let quote = Row::new(rest).find(0, [b'"']);
+        buffer.extend_from_slice(&rest[..quote]);
+        match &rest[quote..] {
+            [_, b'"', after @ ..] => rest = after,
+            [_, after @ ..] | after @ [] => return after,
         }
+        buffer.push(b'"');
     }
 }
 
@@ -93,50 +97,86 @@ pub struct Cells<'a> {
     /// Where the next cell begins; past the row's length once there is none.
     at: usize,
     index: usize,
+    /// The ends of the next cells, as bits that count from `base`.
+    ends: u64,
+    base: usize,
+}
+
+/// Where a cell's text is, and where the next cell begins.
+struct Bounds {
+    start: usize,
+    end: usize,
+    tangled: bool,
+    next: usize,
 }
 
 impl<'a> Cells<'a> {
-    #[inline]
+    #[inline(always)]
     pub fn new(row: Row<'a>, split: Split) -> Self {
-        Self { row, split, at: 0, index: 0 }
+        Self { row, split, at: 0, index: 0, ends: 0, base: 0 }
     }
 
     /// The cell in column `index`, counted from 0. Going right continues from the last call.
     #[inline(always)]
     pub fn column(&mut self, index: usize) -> Option<Cell<'a>> {
         if index < self.index {
-            (self.at, self.index) = (0, 0);
+            (self.at, self.index, self.ends) = (0, 0, 0);
         }
         loop {
-            let cell = self.next()?;
+            if self.ends == 0 {
+                (self.base, self.ends) = (self.at, self.regular_ends());
+            }
+            while self.ends != 0 && self.index < index {
+                self.pass();
+            }
+            let bounds = if self.ends != 0 {
+                let (start, end) = (self.at, self.pass());
+                let is_quoted = matches!(self.split, Split::Quoted(_))
+                    && self.row.window.get(start) == Some(&b'"')
+                    && start < end;
+                let quote = usize::from(is_quoted);
+                Bounds { start: start + quote, end: end - quote, tangled: false, next: end + 1 }
+            } else if self.at == self.base {
+                self.index += 1;
+                irregular(self.row.window, self.row.len, self.at, self.split)?
+            } else {
+                continue;
+            };
+            self.at = bounds.next;
             if self.index > index {
-                return Some(cell);
+                let Bounds { start, end, tangled, .. } = bounds;
+                let row = Row { window: &self.row.window[start..], len: end - start };
+                return Some(Cell { row, tangled });
             }
         }
     }
 
+    /// Passes a regular cell, and returns its end.
     #[inline(always)]
-    fn plain(&mut self, start: usize, end: usize) -> Cell<'a> {
-        self.at = end + 1;
-        Cell { bytes: &self.row.window[start..end], tangled: false }
+    fn pass(&mut self) -> usize {
+        let end = self.base + self.ends.trailing_zeros() as usize;
+        (self.at, self.index, self.ends) = (end + 1, self.index + 1, self.ends & (self.ends - 1));
+        end
     }
 
-    /// Reads the cell whose text begins at `start`, just after a quote.
-    #[inline]
-    fn quoted(&mut self, start: usize, delimiter: u8) -> Cell<'a> {
-        let text = self.row.text();
-        let first = self.row.find(start, [b'"']);
-        let mut close = first;
-        while text.get(close + 1) == Some(&b'"') {
-            close = self.row.find(close + 2, [b'"']);
+    /// The ends of the cells in the next 64 bytes, up to the first that has a quote anywhere but
+    /// at its two ends.
+    #[inline(always)]
+    fn regular_ends(&self) -> u64 {
+        let (Split::At(delimiter) | Split::Quoted(delimiter)) = self.split else { return 0 };
+        let Some(left) = self.row.len.checked_sub(self.at) else { return 0 };
+        let Some(block) = self.row.window[self.at..].first_chunk::<64>() else { return 0 };
+        let row_end = 1u64.unbounded_shl(left.min(64) as u32);
+        let in_row = row_end.wrapping_sub(1);
+        let ends = positions(block, delimiter) & in_row | row_end;
+        let quotes = positions(block, b'"') & in_row;
+        if quotes == 0 || matches!(self.split, Split::At(_)) {
+            return ends;
         }
-        let end = match text.get(close + 1) {
-            Some(&next) if next != delimiter => self.row.find(close + 1, [delimiter]),
-            _ => text.len().min(close + 1),
-        };
-        self.at = end + 1;
-        let tangled = end > first + 1;
-        Cell { bytes: &text[start..if tangled { end } else { first }], tangled }
+        let inside = between(quotes);
+        let ends = ends & !inside;
+        let stray = quotes & inside & !(ends << 1 | 1) | quotes & !inside & !(ends >> 1);
+        ends & (stray & stray.wrapping_neg()).wrapping_sub(1)
     }
 }
 
@@ -145,25 +185,43 @@ impl<'a> Iterator for Cells<'a> {
 
     #[inline(always)]
     fn next(&mut self) -> Option<Cell<'a>> {
-        let (row, start) = (self.row, self.at);
-        let rest = row.text().get(start..)?;
-        let cell = match self.split {
-            Split::Blanks => {
-                let start = start + rest.iter().position(|byte| !matches!(byte, b' ' | b'\t'))?;
-                self.plain(start, row.find(start, [b' ', b'\t']))
-            }
-            Split::At(delimiter) => self.plain(start, row.find(start, [delimiter])),
-            Split::Quoted(delimiter) => {
-                let padding = rest.iter().take_while(|&&b| b == b' ' && b != delimiter).count();
-                match rest.get(padding) {
-                    Some(b'"') => self.quoted(start + padding + 1, delimiter),
-                    _ => self.plain(start, row.find(start, [delimiter])),
-                }
-            }
-        };
-        self.index += 1;
-        Some(cell)
+        self.column(self.index)
     }
+}
+
+/// Reads any cell that begins at `at`. It takes the row in parts, so that they stay in registers.
+#[inline(never)]
+fn irregular(window: &[u8], len: usize, at: usize, split: Split) -> Option<Bounds> {
+    let row = Row { window, len };
+    let rest = row.text().get(at..)?;
+    let bare = |start, end| Bounds { start, end, tangled: false, next: end + 1 };
+    Some(match split {
+        Split::Blanks => {
+            let start = at + rest.iter().position(|byte| !matches!(byte, b' ' | b'\t'))?;
+            bare(start, row.find(start, [b' ', b'\t']))
+        }
+        Split::At(delimiter) => bare(at, row.find(at, [delimiter])),
+        Split::Quoted(delimiter) => {
+            let padding =
+                rest.iter().take_while(|&&byte| byte == b' ' && byte != delimiter).count();
+            match rest.get(padding) {
+                Some(b'"') => quoted(row, at + padding + 1, delimiter),
+                _ => bare(at, row.find(at, [delimiter])),
+            }
+        }
+    })
+}
+
+/// Reads the cell whose text begins at `start`, just after a quote.
+fn quoted(row: Row, start: usize, delimiter: u8) -> Bounds {
+    let first = row.find(start, [b'"']);
+    let mut close = first;
+    while row.text().get(close + 1) == Some(&b'"') {
+        close = row.find(close + 2, [b'"']);
+    }
+    let end = row.find(close + 1, [delimiter]);
+    let tangled = end > first + 1;
+    Bounds { start, end: if tangled { end } else { first }, tangled, next: end + 1 }
 }
 
 /// `value` without the blanks around it. No-break spaces and stray byte-order marks are blanks.

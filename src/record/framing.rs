@@ -1,8 +1,9 @@
 //! Where the records of a text file end.
 //!
 //! A quote opens a cell only at the cell's start; elsewhere it is data, as in `5" disk`. So the
-//! parity of quotes does not tell what is inside one. The scan takes 64 characters a step as bit
-//! masks and looks at each quote in turn, and text with no quotes is cut at line ends alone.
+//! parity of quotes need not tell what is inside one. The scan takes 64 characters a step as bit
+//! masks, trusts parity where every quote that it calls an opening one is at a cell's start, and
+//! otherwise looks at each quote in turn. Text with no quotes is cut at line ends alone.
 
 use memchr::{memchr, memchr_iter, memrchr};
 
@@ -163,15 +164,27 @@ impl Framing {
         let mut inside = 0u64;
         // A quote just here reopens the cell: the two are one quote of its text.
         let mut after_close = usize::MAX;
+        let mut last = newline;
         for (step, chunk) in units.chunks(64).enumerate() {
             let mut block = [0; 64];
             match chunk.first_chunk::<64>() {
                 Some(full) => block.iter_mut().zip(full).for_each(|(to, unit)| *to = narrow(unit)),
                 None => block.iter_mut().zip(chunk).for_each(|(to, unit)| *to = narrow(unit)),
             }
+            let newlines = bytes::positions(&block, newline);
             let mut hidden = inside;
             if let Some(delimiter) = self.quoted_after {
                 let mut quotes = bytes::positions(&block, b'"');
+                let by_parity = bytes::between(quotes) ^ inside;
+                let may_open = (bytes::positions(&block, delimiter) | newlines | quotes) << 1
+                    | u64::from(
+                        (last == delimiter) | (last == newline) | (after_close == 64 * step),
+                    );
+                last = block[63];
+                if quotes & by_parity & !may_open == 0 {
+                    after_close = 64 * step + 64 * (quotes >> 63) as usize;
+                    (hidden, inside, quotes) = (by_parity, (by_parity >> 63).wrapping_neg(), 0);
+                }
                 while quotes != 0 {
                     let bit = quotes.trailing_zeros();
                     let at = 64 * step + bit as usize;
@@ -185,7 +198,7 @@ impl Framing {
                     hidden ^= u64::MAX << bit;
                 }
             }
-            if !take(64 * step, bytes::positions(&block, newline) & !hidden) {
+            if !take(64 * step, newlines & !hidden) {
                 break;
             }
         }

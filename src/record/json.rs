@@ -10,12 +10,12 @@ use super::cells::{Row, trim};
 pub const MAX_DEPTH: usize = 128;
 
 /// A value at a path.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy)]
 pub enum Found<'a> {
     /// Absent, or `null`.
     Nothing,
     /// A string, with its escapes resolved.
-    String(&'a [u8]),
+    String(Row<'a>),
     /// A number, `true` or `false`, as written.
     Literal(&'a [u8]),
     /// An object or an array, as written.
@@ -31,26 +31,58 @@ pub enum Flaw {
 
 /// The value at `path` in `row`, and whether the path is there at all. Escaped text goes through
 /// `buffer`.
-#[inline]
+#[inline(always)]
 pub fn find<'a>(
     row: Row<'a>,
     path: &[u8],
     buffer: &'a mut Vec<u8>,
 ) -> Result<Option<Found<'a>>, Flaw> {
-    let text = trim(row.text());
-    let start = match text {
-        [] => return Ok(None),
-        [b'{', .., b'}'] | [b'[', .., b']'] => row.find(0, [text[0]]),
-        b"null" => return Ok(None),
-        _ => return Err(Flaw::Syntax),
+    let (text, start) = match row.text() {
+        text @ [b'{', .., b'}'] => (text, 0),
+        text => match trim(text) {
+            [] | b"null" => return Ok(None),
+            text @ ([b'{', .., b'}'] | [b'[', .., b']']) => (text, row.find(0, [text[0]])),
+            _ => return Err(Flaw::Syntax),
+        },
     };
-    let mut scanner = Scanner { row, at: start };
-    if text.len() > 2 * MAX_DEPTH && memchr::memchr2_iter(b'{', b'[', text).nth(MAX_DEPTH).is_some()
-    {
-        scanner.skip_nested(0)?;
-        scanner.at = start;
+    if text.len() > 2 * MAX_DEPTH && may_be_too_deep(text) {
+        skip_nested(row.window, row.len, start, 0)?;
     }
+    let mut scanner = Scanner { row, at: start };
     if scanner.enter(path, 0, buffer)? { scanner.value(buffer).map(Some) } else { Ok(None) }
+}
+
+fn may_be_too_deep(text: &[u8]) -> bool {
+    b"{[".iter().map(|&open| memchr::memchr_iter(open, text).count()).sum::<usize>() > MAX_DEPTH
+}
+
+/// [`Scanner::enter`] as a call. Here and in [`skip_nested`], a scanner crosses the call in parts,
+/// so that each side keeps its own in registers.
+fn descend(
+    window: &[u8],
+    len: usize,
+    at: usize,
+    path: &[u8],
+    depth: usize,
+    buffer: &mut Vec<u8>,
+) -> Result<(usize, bool), Flaw> {
+    let mut scanner = Scanner { row: Row { window, len }, at };
+    scanner.enter(path, depth, buffer).map(|found| (scanner.at, found))
+}
+
+/// The end of the object or array at `at`, which is within `outside` others.
+fn skip_nested(window: &[u8], len: usize, at: usize, outside: usize) -> Result<usize, Flaw> {
+    let (mut scanner, mut depth) = (Scanner { row: Row { window, len }, at }, outside);
+    loop {
+        scanner.at = scanner.row.find(scanner.at, *b"\"{}[]");
+        match scanner.take()? {
+            b'"' => drop(scanner.string()?),
+            b'{' | b'[' if depth >= MAX_DEPTH => return Err(Flaw::TooDeep),
+            b'{' | b'[' => depth += 1,
+            _ if depth <= outside + 1 => return Ok(scanner.at),
+            _ => depth -= 1,
+        }
+    }
 }
 
 struct Scanner<'a> {
@@ -60,6 +92,7 @@ struct Scanner<'a> {
 
 impl<'a> Scanner<'a> {
     /// Moves to the value at `path` within the next value, or else past that value.
+    #[inline(always)]
     fn enter(&mut self, path: &[u8], depth: usize, buffer: &mut Vec<u8>) -> Result<bool, Flaw> {
         let close = match self.peek()? {
             b'{' => b'}',
@@ -84,7 +117,10 @@ impl<'a> Scanner<'a> {
             match rest {
                 Some([]) => return Ok(true),
                 Some([b'.', rest @ ..] | rest @ [b'[', ..]) => {
-                    if self.enter(rest, depth + 1, buffer)? {
+                    let Row { window, len } = self.row;
+                    let (at, found) = descend(window, len, self.at, rest, depth + 1, buffer)?;
+                    self.at = at;
+                    if found {
                         return Ok(true);
                     }
                 }
@@ -113,7 +149,7 @@ impl<'a> Scanner<'a> {
         Ok(begins.then(|| &path[name.len()..]))
     }
 
-    #[inline]
+    #[inline(always)]
     fn value(mut self, buffer: &'a mut Vec<u8>) -> Result<Found<'a>, Flaw> {
         let first = self.peek()?;
         let start = self.at;
@@ -121,7 +157,10 @@ impl<'a> Scanner<'a> {
             b'"' => {
                 self.at += 1;
                 let (text, escaped) = self.string()?;
-                Ok(Found::String(if escaped { unescape(text, buffer)? } else { text }))
+                Ok(Found::String(match escaped {
+                    true => Row::new(unescape(text, buffer)?),
+                    false => Row { window: &self.row.window[start + 1..], len: text.len() },
+                }))
             }
             b'{' | b'[' => {
                 self.skip_nested(0)?;
@@ -150,18 +189,9 @@ impl<'a> Scanner<'a> {
         }
     }
 
+    #[inline(always)]
     fn skip_nested(&mut self, outside: usize) -> Result<(), Flaw> {
-        let mut depth = outside;
-        loop {
-            self.at = self.row.find(self.at, *b"\"{}[]");
-            match self.take()? {
-                b'"' => drop(self.string()?),
-                b'{' | b'[' if depth >= MAX_DEPTH => return Err(Flaw::TooDeep),
-                b'{' | b'[' => depth += 1,
-                _ if depth <= outside + 1 => return Ok(()),
-                _ => depth -= 1,
-            }
-        }
+        skip_nested(self.row.window, self.row.len, self.at, outside).map(|end| self.at = end)
     }
 
     /// Reads the rest of a string, and says whether it has escapes.

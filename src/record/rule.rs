@@ -6,7 +6,7 @@
 
 use std::sync::Arc;
 
-use super::cells::trim;
+use super::cells::{Row, trim};
 use super::numerals::{Mark, MarkClue, Numerals};
 use super::wording::quoted;
 use crate::error::Fault;
@@ -14,6 +14,7 @@ use crate::key::binary::Binary;
 use crate::key::collate::Collation;
 use crate::key::date::{BadDate, Dates, DayOrder};
 use crate::key::{self, NotOfType, number, size};
+use crate::sys::bytes::positions;
 
 /// What to do about any value that is not of its type.
 pub(super) const OR_LAST: &str = "or set invalid = \"last\" to sort such records with the nulls";
@@ -91,21 +92,10 @@ impl Kind {
             || self.encode(value, spare) != Err(Misfit::NotOfType)
     }
 
-    #[inline(always)]
     fn encode(&self, value: &[u8], out: &mut Vec<u8>) -> Result<(), Misfit> {
         match self {
             Self::Text => key::text::encode(value, out),
             Self::Number(numerals) => numerals.encode(number::encode, value, out)?,
-            _ => self.encode_other(value, out)?,
-        }
-        Ok(())
-    }
-
-    /// Kept out of line, so that the loop over records stays small for the two commonest types.
-    #[inline(never)]
-    fn encode_other(&self, value: &[u8], out: &mut Vec<u8>) -> Result<(), Misfit> {
-        match self {
-            Self::Text | Self::Number(_) => self.encode(value, out)?,
             Self::NoCase => key::text::encode_nocase(value, out),
             Self::Collate(collation) => collation.encode(value, out),
             Self::Size(numerals) => numerals.encode(size::encode, value, out)?,
@@ -202,6 +192,57 @@ pub struct Rule {
 }
 
 impl Rule {
+    /// Appends the key of a cell. Tidy text and numbers, which most keys are, go the short way.
+    #[inline(always)]
+    pub(super) fn append_cell(&self, cell: Row, out: &mut Vec<u8>) -> Result<(), Fault> {
+        let done = match &self.kind {
+            Kind::Text => self.append_tidy_text(cell, out),
+            Kind::Number(numerals) => self.append_tidy_number(*numerals, cell.text(), out),
+            _ => false,
+        };
+        if done { Ok(()) } else { self.append_untidy(cell.text(), out) }
+    }
+
+    /// Takes short text that begins with a letter or the like, and needs no trimming or escapes.
+    /// Its key is itself and a 0. Copying a fixed length spares a branch on the true one.
+    #[inline(always)]
+    pub(super) fn append_tidy_text(&self, cell: Row, out: &mut Vec<u8>) -> bool {
+        let (Some(block), 1..32) = (cell.window.first_chunk::<32>(), cell.len) else {
+            return false;
+        };
+        let escapes = (positions(block, 0) | positions(block, 1)) & ((1 << cell.len) - 1);
+        if escapes != 0 || !block[0].is_ascii_graphic() || !block[cell.len - 1].is_ascii_graphic() {
+            return false;
+        }
+        let (end, flip) = (out.len() + cell.len, if self.descending { 0xFF } else { 0 });
+        out.extend(block.iter().map(|byte| byte ^ flip));
+        out[end] = flip;
+        out.truncate(end + 1);
+        true
+    }
+
+    /// Takes a number that ends in a digit and has no blank before it.
+    #[inline(always)]
+    pub(super) fn append_tidy_number(
+        &self,
+        numerals: Numerals,
+        text: &[u8],
+        out: &mut Vec<u8>,
+    ) -> bool {
+        let start = out.len();
+        let done = matches!(text, [b'-'..=b'9', .., b'0'..=b'9'] | [b'0'..=b'9'])
+            && numerals.encode(number::encode, text, out).is_ok();
+        if done && self.descending {
+            key::invert(&mut out[start..]);
+        }
+        done
+    }
+
+    #[inline(never)]
+    fn append_untidy(&self, text: &[u8], out: &mut Vec<u8>) -> Result<(), Fault> {
+        self.append(Value::of_cell(text, &self.kind), out)
+    }
+
     /// Appends the key of `value`.
     #[inline(always)]
     pub(super) fn append(&self, value: Value, out: &mut Vec<u8>) -> Result<(), Fault> {
@@ -215,7 +256,7 @@ impl Rule {
                 (text, Numerals::default().encode(number::encode, text, out))
             }
             (Value::Literal(text), Kind::Size(_)) => {
-                (text, Kind::Size(Numerals::default()).encode_other(text, out))
+                (text, Kind::Size(Numerals::default()).encode(text, out))
             }
             (Value::Text(text) | Value::Literal(text), kind) => (text, kind.encode(text, out)),
         };
@@ -285,7 +326,7 @@ impl Rule {
     }
 
     #[inline]
-    fn append_null(&self, out: &mut Vec<u8>) {
+    pub(super) fn append_null(&self, out: &mut Vec<u8>) {
         out.extend_from_slice(&[self.extreme(); 2]);
     }
 

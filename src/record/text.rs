@@ -9,7 +9,7 @@ use super::cells::{Cells, Row, Split, trim};
 use super::json::{self, Flaw, Found};
 use super::rule::OR_LAST;
 use super::wording::quoted;
-use super::{Codec, Encoding, Framing, KeyPlace, Rule, Span, Value};
+use super::{Codec, Encoding, Framing, KeyPlace, Kind, Numerals, Rule, Span, Value};
 use crate::error::Fault;
 use crate::key;
 
@@ -91,8 +91,8 @@ impl TextCodec {
         Self { identity, framing, split, order }
     }
 
-    /// Shows `visit` the value of each key in the whole `record`, with the key's index. A record
-    /// that cannot be read shows fewer.
+    /// Shows `visit` the value of each key in the whole `record`, with the key's index. What cannot
+    /// be read is shown as a null; sorting will say what is wrong with it.
     pub fn inspect(
         &self,
         record: &[u8],
@@ -100,49 +100,52 @@ impl TextCodec {
         mut visit: impl FnMut(usize, Value),
     ) {
         let Order::Keys(keys) = &self.order else { return };
-        let raw = Row { window: record, len: self.framing.content(record) };
-        let row = self.decode(raw, false, &mut scratch.row);
+        let raw = &record[..self.framing.content(record)];
+        let row = Row::new(self.framing.encoding.decode(raw, &mut scratch.row));
         let mut cells = Cells::new(row, self.split);
-        for (index, key) in keys.iter().enumerate() {
-            match self.value(key, raw, row, &mut cells, &mut scratch.value) {
-                Ok(value) => visit(index, value),
-                // The field may well be there. Sorting will say what is wrong with it.
-                Err(_) => visit(index, Value::Null),
-            }
+        for (index, TextKey { place, rule }) in keys.iter().enumerate() {
+            let buffer = &mut scratch.value;
+            let value = match place {
+                Place::Column(column) => match cells.column(*column) {
+                    Some(cell) => Value::of_cell(cell.text(buffer).text(), &rule.kind),
+                    None => Value::Missing,
+                },
+                Place::Path(path) => {
+                    let found = json::find(row, path.as_bytes(), buffer);
+                    json_value(found, row, rule).unwrap_or(Value::Null)
+                }
+                Place::Span(span) => self.span_value(raw, *span, rule, buffer),
+            };
+            visit(index, value);
         }
     }
 
-    #[inline(always)]
-    fn decode<'a>(&self, raw: Row<'a>, is_utf8: bool, buffer: &'a mut Vec<u8>) -> Row<'a> {
-        if is_utf8 { raw } else { Row::new(self.framing.encoding.decode(raw.text(), buffer)) }
+    /// A range is cut from the `raw` text, as the file has it, and only then decoded.
+    fn span_value<'a>(
+        &self,
+        raw: &'a [u8],
+        span: Span,
+        rule: &Rule,
+        buffer: &'a mut Vec<u8>,
+    ) -> Value<'a> {
+        let (encoding, kind) = (self.framing.encoding, &rule.kind);
+        match span.of(raw, encoding.unit()) {
+            bytes if kind.is_bytes() && encoding.unit() == 1 => Value::Text(bytes),
+            bytes if kind.is_text() => Value::Text(encoding.decode(bytes, buffer)),
+            bytes => Value::of_cell(encoding.decode(bytes, buffer), kind),
+        }
     }
 
-    /// The value of `key` in a record that is `raw` in the file and `row` in UTF-8.
-    #[inline(always)]
-    fn value<'a, 'r: 'a>(
+    #[inline(never)]
+    fn append_span(
         &self,
-        key: &TextKey,
-        raw: Row<'r>,
-        row: Row<'r>,
-        cells: &mut Cells<'r>,
-        buffer: &'a mut Vec<u8>,
-    ) -> Result<Value<'a>, Fault> {
-        let kind = &key.rule.kind;
-        Ok(match &key.place {
-            Place::Column(index) => match cells.column(*index) {
-                Some(cell) => Value::of_cell(cell.text(buffer), kind),
-                None => Value::Missing,
-            },
-            Place::Path(path) => json_value(row, path, &key.rule, buffer)?,
-            Place::Span(span) => {
-                let encoding = self.framing.encoding;
-                match span.of(raw.text(), encoding.unit()) {
-                    bytes if kind.is_bytes() && encoding.unit() == 1 => Value::Text(bytes),
-                    bytes if kind.is_text() => Value::Text(encoding.decode(bytes, buffer)),
-                    bytes => Value::of_cell(encoding.decode(bytes, buffer), kind),
-                }
-            }
-        })
+        raw: &[u8],
+        span: Span,
+        rule: &Rule,
+        buffer: &mut Vec<u8>,
+        out: &mut Vec<u8>,
+    ) -> Result<(), Fault> {
+        rule.append(self.span_value(raw, span, rule, buffer), out)
     }
 
     /// Calls `append` with each record as it is in the file and in UTF-8.
@@ -163,9 +166,12 @@ impl TextCodec {
         for (index, (&end, key_end)) in ends.iter().zip(key_ends).enumerate() {
             let len = self.framing.content(&data[start..end as usize]);
             let raw = Row { window: &data[start..], len };
-            let row = self.decode(raw, is_utf8, &mut buffer);
+            let row = match is_utf8 {
+                true => raw,
+                false => Row::new(self.framing.encoding.decode(raw.text(), &mut buffer)),
+            };
             if spans_lines {
-                self.check_quotes(row).map_err(|fault| (index, fault))?;
+                self.check_quotes(row.text()).map_err(|fault| (index, fault))?;
             }
             append(raw, row, keys).map_err(|fault| (index, fault))?;
             *key_end = keys.len() as u32;
@@ -174,8 +180,8 @@ impl TextCodec {
         Ok(())
     }
 
-    fn check_quotes(&self, row: Row) -> Result<(), Fault> {
-        let newline = self.framing.line_end.last();
+    fn check_quotes(&self, text: &[u8]) -> Result<(), Fault> {
+        let (row, newline) = (Row::new(text), self.framing.line_end.last());
         if row.find(0, [newline]) < row.len
             && Cells::new(row, self.split).any(|cell| cell.is_runaway(newline))
         {
@@ -194,7 +200,7 @@ impl TextCodec {
         const END: [u8; 2] = [0xFF, 2];
         let mut empty = 0;
         for cell in Cells::new(row, self.split) {
-            let text = trim(cell.text(buffer));
+            let text = trim(cell.text(buffer).text());
             if text.is_empty() {
                 empty += 1;
                 continue;
@@ -213,18 +219,35 @@ impl TextCodec {
     }
 }
 
-#[inline]
-fn json_value<'a>(
-    row: Row<'a>,
+#[inline(always)]
+fn append_json(
+    row: Row,
     path: &str,
     rule: &Rule,
-    buffer: &'a mut Vec<u8>,
+    buffer: &mut Vec<u8>,
+    out: &mut Vec<u8>,
+) -> Result<(), Fault> {
+    let found = json::find(row, path.as_bytes(), buffer);
+    let done = match (&found, &rule.kind) {
+        (&Ok(Some(Found::String(text))), Kind::Text) => rule.append_tidy_text(text, out),
+        (&Ok(Some(Found::Literal(text))), Kind::Number(_)) => {
+            rule.append_tidy_number(Numerals::default(), text, out)
+        }
+        _ => false,
+    };
+    if done { Ok(()) } else { rule.append(json_value(found, row, rule)?, out) }
+}
+
+fn json_value<'a>(
+    found: Result<Option<Found<'a>>, Flaw>,
+    row: Row,
+    rule: &Rule,
 ) -> Result<Value<'a>, Fault> {
-    Ok(match json::find(row, path.as_bytes(), buffer) {
+    Ok(match found {
         Ok(None) => Value::Missing,
-        Ok(Some(Found::Nothing | Found::String([]))) => Value::Null,
-        Ok(Some(Found::String(text))) if rule.kind.is_text() => Value::Text(text),
-        Ok(Some(Found::String(text))) => Value::of_cell(text, &rule.kind),
+        Ok(Some(Found::Nothing | Found::String(Row { len: 0, .. }))) => Value::Null,
+        Ok(Some(Found::String(text))) if rule.kind.is_text() => Value::Text(text.text()),
+        Ok(Some(Found::String(text))) => Value::of_cell(text.text(), &rule.kind),
         Ok(Some(Found::Literal(b"NaN"))) if !rule.kind.is_text() => Value::Null,
         Ok(Some(Found::Literal(text))) => Value::Literal(text),
         Ok(Some(Found::Nested(_))) | Err(Flaw::Syntax) if rule.lenient => Value::Null,
@@ -291,13 +314,29 @@ impl Codec for TextCodec {
                 self.append_columns(row, buffer, out);
                 Ok(())
             }),
-            Order::Keys(list) => self.each_row(data, ends, keys, key_ends, |raw, row, out| {
-                let mut cells = Cells::new(row, self.split);
-                for key in list {
-                    key.rule.append(self.value(key, raw, row, &mut cells, buffer)?, out)?;
-                }
-                Ok(())
-            }),
+            Order::Keys(list) => self.each_row(
+                data,
+                ends,
+                keys,
+                key_ends,
+                #[inline(always)]
+                |raw, row, out| {
+                    let mut cells = Cells::new(row, self.split);
+                    for key in list {
+                        match &key.place {
+                            Place::Column(index) => match cells.column(*index) {
+                                Some(cell) => key.rule.append_cell(cell.text(buffer), out)?,
+                                None => key.rule.append_null(out),
+                            },
+                            Place::Path(path) => append_json(row, path, &key.rule, buffer, out)?,
+                            Place::Span(span) => {
+                                self.append_span(raw.text(), *span, &key.rule, buffer, out)?
+                            }
+                        }
+                    }
+                    Ok(())
+                },
+            ),
         }
     }
 

@@ -134,7 +134,7 @@ proptest! {
         let mut start = 0;
         for (end, expected) in model {
             let cells = Cells::new(Row { window: &data[start..], len: end - start - 1 }, Split::Quoted(b','));
-            let cells: Vec<_> = cells.map(|cell| cell.text(&mut Vec::new()).to_vec()).collect();
+            let cells: Vec<_> = cells.map(|cell| cell.text(&mut Vec::new()).text().to_vec()).collect();
             prop_assert_eq!(cells, expected);
             start = end;
         }
@@ -152,7 +152,7 @@ proptest! {
         let found = json::find(Row::new(text.as_bytes()), path.as_bytes(), &mut buffer).unwrap();
         let found = found.map(|found| match found {
             Found::Nothing => serde_json::Value::Null,
-            Found::String(text) => str::from_utf8(text).unwrap().into(),
+            Found::String(text) => str::from_utf8(text.text()).unwrap().into(),
             Found::Literal(text) | Found::Nested(text) => serde_json::from_slice(text).unwrap(),
         });
         prop_assert_eq!(found.as_ref(), record.pointer(&format!("/{}", path.replace('.', "/"))));
