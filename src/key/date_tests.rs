@@ -29,12 +29,14 @@ fn the_usual_spellings_name_one_instant() {
     ]);
     #[rustfmt::skip]
     same(&Dates::default(), "2023-09-21T18:00:00Z", &[
-        "2023-09-21 18:00", "2023-09-21t20:00:00+02", "2023-09-21 23:30:00 +05:30", "20230921T180000Z",
-        "20230921180000", "2023-09-21T13:00-0500", "Thu, 21 Sep 2023 14:00:00 EDT", "1695319200",
-        "1695319200000", "1695319200000000000", "[21/Sep/2023:11:00:00 -0700]", "45190.75",
-        "Thu Sep 21 18:00:00 UTC 2023", "Thu Sep 21 20:00:00 2023 +0200", "Sep 21, 2023 at 6 p.m.",
+        "2023-09-21 18:00", "2023-09-21t20:00:00+02", "2023-09-21 23:30:00 +05:30",
+        "20230921T180000Z", "20230921180000", "2023-09-21T13:00-0500",
+        "Thu, 21 Sep 2023 14:00:00 EDT", "1695319200", "1695319200000", "1695319200000000000",
+        "[21/Sep/2023:11:00:00 -0700]", "45190.75", "Thu Sep 21 18:00:00 UTC 2023",
+        "Thu Sep 21 20:00:00 2023 +0200", "Sep 21, 2023 at 6 p.m.",
         "Thu Sep 21 2023 20:00:00 GMT+0200 (Central European Summer Time)", "18:00 21-09-2023",
-        "2023-09-21 23:30:00 +0530 IST", "2023-09-21T20:00+02:00[Europe/Paris]", "9/21/2023 6:00\u{202F}PM",
+        "2023-09-21 23:30:00 +0530 IST", "2023-09-21T20:00+02:00[Europe/Paris]",
+        "9/21/2023 6:00\u{202F}PM",
     ]);
     same(&Dates::default(), "2023-09-01", &["2023-09", "09/2023", "September 2023"]);
     same(&Dates::default(), "1970-01-01T09:05:01.25", &["9:05:01,250"]);
@@ -44,9 +46,10 @@ fn the_usual_spellings_name_one_instant() {
 fn what_is_no_date_is_refused() {
     #[rustfmt::skip]
     let values = [
-        "", "soon", "7", "-2023", "2023.5", "2023-02-29", "2023-13-01", "31/31/2023", "23-09-21", "Sep 21",
-        "2023-09-21 25:00", "2023-09-21 13:00 PM", "2023-09-21 10:00 IST", "2023-09-21 10:00+25:00",
-        "2023-09-21 and more", "1.2.3", "10.0.0.1", "99999999999999999999", "Jan Feb 2023",
+        "", "soon", "7", "-2023", "2023.5", "2023-02-29", "2023-13-01", "31/31/2023", "23-09-21",
+        "Sep 21", "2023-09-21 25:00", "2023-09-21 13:00 PM", "2023-09-21 10:00 IST",
+        "2023-09-21 10:00+25:00", "2023-09-21 and more", "1.2.3", "10.0.0.1",
+        "99999999999999999999", "Jan Feb 2023",
     ];
     for value in values {
         assert_eq!(key(&Dates::default(), value), Err(BadDate::NotADate), "{value}");
@@ -106,6 +109,18 @@ proptest! {
         let (first, second) = (key(&dates, &first).unwrap(), key(&dates, &second).unwrap());
         prop_assert_eq!(first.cmp(&second), a.cmp(&b));
         prop_assert!(a == b || !first.starts_with(&second));
+    }
+
+    #[test]
+    fn iso_dates_read_by_position_as_they_do_by_parts(
+        date in "[0-9]{4}-[01][0-9]-[0-3][0-9]",
+        time in "([T ][0-2][0-9](:[0-6][0-9]){2}([.,][0-9]{0,11})?(Z|[-+][0-2][0-9](:?30)?)?)?",
+    ) {
+        let value = date + &time;
+        if let Some(written) = date_spelling::parse_iso(value.as_bytes()) {
+            let by_parts = date_spelling::parse(value.as_bytes()).unwrap();
+            prop_assert_eq!(format!("{written:?}"), format!("{by_parts:?}"));
+        }
     }
 
     #[test]

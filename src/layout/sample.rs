@@ -9,7 +9,8 @@ use crate::record::cells::{Cells, Row, Split, trim};
 
 const MAX_ROWS: usize = 200;
 const MAX_CELLS: usize = 1 << 16;
-const MAX_CELL: usize = 512;
+/// Longer cells are cut to this many bytes.
+pub const MAX_CELL: usize = 512;
 
 /// One row of a sample.
 #[derive(Default)]

@@ -114,7 +114,8 @@ impl State {
                         return Err(no_such_path(path, label, &paths).at(&name, Position::Whole));
                     }
                     _ => layout.warnings.push(format!(
-                        "none of the first records has {label}; check the key, `format` and `delimiter`"
+                        "none of the first records has {label}; check the key, `format` and \
+                         `delimiter`"
                     )),
                 }
             }

@@ -139,9 +139,15 @@ impl<'a> TextFile<'a> {
             let (framing, split) = dialect(delimiter);
             sample::rows(framing, split, self.body(), self.head.complete)
         };
+        // Commas are ordinary text in a TSV file, unless they alone reveal the keys' columns.
+        let is_tabbed = || {
+            self.names().is_empty()
+                || self.body().contains(&b'\t')
+                || header::naming(&read(b'\t'), &self.names()).is_some()
+        };
         let delimiter = match declared.map(|(delimiter, _)| delimiter).or(self.spec.delimiter) {
             Some(delimiter) => delimiter,
-            None if self.format == Format::Tsv => b'\t',
+            None if self.format == Format::Tsv && is_tabbed() => b'\t',
             None => delimiter::detect(read, &self.names()),
         };
         (self.framing, self.split) = dialect(delimiter);
@@ -198,7 +204,8 @@ impl<'a> TextFile<'a> {
         }
         if verdict == Verdict::Presumed {
             self.warnings.push(format!(
-                "the row that begins with {} is taken for the header; if it is data, set header = false",
+                "the row that begins with {} is taken for the header; if it is data, set \
+                 header = false",
                 quoted(rows[first].cell(0))
             ));
         }
@@ -238,24 +245,32 @@ impl<'a> TextFile<'a> {
         Err(self.fault(top.header.unwrap_or(0), problem))
     }
 
-    /// Lines have no header unless the manifest says so, and the message should tell that.
-    fn check_first_line(&self, rows: &[SampleRow], keys: &[TextKey]) -> Result<()> {
-        let [first, second, ..] = rows else { return Ok(()) };
+    /// A first record that is not of its type may be a header, or a row of units, that was not
+    /// recognised. Sorting would fail on it too, but could not suggest `header`.
+    fn check_first_record(
+        &self,
+        rows: &[SampleRow],
+        top_rows: usize,
+        keys: &[TextKey],
+    ) -> Result<()> {
+        let Some([first, second, ..]) = rows.get(top_rows..) else { return Ok(()) };
+        let header = if top_rows == 0 { "true".into() } else { (top_rows + 1).to_string() };
         for TextKey { place, rule } in keys.iter().filter(|key| !key.rule.lenient) {
             let &Place::Column(column) = place else { continue };
             let fits =
                 |row: &SampleRow| match Value::of_cell(row.cell(column).as_bytes(), &rule.kind) {
-                    Value::Text(text) => rule.kind.admits(text),
+                    Value::Text(text) => text.len() >= sample::MAX_CELL || rule.kind.admits(text),
                     _ => true,
                 };
             if !fits(first) && fits(second) {
-                return Err(self.fault(0, format!(
-                    "{} in {} is not of the type {}; set header = true if this line is a header, or \
-                     invalid = \"last\" to sort such records with the nulls",
-                    quoted(first.cell(column)),
-                    rule.label,
-                    rule.kind.name()
-                )));
+                let (value, label, kind) =
+                    (quoted(first.cell(column)), &rule.label, rule.kind.name());
+                let message = format!(
+                    "{value} in {label} is not of the type {kind}; correct it, set header = \
+                     {header} if this row belongs on top, or set invalid = \"last\" to sort it \
+                     with the nulls"
+                );
+                return Err(self.fault(top_rows, message));
             }
         }
         Ok(())
@@ -321,9 +336,7 @@ impl<'a> TextFile<'a> {
             Ok(TextKey { place, rule: key.rule.clone() })
         };
         let keys = self.keys.iter().map(bind).collect::<Result<Vec<_>>>()?;
-        if self.format == Format::Lines && self.spec.header.is_none() && top_rows == 0 {
-            self.check_first_line(rows, &keys)?;
-        }
+        self.check_first_record(rows, top_rows, &keys)?;
 
         let header = top.header.and_then(|row| rows.get(row));
         let columns = header.map(|row| row.cells[..row.extent()].to_vec());

@@ -116,7 +116,8 @@ impl Manifest {
             "compress" => self.compress = Some(compress(node)?),
             name if keys::SETTINGS.contains(&name) => {
                 return Err(node.error(format!(
-                    "`{name}` is a setting of one key; write keys = [{{ field = ..., {name} = ... }}]"
+                    "`{name}` is a setting of one key; write \
+                     keys = [{{ field = ..., {name} = ... }}]"
                 )));
             }
             _ => return Err(node.unknown("a manifest", SETTINGS)),

@@ -122,7 +122,8 @@ impl Framing {
     pub fn terminator(&self, rest: &[u8]) -> Result<Vec<u8>, Fault> {
         if !rest.len().is_multiple_of(self.encoding.unit()) {
             return Err(Fault::new(
-                "the file ends in half a UTF-16 character; it was cut short, or `encoding` is wrong",
+                "the file ends in half a UTF-16 character; it was cut short, or `encoding` is \
+                 wrong",
             ));
         }
         Ok(self.encoding.spell(match self.line_end {

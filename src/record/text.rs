@@ -1,8 +1,8 @@
 //! The codec of every text format: lines, CSV, TSV and JSON Lines.
 //!
 //! They differ only in framing and in how a field is found, so one codec serves them all. What is
-//! rare (bytes that need decoding, cells that span lines) is ruled out once for a whole batch of
-//! records, and the loop over records then does not look for it.
+//! rare (bytes that need decoding, quotes, cells that span lines) is ruled out once for a whole
+//! batch of records, and the loop over records then does not look for it.
 
 use super::binary::append_inside;
 use super::cells::{Cells, Row, Split, trim};
@@ -148,7 +148,8 @@ impl TextCodec {
         rule.append(self.span_value(raw, span, rule, buffer), out)
     }
 
-    /// Calls `append` with each record as it is in the file and in UTF-8.
+    /// Calls `append` with each record as it is in the file and in UTF-8, and the cheapest way to
+    /// split it.
     #[inline(always)]
     fn each_row(
         &self,
@@ -156,12 +157,18 @@ impl TextCodec {
         ends: &[u32],
         keys: &mut Vec<u8>,
         key_ends: &mut [u32],
-        mut append: impl FnMut(Row, Row, &mut Vec<u8>) -> Result<(), Fault>,
+        mut append: impl FnMut(Row, Row, Split, &mut Vec<u8>) -> Result<(), Fault>,
     ) -> Result<(), (usize, Fault)> {
         let batch = &data[..ends.last().map_or(0, |&end| end as usize)];
         let is_utf8 = self.framing.encoding.leaves(batch);
+        let split = match self.split {
+            Split::Quoted(delimiter) if memchr::memchr(b'"', batch).is_none() => {
+                Split::At(delimiter)
+            }
+            split => split,
+        };
         let spans_lines =
-            self.framing.quoted_after.is_some() && self.framing.lines(batch) > ends.len();
+            matches!(split, Split::Quoted(_)) && self.framing.lines(batch) > ends.len();
         let (mut start, mut buffer) = (0, Vec::new());
         for (index, (&end, key_end)) in ends.iter().zip(key_ends).enumerate() {
             let len = self.framing.content(&data[start..end as usize]);
@@ -173,7 +180,7 @@ impl TextCodec {
             if spans_lines {
                 self.check_quotes(row.text()).map_err(|fault| (index, fault))?;
             }
-            append(raw, row, keys).map_err(|fault| (index, fault))?;
+            append(raw, row, split, keys).map_err(|fault| (index, fault))?;
             *key_end = keys.len() as u32;
             start = end as usize;
         }
@@ -186,37 +193,43 @@ impl TextCodec {
             && Cells::new(row, self.split).any(|cell| cell.is_runaway(newline))
         {
             return Err(Fault::new(format!(
-                "a quote in the record {} is not closed, and runs into a later line; {QUOTE_REMEDY}",
+                "a quote in the record {} is not closed, and runs into a later line; \
+                 {QUOTE_REMEDY}",
                 quoted(row.text())
             )));
         }
         Ok(())
     }
 
-    /// Empty cells are nulls, and a short row is one whose last cells are empty. So empty cells
-    /// are written only once a full one follows, and the row's end sorts after them.
-    fn append_columns(&self, row: Row, buffer: &mut Vec<u8>, out: &mut Vec<u8>) {
-        const EMPTY: [u8; 2] = [0xFF, 1];
-        const END: [u8; 2] = [0xFF, 2];
-        let mut empty = 0;
-        for cell in Cells::new(row, self.split) {
-            let text = trim(cell.text(buffer).text());
-            if text.is_empty() {
-                empty += 1;
-                continue;
-            }
-            (0..std::mem::take(&mut empty)).for_each(|_| out.extend_from_slice(&EMPTY));
-            if text[0] == 0xFF {
-                out.extend_from_slice(&[0xFF, 0]);
-            }
-            key::text::encode(text, out);
-        }
-        out.extend_from_slice(&END);
-    }
-
     fn show(&self, start: &[u8]) -> String {
         quoted(self.framing.encoding.decode(&start[..start.len().min(512)], &mut Vec::new()))
     }
+}
+
+/// Empty cells are nulls, and a short row is one whose last cells are empty. So empty cells are
+/// written only once a full one follows, and the row's end sorts after them.
+#[inline(always)]
+fn append_columns(cells: Cells, text: &Rule, buffer: &mut Vec<u8>, out: &mut Vec<u8>) {
+    const EMPTY: [u8; 2] = [0xFF, 1];
+    const END: [u8; 2] = [0xFF, 2];
+    let mut empty = 0;
+    for cell in cells {
+        let cell = cell.text(buffer);
+        if empty == 0 && text.append_tidy_text(cell, out) {
+            continue;
+        }
+        let value = trim(cell.text());
+        if value.is_empty() {
+            empty += 1;
+            continue;
+        }
+        (0..std::mem::take(&mut empty)).for_each(|_| out.extend_from_slice(&EMPTY));
+        if value[0] == 0xFF {
+            out.extend_from_slice(&[0xFF, 0]);
+        }
+        key::text::encode(value, out);
+    }
+    out.extend_from_slice(&END);
 }
 
 #[inline(always)]
@@ -306,22 +319,25 @@ impl Codec for TextCodec {
                 append_inside(0, 1, data, ends, keys, key_ends);
                 Ok(())
             }
-            Order::Line => self.each_row(data, ends, keys, key_ends, |_, row, out| {
+            Order::Line => self.each_row(data, ends, keys, key_ends, |_, row, _, out| {
                 out.extend_from_slice(row.text());
                 Ok(())
             }),
-            Order::Columns => self.each_row(data, ends, keys, key_ends, |_, row, out| {
-                self.append_columns(row, buffer, out);
-                Ok(())
-            }),
+            Order::Columns => {
+                let text = Rule::default();
+                self.each_row(data, ends, keys, key_ends, |_, row, split, out| {
+                    append_columns(Cells::new(row, split), &text, buffer, out);
+                    Ok(())
+                })
+            }
             Order::Keys(list) => self.each_row(
                 data,
                 ends,
                 keys,
                 key_ends,
                 #[inline(always)]
-                |raw, row, out| {
-                    let mut cells = Cells::new(row, self.split);
+                |raw, row, split, out| {
+                    let mut cells = Cells::new(row, split);
                     for key in list {
                         match &key.place {
                             Place::Column(index) => match cells.column(*index) {

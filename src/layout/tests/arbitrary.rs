@@ -11,9 +11,10 @@ use crate::record::{Encoding, Framing, LineEnd};
 
 #[rustfmt::skip]
 const PIECES: &[&[u8]] = &[
-    b"\"", b"\"", b",", b",", b";", b"\t", b"\n", b"\n", b"\r\n", b"\r", b" ", b"a", b"b", b"1", b"234",
-    b"2024", b".", b"/", b"-", b":", b"{", b"}", b"[", b"]", b"{\"a\":", b"}\n", b"\\", b"\\ud83d", b"\0",
-    b"\x01", b"\xFF", b"\xFF\xFE", b"\xEF\xBB\xBF", b"\xC3\xA9", b"sep=", b"# ", b"NA", b"\n\0", b"\"\0",
+    b"\"", b"\"", b",", b",", b";", b"\t", b"\n", b"\n", b"\r\n", b"\r", b" ", b"a", b"b", b"1",
+    b"234", b"2024", b".", b"/", b"-", b":", b"{", b"}", b"[", b"]", b"{\"a\":", b"}\n", b"\\",
+    b"\\ud83d", b"\0", b"\x01", b"\xFF", b"\xFF\xFE", b"\xEF\xBB\xBF", b"\xC3\xA9", b"sep=", b"# ",
+    b"NA", b"\n\0", b"\"\0",
 ];
 
 #[rustfmt::skip]
@@ -26,8 +27,11 @@ const KEYS: &[&str] = &[
 #[rustfmt::skip]
 const SETTINGS: &[&str] = &[
     "", "", "header = true", "header = 2", "header = false", "quote = false", "delimiter = ' '",
-    "encoding = 'utf-16be'", "encoding = 'gbk'", "encoding = 'utf-8'", "record_size = 3", "prefix = 'u8'",
+    "encoding = 'utf-16be'", "encoding = 'gbk'", "encoding = 'utf-8'", "record_size = 3",
+    "prefix = 'u8'",
 ];
+
+const CELL: &str = r#""?[ a1]?[-a-c0-9.,\x00\x01é]{0,34}[ 1]?"?|"[a-c,]{0,9}"|-?[0-9.]{1,9}"#;
 
 fn bytes() -> impl Strategy<Value = Vec<u8>> {
     prop_oneof![4 => vec(select(PIECES), 0..60).prop_map(|p| p.concat()), 1 => vec(any::<u8>(), 0..80)]
@@ -105,14 +109,19 @@ proptest! {
             prop_assert!(input.iter().all(|&byte| count(&output, byte) >= count(&input, byte)));
             prop_assert!(output.len() <= input.len() + 4);
         }
-        if let Ok(Detection::Settled(layout)) = detect(&spec(&manifest).unwrap(), name, &input, false) {
+        if let Ok(Detection::Settled(layout)) =
+            detect(&spec(&manifest).unwrap(), name, &input, false)
+        {
             let data = &input[layout.skip..];
             let all = ends(&*layout.codec, data);
             layout.codec.oversized(data, 1);
             for cut in 0..=data.len() {
                 let before = &all[..all.partition_point(|&end| end as usize <= cut)];
                 prop_assert_eq!(ends(&*layout.codec, &data[..cut]), before);
-                prop_assert_eq!(layout.codec.whole(&data[..cut]) as u32, *before.last().unwrap_or(&0));
+                prop_assert_eq!(
+                    layout.codec.whole(&data[..cut]) as u32,
+                    *before.last().unwrap_or(&0)
+                );
             }
         }
     }
@@ -125,7 +134,8 @@ proptest! {
         let model = csv_model(&data);
         for encoding in [Encoding::Unmarked, Encoding::Utf16Le, Encoding::Utf16Be] {
             let framing = Framing { encoding, line_end: LineEnd::Lf, quoted_after: Some(b',') };
-            let expected: Vec<_> = model.iter().map(|(end, _)| (end * encoding.unit()) as u32).collect();
+            let expected: Vec<_> =
+                model.iter().map(|(end, _)| (end * encoding.unit()) as u32).collect();
             let (saved, mut ends) = (encoding.spell(&data), vec![0; room]);
             let count = framing.frame(&saved, &mut ends);
             prop_assert_eq!(&ends[..count], &expected[..room.min(expected.len())]);
@@ -133,10 +143,31 @@ proptest! {
         }
         let mut start = 0;
         for (end, expected) in model {
-            let cells = Cells::new(Row { window: &data[start..], len: end - start - 1 }, Split::Quoted(b','));
-            let cells: Vec<_> = cells.map(|cell| cell.text(&mut Vec::new()).text().to_vec()).collect();
+            let cells = Cells::new(
+                Row { window: &data[start..], len: end - start - 1 },
+                Split::Quoted(b','),
+            );
+            let cells: Vec<_> =
+                cells.map(|cell| cell.text(&mut Vec::new()).text().to_vec()).collect();
             prop_assert_eq!(cells, expected);
             start = end;
+        }
+    }
+
+    #[test]
+    fn a_key_is_the_same_whatever_follows_its_record(
+        cells in vec(CELL, 1..30),
+        keys in select(&["", "2, '1:desc'", "'3:number:desc', 1, '2:number'"][..]),
+    ) {
+        let input =
+            cells.chunks(3).fold("a,b,c\n".to_owned(), |all, row| all + &row.join(",") + "\n");
+        let manifest = format!(
+            "keys = [{keys}]\ninvalid = 'last'\ndecimal = '.'\nheader = 1\ndelimiter = ','"
+        );
+        // The driver compares each key with that of its record alone, which takes the long way.
+        match try_sort("a.csv", &manifest, input.as_bytes()) {
+            Ok(output) => prop_assert_eq!(output.len(), input.len()),
+            Err(error) => prop_assert!(error.to_string().contains("quote = false"), "{error}"),
         }
     }
 
@@ -160,7 +191,7 @@ proptest! {
 
     #[test]
     fn text_keys_and_nulls_order_as_a_comparator_does(
-        mut rows in vec([vec(select(&b"\0\x01a\xFF"[..]), 0..3), vec(select(&b"\0a"[..]), 0..2)], 0..12),
+        mut rows in vec(prop::array::uniform2(vec(select(&b"\0\x01a\xFF"[..]), 0..3)), 0..12),
         descending: bool,
         nulls_first: bool,
     ) {
@@ -175,7 +206,10 @@ proptest! {
         rows.sort_by(|x, y| compare(&x[0], &y[0]).then(compare(&x[1], &y[1])));
         let order = if descending { "desc" } else { "asc" };
         let nulls = if nulls_first { "first" } else { "last" };
-        let manifest = format!("keys = ['2:{order}', '3:{order}']\nnulls = '{nulls}'\nheader = false\nencoding = 'utf-8'");
+        let manifest = format!(
+            "keys = ['2:{order}', '3:{order}']\nnulls = '{nulls}'\n\
+             header = false\nencoding = 'utf-8'"
+        );
         sorts("a.csv", &manifest, input, file(&rows));
     }
 }

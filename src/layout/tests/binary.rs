@@ -63,7 +63,9 @@ proptest! {
         mut records in prop::collection::vec((-2..2i16, prop::num::f32::ANY, any::<u8>()), 0..40),
     ) {
         let bytes = |records: &[(i16, f32, u8)]| -> Vec<u8> {
-            let record = |(a, b, c): &(i16, f32, u8)| [&a.to_le_bytes()[..], &b.to_be_bytes(), &[*c]].concat();
+            let record = |(a, b, c): &(i16, f32, u8)| {
+                [&a.to_le_bytes()[..], &b.to_be_bytes(), &[*c]].concat()
+            };
             records.iter().flat_map(record).collect()
         };
         let input = bytes(&records);
@@ -71,7 +73,8 @@ proptest! {
             let nans_last = x.1.is_nan().cmp(&y.1.is_nan());
             y.0.cmp(&x.0).then(y.1.partial_cmp(&x.1).unwrap_or(nans_last))
         });
-        let keys = "{ type = 'i16le', order = 'desc' }, { offset = 2, type = 'f32be', order = 'desc' }";
+        let keys = "{ type = 'i16le', order = 'desc' }, \
+                    { offset = 2, type = 'f32be', order = 'desc' }";
         sorts("a", &fixed(7, keys), input, bytes(&records));
     }
 }

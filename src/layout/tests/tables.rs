@@ -42,6 +42,8 @@ fn the_delimiter_is_detected() {
     ascends("a.csv", BY_QTY, "item;qty\r\n", &["a, b, c;2,5", "d;10", "e;"]);
     ascends("a.csv", BY_QTY, "item|qty\n", &["a;b|2", "c,d|10"]);
     ascends("a.csv", BY_QTY, "item\tqty\n", &["a,b\t2", "c,d\t10"]);
+    ascends("a.tsv", BY_QTY, "item;qty\n", &["b;2", "a;10"]);
+    ascends("a.tsv", "keys = ['item']", "item\n", &["a b,z", "a,b"]);
     ascends("a.csv", BY_QTY, "sep=:\nitem:qty\n", &["a,b:2", "c,d:10"]);
     ascends("a.csv", BY_QTY, "qty\n", &["2,25", "2,5", "3"]);
     ascends("a.csv", "keys = ['2:number']", "", &["9,5;1,25", "1,5;1,5"]);
@@ -74,6 +76,18 @@ fn the_first_row_is_a_header_unless_it_looks_like_data() {
     ascends("a.csv", "", "name,town\n", &["ann,Oslo", "bo,Rome"]);
     assert!(layout("a.csv", "", "name,town\nann,Oslo\n").warnings[0].contains("header = false"));
     ascends("a.csv", "header = false", "", &["ann,Oslo", "name,town"]);
+}
+
+#[test]
+fn a_row_of_units_is_explained() {
+    fails("a.csv", BY_QTY, "item,qty\n,kg\nz,9\n", &["line 2", "\"kg\"", "header = 2", "invalid"]);
+    let long = format!("z,{}", "1".repeat(600));
+    sorts(
+        "a.csv",
+        BY_QTY,
+        format!("item,qty\n{long}e-600\na,0\n"),
+        format!("item,qty\na,0\n{long}e-600\n"),
+    );
 }
 
 #[test]
