@@ -127,7 +127,10 @@ pub fn judge(rows: &[SampleRow], typed: &[(usize, &Kind)]) -> Verdict {
             Class::Year if !classes.is_empty() && !classes.contains(&Class::Year) => unlike += 1,
             Class::Typed | Class::Year => alike += 1,
             Class::Word if mostly(&[Class::Code]) => unlike += 1,
-            Class::Code if mostly(&[Class::Code]) => alike += 1,
+            Class::Code => {
+                let own = outline(name);
+                alike += usize::from(values().any(|value| outline(value) == own));
+            }
             _ => alike += usize::from(values().any(|value| value == name)),
         }
     }
@@ -136,6 +139,19 @@ pub fn judge(rows: &[SampleRow], typed: &[(usize, &Kind)]) -> Verdict {
         _ if unlike >= alike => Verdict::Header,
         _ => Verdict::Data,
     }
+}
+
+/// `cell` with each run of letters as `a` and of digits as `0`. Codes of one column share an
+/// outline, which a name such as `sha256` above them does not.
+fn outline(cell: &str) -> Vec<char> {
+    let class = |c: char| match c {
+        '0'..='9' => '0',
+        _ if c.is_alphabetic() => 'a',
+        _ => c,
+    };
+    let mut outline: Vec<_> = cell.chars().map(class).collect();
+    outline.dedup();
+    outline
 }
 
 /// What a cell looks like.

@@ -169,7 +169,8 @@ proptest! {
     fn any_bytes_give_a_manifest_or_an_error_that_names_it(
         bytes in prop_oneof![
             prop::collection::vec(any::<u8>(), 0..60),
-            "(keys|inputs|header|stripe|limit|options) ?= ?[\\[\\]{}'\",:=a1.é\n -]{0,16}".prop_map(Vec::from),
+            "(keys|inputs|header|stripe|limit|options) ?= ?[\\[\\]{}'\",:=a1.é\n -]{0,16}"
+                .prop_map(Vec::from),
             "[%a-zA-Z0-9:._-]{0,8}".prop_map(|pattern| {
                 format!("keys = [{{ type = 'date', pattern = '%{pattern}' }}]").into_bytes()
             }),

@@ -71,6 +71,7 @@ fn the_first_row_is_a_header_unless_it_looks_like_data() {
     ascends("a.csv", "", "", &["A1,x", "B2,y"]);
     ascends("a.csv", "", "", &["a,1999", "b,2004"]);
     ascends("a.csv", "keys = ['2:month']", "", &["x,Feb", "y,Apr"]);
+    ascends("a.csv", "", "file,md5\n", &["a,0cc175b9", "b,92eb5ffe"]);
     ascends("a.csv", "", "town,size\n", &["b,7", "k,2"]);
     ascends("a.csv", "", "town,2023,2024\n", &["b,7,8", "k,2,3"]);
     ascends("a.csv", "", "name,town\n", &["ann,Oslo", "bo,Rome"]);
