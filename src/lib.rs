@@ -1,6 +1,9 @@
 //! A filesystem that sorts, and the engine behind it.
 #![allow(dead_code)]
 
+mod api;
+pub use api::{Error, Sorter};
+
 #[doc(hidden)]
 pub mod cli;
 

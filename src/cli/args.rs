@@ -10,6 +10,7 @@ use clap::{Args, CommandFactory, Parser, Subcommand, ValueHint};
 
 use super::generate::Generate;
 use super::options::MountFlags;
+use super::sort::SortArgs;
 
 const AFTER_HELP: &str = "\
 Example:
@@ -52,6 +53,8 @@ pub enum Command {
     },
     /// Show the state, progress, plan and errors of one file or of a whole mount
     Status(StatusArgs),
+    /// Sort files with no mount, taking GNU sort's options
+    Sort(Box<SortArgs>),
     /// Measure disks, and print a manifest that stripes over them
     Probe {
         /// A directory on each disk

@@ -5,6 +5,7 @@ mod generate;
 mod mounts;
 mod options;
 mod probe;
+mod sort;
 mod status;
 
 use std::io::Write;
@@ -23,6 +24,7 @@ pub fn main() -> ExitCode {
         None => MountArgs::try_from(cli.mount).and_then(|_| Err(unwired())),
         Some(Command::Unmount { mountpoint: _ }) => Err(unwired()),
         Some(Command::Check { store: _ }) => Err(unwired()),
+        Some(Command::Sort(args)) => return sort::run(*args),
         Some(Command::Status(args)) => status::run(&args),
         Some(Command::Probe { directories }) => probe::run(&directories),
         Some(Command::Generate(what)) => generate::run(what),
@@ -47,6 +49,9 @@ fn parse() -> Cli {
         std::env::args_os().nth(1).and_then(|first| args::misspelt_command(&first))
     {
         Cli::command().error(clap::error::ErrorKind::InvalidSubcommand, message).exit();
+    }
+    if std::env::args_os().nth(1).is_some_and(|first| first == "sort") {
+        return Cli::parse_from(crate::manifest::options::respell(std::env::args_os()));
     }
     Cli::parse()
 }

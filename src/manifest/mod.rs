@@ -51,6 +51,16 @@ pub struct Manifest {
 }
 
 impl Manifest {
+    /// Reads a manifest for a sort with no mount, whose caller names the files.
+    pub fn parse_unmounted(file: &str, text: &[u8]) -> Result<Self, Error> {
+        let manifest = Self::parse(file, text)?;
+        if manifest.inputs.is_some() {
+            let message = "`inputs` works only in a mount; remove it, and name the files to sort";
+            return Err(Fault::new(message).at(file, Position::Whole));
+        }
+        Ok(manifest)
+    }
+
     /// The manifest that holds only these `options`.
     pub fn from_ordering(ordering: Ordering) -> Self {
         Self { sorting: Some(Sorting::Options(ordering)), ..Self::default() }

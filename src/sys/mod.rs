@@ -1,7 +1,9 @@
 //! System calls and vector kernels behind safe functions. All `unsafe` code lives here.
 
 pub mod bytes;
+pub mod command;
 pub mod machine;
+pub mod replacement;
 pub mod scan;
 pub mod storage;
 pub mod vector_sort;

@@ -1,0 +1,116 @@
+//! `-c` and `-m`: one pass over inputs that should be in order already.
+
+use std::cmp::Ordering;
+use std::collections::BinaryHeap;
+use std::collections::binary_heap::PeekMut;
+
+use super::args::Check;
+use super::cursor::Cursor;
+use super::output::Output;
+use super::source::Source;
+use super::tell;
+use crate::error::{Position, Result};
+use crate::manifest::Spec;
+use crate::sort::Job;
+use crate::sys::command::open_file_limit;
+
+/// The memory that each input of a merge is allowed, with its decoder.
+const INPUT_MEMORY: usize = 512 << 10;
+
+/// Descriptors that are kept free for standard streams and the output.
+const SPARE_FILES: usize = 16;
+
+/// How many bytes of a merge are written at a time.
+const WRITE: usize = 128 << 10;
+
+/// Whether `source` is in order. Under `unique`, equal keys are disorder too.
+pub fn check(job: &Job, spec: &Spec, source: &Source, check: Check) -> Result<bool> {
+    let mut cursor = Cursor::open(job, spec, source)?;
+    let mut last = LastKey::default();
+    while cursor.advance()? {
+        let step = last.replace(cursor.key());
+        if step.is_lt() || step.is_eq() && spec.unique {
+            if check == Check::DiagnoseFirst {
+                tell(&disorder(source, &cursor));
+            }
+            return Ok(false);
+        }
+    }
+    Ok(true)
+}
+
+fn disorder(source: &Source, cursor: &Cursor) -> Vec<u8> {
+    let Position::Line(line) = cursor.position() else {
+        return format!("{}{}: disorder\n", source.name(), cursor.position()).into();
+    };
+    [format!("{}:{line}: disorder: ", source.name()).as_bytes(), cursor.record()].concat()
+}
+
+/// Whether so many inputs can be open at once.
+pub fn can_merge(job: &Job, inputs: usize) -> bool {
+    inputs + SPARE_FILES <= open_file_limit() && inputs <= job.engine.budget.bytes() / INPUT_MEMORY
+}
+
+/// Writes the least of the inputs' next records, until none is left.
+pub fn merge(job: &Job, spec: &Spec, sources: &[Source], output: &mut Output) -> Result<()> {
+    let mut heap = BinaryHeap::new();
+    for (rank, source) in sources.iter().enumerate() {
+        let mut cursor = Box::new(Cursor::open(job, spec, source)?);
+        if cursor.advance()? {
+            heap.push(Contender { cursor, rank });
+        }
+    }
+    let (mut last, mut merged) = (LastKey::default(), Vec::new());
+    while let Some(mut least) = heap.peek_mut() {
+        if !spec.unique || last.replace(least.cursor.key()).is_ne() {
+            merged.extend_from_slice(least.cursor.record());
+        }
+        if merged.len() >= WRITE {
+            output.write(&merged)?;
+            merged.clear();
+        }
+        if !least.cursor.advance()? {
+            PeekMut::pop(least);
+        }
+    }
+    output.write(&merged)
+}
+
+/// The key of the record before, once there has been one.
+#[derive(Default)]
+struct LastKey(Option<Vec<u8>>);
+
+impl LastKey {
+    /// Keeps `key`, and compares it with the one that it replaces. The first key is greater.
+    fn replace(&mut self, key: &[u8]) -> Ordering {
+        let step = Some(key).cmp(&self.0.as_deref());
+        key.clone_into(self.0.get_or_insert_default());
+        step
+    }
+}
+
+/// An input in the heap, where the lowest key is greatest and the earlier input wins a tie.
+struct Contender<'a> {
+    cursor: Box<Cursor<'a>>,
+    rank: usize,
+}
+
+impl Ord for Contender<'_> {
+    fn cmp(&self, other: &Self) -> Ordering {
+        (other.cursor.key(), other.rank).cmp(&(self.cursor.key(), self.rank))
+    }
+}
+
+impl PartialOrd for Contender<'_> {
+    fn partial_cmp(&self, other: &Self) -> Option<Ordering> {
+        Some(self.cmp(other))
+    }
+}
+
+impl PartialEq for Contender<'_> {
+    fn eq(&self, other: &Self) -> bool {
+        self.cmp(other).is_eq()
+    }
+}
+
+impl Eq for Contender<'_> {}

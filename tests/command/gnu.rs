@@ -1,0 +1,84 @@
+//! Random options and data give GNU sort's bytes and exit status.
+//!
+//! `SORTFS_CASES` sets the number of cases. Each has its own seed, which a failure names.
+
+use fastrand::Rng;
+
+use crate::generate::{self, Case};
+use crate::{Place, feed, text};
+
+fn cases() -> u64 {
+    std::env::var("SORTFS_CASES").map_or(400, |count| count.parse().unwrap())
+}
+
+/// Runs both programs, checks that they agree, and returns the output if they succeed.
+fn compare(place: &Place, seed: u64, case: &Case, more: &[&str]) -> Option<Vec<u8>> {
+    let [ours, gnu] = [place.sortfs(), place.command("sort")]
+        .map(|mut command| feed(command.args(&case.options).args(more), &case.input));
+    let context = format!("seed {seed}, {:?} {more:?}", case.options);
+    let complaint = String::from_utf8_lossy(&ours.stderr);
+    assert_eq!(ours.status.code(), gnu.status.code(), "{context}: {complaint}");
+    if ours.stdout != gnu.stdout {
+        let same = ours.stdout.iter().zip(&gnu.stdout).take_while(|(a, b)| a == b).count();
+        let [ours, gnu] = [&ours.stdout, &gnu.stdout]
+            .map(|bytes| bytes[same.saturating_sub(40)..bytes.len().min(same + 80)].escape_ascii());
+        panic!("{context}: at byte {same}\n ours: {ours}\n  GNU: {gnu}");
+    }
+    if ours.status.code() == Some(1) {
+        assert_eq!(
+            ours.stderr.strip_prefix(b"sortfs"),
+            gnu.stderr.strip_prefix(b"sort"),
+            "{context}"
+        );
+    }
+    ours.status.success().then_some(ours.stdout)
+}
+
+#[test]
+fn the_oracle_is_gnu_sort() {
+    let version = Place::with(&[]).command("sort").arg("--version").output().unwrap();
+    assert!(text(&version.stdout).contains("GNU coreutils"), "these tests need GNU sort in PATH");
+}
+
+#[test]
+fn random_sorts_agree() {
+    let place = Place::with(&[]);
+    let sorted = (0..cases()).filter_map(|seed| {
+        let mut rng = Rng::with_seed(seed);
+        let lines = rng.usize(..400) >> rng.u8(..4);
+        compare(&place, seed, &generate::case(&mut rng, lines), &[])
+    });
+    assert!(sorted.count() as u64 >= cases() * 9 / 10, "too many cases have invalid options");
+}
+
+#[test]
+fn random_sorts_agree_when_they_spill() {
+    let place = Place::with(&[]);
+    for seed in 0..cases().div_ceil(200) {
+        let mut case = generate::case(&mut Rng::with_seed(seed), 200_000);
+        case.input = case.input.repeat((20 << 20) / case.input.len() + 1);
+        compare(&place, seed, &case, &["-S", "16M"]);
+    }
+    assert_eq!(place.names(), [""; 0]);
+}
+
+#[test]
+fn random_checks_and_merges_agree() {
+    let place = Place::with(&[]);
+    for seed in 0..cases() / 8 {
+        let mut rng = Rng::with_seed(seed);
+        let lines = if seed % 16 == 0 { 20_000 } else { 40 };
+        let case = generate::case(&mut rng, lines);
+        let Some(sorted) = compare(&place, seed, &case, &[]) else { continue };
+        place.write("sorted", sorted);
+        place.write("other", generate::case(&mut rng, lines).input);
+        for more in [
+            &["-c"][..],
+            &["-c", "sorted"],
+            &["-m", "sorted", "other", "-", "sorted"],
+            &["other", "-"],
+        ] {
+            compare(&place, seed, &case, more);
+        }
+    }
+}
