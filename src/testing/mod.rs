@@ -1,5 +1,7 @@
 //! What the unit tests of all modules share.
 
+pub mod faulty;
+
 use proptest::test_runner::{Config, RngSeed};
 
 /// A property test of `cases` cases that is the same on every run.
