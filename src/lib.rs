@@ -7,6 +7,12 @@ pub use api::{Error, Sorter};
 #[doc(hidden)]
 pub mod cli;
 
+mod fuse;
+
+mod fs;
+
+mod store;
+
 mod ingest;
 
 mod layout;

@@ -1,12 +1,15 @@
 //! The command line: one module for each command, and here the choice among them.
 
 mod args;
+mod check;
 mod generate;
+mod mount;
 mod mounts;
 mod options;
 mod probe;
 mod sort;
 mod status;
+mod unmount;
 
 use std::io::Write;
 use std::process::ExitCode;
@@ -21,9 +24,9 @@ use crate::error::{At, Error, Result};
 pub fn main() -> ExitCode {
     let cli = parse();
     let outcome = match cli.command {
-        None => MountArgs::try_from(cli.mount).and_then(|_| Err(unwired())),
-        Some(Command::Unmount { mountpoint: _ }) => Err(unwired()),
-        Some(Command::Check { store: _ }) => Err(unwired()),
+        None => MountArgs::try_from(cli.mount).and_then(mount::run),
+        Some(Command::Unmount { mountpoint }) => unmount::run(&mountpoint),
+        Some(Command::Check { store }) => check::run(&store),
         Some(Command::Sort(args)) => return sort::run(*args),
         Some(Command::Status(args)) => status::run(&args),
         Some(Command::Probe { directories }) => probe::run(&directories),
@@ -37,10 +40,6 @@ pub fn main() -> ExitCode {
             ExitCode::FAILURE
         }
     }
-}
-
-fn unwired() -> Error {
-    Error::Invalid("this build cannot mount".into())
 }
 
 /// Reads the arguments, or exits with help or a usage error.

@@ -12,6 +12,7 @@ use clap::{Args, ValueHint};
 
 use super::args::nearest;
 use crate::error::{Error, Result};
+use crate::fuse::Io;
 use crate::manifest::parse_size;
 
 const OPTIONS_HELP: &str = "\
@@ -72,18 +73,6 @@ pub struct MountFlags {
     /// Mount options as in fstab, such as memory=4G,stripe=DIR,allow_other,ro
     #[arg(short = 'o', value_name = "OPTIONS", long_help = OPTIONS_HELP)]
     options: Vec<OsString>,
-}
-
-/// Whether file data passes through the kernel's page cache.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub enum Io {
-    /// Chosen at each open.
-    #[default]
-    Auto,
-    /// Never: fastest for large calls.
-    Direct,
-    /// Always: fastest for small calls.
-    Cached,
 }
 
 /// The settings of a mount.

@@ -155,9 +155,57 @@ pub fn next_pass(
     groups
 }
 
-/// The passes over the data that `runs` runs need, when a merge takes `fan_in`.
-pub fn passes(resident: bool, runs: usize, fan_in: usize) -> u32 {
-    if resident { 1 } else { 2 + runs.saturating_sub(1).max(1).ilog(fan_in.max(2)) }
+/// What a sort is expected to do, for its status.
+#[derive(Clone, Copy, Debug, serde::Serialize)]
+pub struct Plan {
+    /// How often the data passes through memory.
+    pub passes: u32,
+    /// The length of the first runs.
+    pub run_bytes: usize,
+    /// The size of their blocks.
+    pub block_bytes: usize,
+    /// The most runs that one merge takes.
+    pub fan_in: usize,
+    /// The memory of one reader.
+    pub merge_bytes: usize,
+    /// How much of that holds merged output.
+    pub window_bytes: usize,
+}
+
+impl Plan {
+    /// The plan for `input` bytes of 100-byte records, when leases may take `room` of `budget`.
+    pub fn new(
+        input: u64,
+        budget: usize,
+        room: usize,
+        threads: usize,
+        block: Option<usize>,
+    ) -> Self {
+        let typical = Tally { bytes: 100, records: 1, key_bytes: 0 };
+        let run = |runs| segment_bytes(segment_memory(room, threads, 1, runs), typical);
+        let block = |runs| block.unwrap_or(block_size(budget, runs));
+        let reading = room / 4 * 3;
+        let (mut demand, mut fan_in) =
+            (Demand { longest: block(0), stripes: 1, ..Demand::default() }, 0);
+        let mut blocks = 3 * block(0);
+        while fan_in < MOST_CHAINS && blocks <= reading / 8 * 7 {
+            let memory = block_memory(typical.scaled(block(fan_in)));
+            if demand.bytes < input {
+                (demand.chains, demand.blocks) = (fan_in + 1, demand.blocks + memory);
+                demand.bytes += run(fan_in) as u64;
+            }
+            (blocks, fan_in) = (blocks + memory, fan_in + 1);
+        }
+        let passes = match input.div_ceil(demand.bytes.max(1)) {
+            _ if input <= room as u64 => 1,
+            ..=1 => 2,
+            merges => 3 + (merges - 1).ilog(fan_in.max(2) as u64),
+        };
+        let merge_bytes = demand.most(threads).min(reading);
+        let window = demand.window(threads, merge_bytes);
+        let window_bytes = window.piece * (window.ahead + 2);
+        Self { passes, run_bytes: run(0), block_bytes: block(0), fan_in, merge_bytes, window_bytes }
+    }
 }
 
 #[cfg(test)]
@@ -193,8 +241,8 @@ mod tests {
     }
 
     #[test]
-    fn passes_grow_with_the_logarithm_of_the_runs() {
-        let counts = [(true, 500), (false, 1), (false, 100), (false, 101), (false, 10_001)];
-        assert_eq!(counts.map(|(resident, runs)| passes(resident, runs, 100)), [1, 2, 2, 3, 4]);
+    fn passes_grow_with_the_input() {
+        let passes = |input| Plan::new(input, 256 << 20, 208 << 20, 2, None).passes;
+        assert_eq!([0, 100 << 20, 1 << 30, 10 << 30, 1 << 40].map(passes), [1, 1, 2, 2, 3]);
     }
 }

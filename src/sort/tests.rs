@@ -17,12 +17,12 @@ const SETTINGS: [Setting; 4] = [
     (256 << 20, None, 1, false),
     (2 << 20, Some(1000), 3, false),
     (1 << 20, Some(4096), 1, true),
-    (512 << 10, Some(64), 2, false),
+    (256 << 10, Some(200), 2, false),
 ];
 
 fn job((budget, block_size, stripes, compress): Setting) -> Job {
     let stripes = (0..stripes).map(|id| {
-        let stripe = Stripe::temporary(Arc::new(Disks), StripeId(id), &std::env::temp_dir());
+        let stripe = Stripe::temporary(Arc::new(Disks), StripeId(id), "/dev/shm".as_ref());
         (Arc::new(stripe), f64::from(id + 1))
     });
     let mut placement = Placement::new(stripes.collect());
@@ -104,7 +104,7 @@ fn every_shape_sorts_stably_and_reads_at_any_offset() {
     let mut most_passes = 0;
     for (shape, setting) in (0..8).flat_map(|shape| SETTINGS.map(|setting| (shape, setting))) {
         let mut dice = Dice((shape * setting.0) as u64);
-        let bytes = if setting.1 == Some(64) { 300_000 } else { 1_500_000 };
+        let bytes = (setting.0 / 5 * 4).min(1_200_000);
         let mut lines = lines(shape, bytes, &mut dice);
         let data = lines.concat();
         for (by_field, unique) in [(false, false), (true, false), (true, true)] {

@@ -3,6 +3,7 @@
 pub mod bytes;
 pub mod command;
 pub mod machine;
+pub mod process;
 pub mod replacement;
 pub mod scan;
 pub mod storage;

@@ -12,7 +12,7 @@ pub use stream::{Piece, Stream};
 
 use super::Engine;
 use super::chain::Chain;
-use super::plan::{Demand, Window};
+use super::plan::{self, Demand, Window};
 use crate::error::Result;
 use crate::memory::{Lease, Share};
 use crate::stripe::Placement;
@@ -75,6 +75,12 @@ impl Merge {
     /// Whether all its runs are in memory.
     pub fn is_resident(&self) -> bool {
         self.chains.iter().flat_map(Chain::runs).all(|run| run.resident().is_some())
+    }
+
+    /// The memory of the runs that are in memory.
+    pub fn resident_bytes(&self) -> usize {
+        let runs = self.chains.iter().flat_map(Chain::runs).filter(|run| run.resident().is_some());
+        runs.map(|run| plan::block_memory(run.index.total())).sum()
     }
 
     /// The memory for a reader, when `readers` share `room`.

@@ -1,0 +1,30 @@
+//! `sortfs unmount`.
+
+use std::path::Path;
+use std::time::Duration;
+
+use super::mounts;
+use crate::error::{Error, Result};
+use crate::fuse;
+use crate::sys::process;
+
+/// Unmounts, and returns once the daemon has made everything durable and exited.
+pub fn run(mountpoint: &Path) -> Result<()> {
+    let found = mounts::locate(mountpoint)
+        .filter(|(mount, rest)| mount.is_sortfs() && rest.as_os_str().is_empty());
+    let (mount, _) = found.ok_or_else(|| {
+        let name = mountpoint.display();
+        Error::Invalid(format!(
+            "{name} is not a sortfs mountpoint; `findmnt -t fuse.sortfs` lists those"
+        ))
+    })?;
+    let status = std::fs::read(mount.point.join("status/.mount"));
+    let dead = status.as_ref().is_err_and(|error| error.raw_os_error() == Some(libc::ENOTCONN));
+    let status = serde_json::from_slice::<serde_json::Value>(&status.unwrap_or_default());
+    let daemon = status.ok().and_then(|status| u32::try_from(status["pid"].as_u64()?).ok());
+    fuse::unmount(&mount.point, dead)?;
+    while daemon.is_some_and(process::is_running) {
+        std::thread::sleep(Duration::from_millis(2));
+    }
+    Ok(())
+}

@@ -1,0 +1,294 @@
+//! Open files and directories, and reading and writing through them.
+
+use std::collections::HashMap;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
+
+use parking_lot::RwLock;
+
+use super::access::{Caller, Gate};
+use super::browse::Listed;
+use super::inode::{Contents, Inode};
+use super::view::ViewHandle;
+use super::{Filesystem, names, now};
+use crate::error::{Error, Result};
+use crate::store::{Input, NodeId};
+
+/// The number of an open file or directory.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub struct Handle(pub u64);
+
+/// How a file is opened.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Access {
+    /// For reading.
+    Read,
+    /// For writing too.
+    Write,
+    /// For writing, having just been made.
+    Create,
+}
+
+#[derive(Clone)]
+enum Open {
+    Input(Arc<Input>, Option<Arc<Writing>>),
+    View(Arc<ViewHandle>),
+    Text(Arc<[u8]>),
+    Listing(Arc<[Listed]>),
+}
+
+/// A handle that can write.
+struct Writing {
+    /// Whether the file was made or emptied while it was open, which its last close completes.
+    emptied: AtomicBool,
+    /// The version of the file when it was opened.
+    version: u64,
+}
+
+/// All handles.
+#[derive(Default)]
+pub struct Handles {
+    open: RwLock<HashMap<Handle, Open>>,
+    count: AtomicU64,
+}
+
+impl Handles {
+    fn add(&self, open: Open) -> Handle {
+        let handle = Handle(self.count.fetch_add(1, Relaxed) + 1);
+        self.open.write().insert(handle, open);
+        handle
+    }
+
+    fn get(&self, handle: Handle) -> Result<Open> {
+        self.open.read().get(&handle).cloned().ok_or(Error::Refused(libc::EBADF))
+    }
+
+    /// The open views.
+    pub fn views(&self) -> Vec<Arc<ViewHandle>> {
+        let open = self.open.read();
+        open.values()
+            .filter_map(|open| if let Open::View(it) = open { Some(it.clone()) } else { None })
+            .collect()
+    }
+
+    /// Forgets them all.
+    pub fn clear(&self) {
+        let open = std::mem::take(&mut *self.open.write());
+        drop(open);
+    }
+}
+
+impl Filesystem {
+    /// Whether opening `inode` may wait, which only a view does.
+    pub fn is_view(&self, inode: Inode) -> bool {
+        self.versions.lock().get(inode).is_ok_and(|it| matches!(it.contents, Contents::View(..)))
+    }
+
+    /// Opens a file. For a view this waits, for as long as it is `wanted`. It fails with `ESTALE`
+    /// if `inode` is not the version that was waited for: a second lookup then finds that.
+    pub fn open(
+        self: &Arc<Self>,
+        caller: Caller,
+        inode: Inode,
+        access: Access,
+        wanted: &dyn Fn() -> bool,
+    ) -> Result<Handle> {
+        if access != Access::Read || inode.node().is_some() {
+            return self.open_input(self.changeable(inode)?, access);
+        }
+        let admit = |gates: &[Gate]| match gates.iter().all(|gate| gate.admits(caller)) {
+            true => Ok(()),
+            false => Err(Error::Refused(libc::EACCES)),
+        };
+        let version = self.versions.lock().get(inode)?.clone();
+        let (signature, bound) = match version.contents {
+            Contents::View(signature, bound) => (signature, bound.upgrade()),
+            Contents::Status(text, gates) => {
+                admit(&gates)?;
+                self.views.note(version.name.directory, &version.name.name);
+                return Ok(self.handles.add(Open::Text(text)));
+            }
+        };
+        let promised = self.versions.lock().promised(caller.pid, &version.name, true);
+        let is_open =
+            |view: &_| self.handles.views().iter().any(|handle| Arc::ptr_eq(&handle.view, view));
+        let (recipe, view) = match (promised, self.recipe(&version.name)) {
+            (Some(promised), _) => promised,
+            // A descriptor is opened again, as by /dev/stdin, and stays the snapshot that it is.
+            (None, recipe)
+                if recipe
+                    .as_ref()
+                    .map_or(true, |it| it.signature != signature && it.gates.is_empty())
+                    && let Some(view) = bound.clone().filter(is_open) =>
+            {
+                return Ok(self.handles.add(Open::View(ViewHandle::open(view))));
+            }
+            (None, recipe) => {
+                admit(&recipe?.gates)?;
+                self.await_view(&version.name, wanted)?
+            }
+        };
+        admit(&recipe.gates)?;
+        view.reach()?;
+        let mut versions = self.versions.lock();
+        let version = versions.get(inode)?;
+        let Contents::View(signature, bound) = &mut version.contents else {
+            return Err(Error::Refused(libc::ESTALE));
+        };
+        let taken = *signature != recipe.signature && bound.strong_count() > 0;
+        let (told, real) = (version.stat.attributes, recipe.attributes);
+        if taken
+            || version.stat.size != view.summary.size
+            || (told.uid, told.gid, told.mode) != (real.uid, real.gid, real.mode)
+        {
+            versions.promise(caller.pid, recipe, view);
+            return Err(Error::Refused(libc::ESTALE));
+        }
+        (*signature, *bound) = (recipe.signature, Arc::downgrade(&view));
+        Ok(self.handles.add(Open::View(ViewHandle::open(view))))
+    }
+
+    fn open_input(&self, id: NodeId, access: Access) -> Result<Handle> {
+        let input = self.tree.read().input(id)?;
+        let orders =
+            (access != Access::Read).then(|| self.orders(id, &input.traffic)).transpose()?;
+        self.tree.write().node_mut(id)?.handles += 1;
+        let writing = orders.map(|orders| {
+            input.open_writer(orders);
+            self.announce(id);
+            Arc::new(Writing {
+                emptied: (access == Access::Create).into(),
+                version: input.facts().version,
+            })
+        });
+        Ok(self.handles.add(Open::Input(input, writing)))
+    }
+
+    fn announce(&self, id: NodeId) {
+        if let Ok(node) = self.tree.read().node(id)
+            && let Some(parent) = node.parent
+        {
+            self.views.note(parent, &node.name);
+        }
+    }
+
+    /// Opens a directory.
+    pub fn open_directory(&self) -> Handle {
+        self.handles.add(Open::Listing(Arc::default()))
+    }
+
+    /// The entries of an open directory, as they were when it was last `rewound` to its start.
+    pub fn listing(&self, inode: Inode, handle: Handle, rewound: bool) -> Result<Arc<[Listed]>> {
+        if rewound {
+            let listing = Open::Listing(self.list(inode)?.into());
+            self.handles.open.write().insert(handle, listing);
+        }
+        match self.handles.get(handle)? {
+            Open::Listing(listing) => Ok(listing),
+            _ => Err(Error::Refused(libc::ENOTDIR)),
+        }
+    }
+
+    /// Whether a read through `handle` may have to wait for other readers.
+    pub fn read_may_wait(&self, handle: Handle) -> bool {
+        matches!(self.handles.get(handle), Ok(Open::View(view)) if view.may_wait())
+    }
+
+    /// Calls `take` with the `length` bytes at `offset`, or as many as there are.
+    pub fn read(
+        &self,
+        handle: Handle,
+        offset: u64,
+        length: usize,
+        take: impl FnOnce(&[u8]),
+    ) -> Result<()> {
+        match self.handles.get(handle)? {
+            Open::View(view) => view.read(offset, length, take)?,
+            Open::Input(input, _) => {
+                let mut buffer = self.store.engine.budget.pool.buffer(length);
+                let count = input
+                    .read(offset, &mut buffer[..length])
+                    .inspect_err(|error| log::error!("{error}"))?;
+                take(&buffer[..count]);
+            }
+            Open::Text(text) => {
+                let rest = text.get(offset as usize..).unwrap_or_default();
+                take(&rest[..length.min(rest.len())]);
+            }
+            Open::Listing(_) => return Err(Error::Refused(libc::EISDIR)),
+        }
+        Ok(())
+    }
+
+    /// Writes to an input. Writes `from_cache` are the kernel's, which then keeps the times too.
+    pub fn write(&self, handle: Handle, offset: u64, data: &[u8], from_cache: bool) -> Result<()> {
+        let Open::Input(input, Some(_)) = self.handles.get(handle)? else {
+            return Err(Error::Refused(libc::EBADF));
+        };
+        if self.is_closing() {
+            return Err(Error::Refused(libc::ENOTCONN));
+        }
+        if !from_cache && let Ok(node) = self.tree.write().node_mut(input.id) {
+            let time = now();
+            (node.attributes.modified, node.attributes.changed, node.touched) = (time, time, true);
+        }
+        input.write(offset, data, from_cache)
+    }
+
+    /// Sets the length of a file, which need not be open.
+    pub(super) fn truncate(&self, id: NodeId, size: u64) -> Result<()> {
+        let input = self.tree.read().input(id)?;
+        let mut held = false;
+        for open in self.handles.open.read().values() {
+            if let Open::Input(open, Some(writing)) = open
+                && open.id == id
+            {
+                writing.emptied.store(true, Relaxed);
+                held = true;
+            }
+        }
+        input.open_writer(self.orders(id, &input.traffic)?);
+        let truncated = input.truncate(size);
+        input.release(!held);
+        self.announce(id);
+        truncated
+    }
+
+    /// A descriptor of `handle` is closed: stores what was written, and judges a manifest.
+    pub fn flush(&self, handle: Handle) -> Result<()> {
+        let Open::Input(input, Some(writing)) = self.handles.get(handle)? else { return Ok(()) };
+        input.flush()?;
+        self.store_times(input.id)?;
+        let (entry, facts) = (self.tree.read().entry(input.id), input.facts());
+        match entry.filter(|entry| entry.path.file_name().is_some_and(names::is_manifest)) {
+            Some(entry) if facts.version != writing.version && facts.size > 0 => {
+                self.check_manifest(entry).inspect_err(|error| log::error!("{error}"))
+            }
+            _ => Ok(()),
+        }
+    }
+
+    /// Makes a file durable, or else the tree.
+    pub fn sync(&self, handle: Handle) -> Result<()> {
+        match self.handles.get(handle)? {
+            Open::Input(input, _) => self.store_times(input.id).and_then(|()| input.sync()),
+            Open::Listing(_) => self.store.sync(),
+            Open::View(_) | Open::Text(_) => Ok(()),
+        }
+    }
+
+    /// The last descriptor of `handle` is closed.
+    pub fn release(&self, handle: Handle) {
+        let open = self.handles.open.write().remove(&handle);
+        let Some(Open::Input(input, writing)) = open else { return };
+        if let Some(writing) = writing {
+            input.release(writing.emptied.load(Relaxed));
+            self.announce(input.id);
+        }
+        let mut tree = self.tree.write();
+        if let Ok(node) = tree.node_mut(input.id) {
+            node.handles -= 1;
+        }
+        tree.prune(input.id);
+    }
+}

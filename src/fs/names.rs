@@ -1,0 +1,68 @@
+//! What a name in the tree means.
+
+use std::ffi::{OsStr, OsString};
+use std::os::unix::ffi::OsStrExt;
+
+use crate::ingest::Compression;
+
+/// The directory of views.
+pub const SORTED: &str = "sorted";
+/// The directory of status files.
+pub const STATUS: &str = "status";
+/// The status file of the whole mount, which is not listed.
+pub const MOUNT_STATUS: &str = ".mount";
+/// The manifest of a directory.
+pub const DIRECTORY_MANIFEST: &str = "sortfs.toml";
+
+const MANIFEST_SUFFIX: &str = ".sortfs.toml";
+
+/// The part that a file plays.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Role<'a> {
+    /// The input of the view of this name.
+    Input(&'a OsStr),
+    /// The manifest of the view of this name.
+    ViewManifest(&'a OsStr),
+    /// The manifest of its directory.
+    DirectoryManifest,
+    /// None: its name begins with a dot.
+    Hidden,
+}
+
+/// The part that the file `name` plays.
+pub fn role(name: &OsStr) -> Role<'_> {
+    let view = |name| OsStr::from_bytes(Compression::of(name).0);
+    if is_hidden(name) {
+        Role::Hidden
+    } else if name == DIRECTORY_MANIFEST {
+        Role::DirectoryManifest
+    } else if let Some(stem) = name.as_bytes().strip_suffix(MANIFEST_SUFFIX.as_bytes()) {
+        Role::ViewManifest(view(stem))
+    } else {
+        Role::Input(view(name.as_bytes()))
+    }
+}
+
+/// Whether `name` begins with a dot.
+pub fn is_hidden(name: &OsStr) -> bool {
+    name.as_bytes().starts_with(b".")
+}
+
+/// Whether `name` is that of a manifest.
+pub fn is_manifest(name: &OsStr) -> bool {
+    matches!(role(name), Role::ViewManifest(_) | Role::DirectoryManifest)
+}
+
+/// The name of the manifest of the view `name`.
+pub fn manifest_of(name: &OsStr) -> OsString {
+    [name, MANIFEST_SUFFIX.as_ref()].into_iter().collect()
+}
+
+/// The name that a file is likely to end up with. `rsync` writes `.NAME.XXXXXX` and renames it,
+/// and to know that lets the file be sorted while it arrives.
+pub fn destined(name: &OsStr) -> &OsStr {
+    match name.as_bytes() {
+        [b'.', stem @ .., b'.', _, _, _, _, _, _] if !stem.is_empty() => OsStr::from_bytes(stem),
+        _ => name,
+    }
+}

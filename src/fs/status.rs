@@ -1,0 +1,175 @@
+//! The JSON in `status/`. Nothing here waits for a sort.
+
+use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
+use std::time::Duration;
+
+use serde_json::{Value, json};
+
+use super::Filesystem;
+use super::recipe::{Member, Place, Recipe};
+use super::tree::Entry;
+use super::view::{Summary, View};
+use super::views::Stage;
+use crate::error::Error;
+use crate::memory::Share;
+use crate::sort::plan::Plan;
+use crate::stripe::Traffic;
+
+impl Filesystem {
+    /// The status of a view.
+    pub(super) fn view_status(&self, recipe: &Recipe) -> Value {
+        let build = self.views.find(recipe);
+        let stage = build.as_ref().map_or(Stage::Waiting, |build| build.stage());
+        let progress = build.map(|build| build.progress.lock().clone()).unwrap_or_default();
+        let (size, facts) =
+            (recipe.input_bytes(), || recipe.inputs.iter().filter_map(Member::facts));
+        let mut summary = Summary {
+            records: progress.records.load(Relaxed),
+            runs: progress.runs.load(Relaxed) as usize,
+            ..Summary::default()
+        };
+        let (mut done, mut total, mut time) =
+            (progress.bytes.load(Relaxed), Some(size), Duration::ZERO);
+        let (mut view, mut output_bytes) = (None, None);
+        let lost = facts().any(|facts| facts.failure.is_some());
+        let (state, error) = match (recipe.check(), stage) {
+            _ if recipe.busy && !lost => {
+                let writing = facts().filter(|facts| facts.writers > 0);
+                (done, total) = (0, None);
+                for (facts, (since, bytes)) in
+                    writing.filter_map(|facts| Some((facts, facts.arrival?)))
+                {
+                    (done, time) = (done + bytes, time.max(since.elapsed()));
+                    (summary.records, summary.runs) = (facts.sorted.0, facts.sorted.1 as usize);
+                }
+                ("receiving", None)
+            }
+            (Err(error), _) | (_, Stage::Failed(error)) => ("failed", Some(error)),
+            (_, Stage::Waiting) => ("sorting", None),
+            (_, Stage::Running(since)) => {
+                time = since.elapsed();
+                ("sorting", None)
+            }
+            (_, Stage::Ready(ready, known, took)) => {
+                let failure = ready.as_ref().and_then(|view| view.failure.lock().clone());
+                let arrival =
+                    facts().filter_map(|facts| facts.arrived_in).max().filter(|_| recipe.own);
+                (view, output_bytes, summary) = (ready, Some(known.size), Summary::clone(&known));
+                (done, time) = (size, took + arrival.unwrap_or_default());
+                (if failure.is_some() { "failed" } else { "ready" }, failure)
+            }
+        };
+        let engine = &self.store.engine;
+        let block_size = recipe.spec.as_ref().ok().and_then(|spec| spec.block_size);
+        let room = engine.budget.leases.capacity(Share::Writing);
+        let plan = Plan::new(size, engine.budget.bytes(), room, engine.threads, block_size);
+        let passes = match &view {
+            Some(view) if summary.merge_passes == 0 && view.output().merge.is_resident() => 1,
+            Some(_) => 2 + summary.merge_passes,
+            None => plan.passes,
+        };
+        let mut warnings = [&recipe.warnings[..], &summary.warnings].concat();
+        let stripes = self.stripes_status(recipe, view.as_ref(), &mut warnings);
+        let seconds = time.as_secs_f64();
+        json!({
+            "state": state,
+            "error": error.map(|error| error.to_string()),
+            "warnings": warnings,
+            "input_bytes": size,
+            "output_bytes": output_bytes,
+            "records": summary.records,
+            "runs": summary.runs,
+            "passes": passes,
+            "progress": {
+                "done_bytes": done.min(size),
+                "total_bytes": total,
+                "seconds": seconds,
+                "bytes_per_second": if seconds > 0.0 { (done as f64 / seconds).round() } else { 0.0 },
+            },
+            "plan": plan,
+            "memory_bytes": view.map_or(0, |view| self.memory_of(&view)),
+            "detected": serde_json::from_str(&summary.detected).unwrap_or_else(|_| json!({})),
+            "stripes": stripes,
+        })
+    }
+
+    /// The memory of a view's resident runs and of its readers.
+    fn memory_of(&self, view: &Arc<View>) -> usize {
+        let handles = self.handles.views();
+        let readers = handles.iter().filter(|handle| Arc::ptr_eq(&handle.view, view));
+        view.output().merge.resident_bytes() + readers.map(|handle| handle.memory()).sum::<usize>()
+    }
+
+    /// The stripes that a view is told to use, and any other that it has used.
+    fn stripes_status(
+        &self,
+        recipe: &Recipe,
+        view: Option<&Arc<View>>,
+        warnings: &mut Vec<String>,
+    ) -> Vec<Value> {
+        let stored = recipe.inputs.iter().filter_map(|member| match &member.found {
+            Ok(Place::Stored(input, _)) => Some(&input.traffic),
+            _ => None,
+        });
+        let mut traffic: Vec<&Arc<Traffic>> =
+            stored.chain(view.map(|it| &it.job.placement.traffic)).collect();
+        traffic.dedup_by(|a, b| Arc::ptr_eq(a, b));
+        let placement = self.placement(recipe.spec.as_ref().ok(), Arc::default());
+        let named = placement.map_or(Vec::new(), |placement| placement.stripes.clone());
+        let others = self
+            .store
+            .stripes()
+            .into_iter()
+            .filter(|it| named.iter().all(|named| named.0.id != it.id));
+        let all = named.iter().cloned().chain(others.map(|stripe| (stripe, 0.0)));
+        let described = all.filter_map(|(stripe, weight)| {
+            let counts = traffic.iter().map(|traffic| traffic.of(stripe.id));
+            let (written, read) = counts.fold((0, 0), |sum, counts| (sum.0 + counts.0, sum.1 + counts.1));
+            if weight > 0.0 && stripe.counts()[2] > 0 {
+                warnings.extend(stripe.reach().err().map(|error| error.to_string()));
+            }
+            let path = stripe.directory().to_string_lossy();
+            (weight > 0.0 || written + read > 0)
+                .then(|| json!({ "path": path, "weight": weight, "bytes_written": written, "bytes_read": read }))
+        });
+        described.collect()
+    }
+
+    /// The status of a manifest, if it is bad.
+    pub(super) fn manifest_status(&self, entry: Entry) -> Option<Value> {
+        let size = self.member(entry.clone()).size();
+        let error: Error = self.check_manifest(entry).err()?;
+        Some(json!({
+            "state": "failed",
+            "error": error.to_string(),
+            "warnings": [],
+            "input_bytes": size,
+            "records": 0,
+            "runs": 0,
+            "passes": 0,
+            "detected": {},
+            "stripes": [],
+        }))
+    }
+
+    /// The status of the mount.
+    pub(super) fn mount_status(&self) -> Value {
+        let stripes = self.store.stripes().into_iter().map(|stripe| {
+            let [written, read, stored] = stripe.counts();
+            let path = stripe.directory().to_string_lossy();
+            json!({ "path": path, "bytes_written": written, "bytes_read": read, "bytes_stored": stored })
+        });
+        let engine = &self.store.engine;
+        json!({
+            "version": env!("CARGO_PKG_VERSION"),
+            "pid": std::process::id(),
+            "store": self.store.directory.to_string_lossy(),
+            "log": self.config.log.as_ref().map(|log| log.to_string_lossy()),
+            "memory": { "budget": engine.budget.bytes(), "used": engine.budget.pool.used() },
+            "threads": engine.threads,
+            "stripes": stripes.collect::<Vec<_>>(),
+            "refused": *self.refusal.lock(),
+        })
+    }
+}

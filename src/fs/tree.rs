@@ -1,0 +1,218 @@
+//! The directories, files and links, in memory. The catalog is changed first, and then this.
+
+use std::collections::{BTreeMap, HashMap};
+use std::ffi::{OsStr, OsString};
+use std::path::PathBuf;
+use std::sync::Arc;
+
+use crate::error::{Error, Result};
+use crate::store::{Attributes, Input, Kind, NodeId, NodeRow, Store};
+
+/// What a node is.
+pub enum Body {
+    /// A directory, with its entries.
+    Directory(BTreeMap<OsString, NodeId>),
+    /// Anything else.
+    Leaf(Leaf),
+}
+
+/// A node that can be an input or a manifest.
+#[derive(Clone)]
+pub enum Leaf {
+    /// A file in the store.
+    File(Arc<Input>),
+    /// A symbolic link, with its target.
+    Link(PathBuf),
+}
+
+/// One directory, file or link.
+pub struct Node {
+    /// Its directory, or `None` once it is deleted.
+    pub parent: Option<NodeId>,
+    /// Its name there.
+    pub name: OsString,
+    /// Its owner, mode and times.
+    pub attributes: Attributes,
+    /// Whether its times have moved on from those in the catalog.
+    pub touched: bool,
+    /// The handles that keep it after it is deleted.
+    pub handles: usize,
+    /// What it is.
+    pub body: Body,
+}
+
+/// A file or link, as it was when the tree was last looked at.
+#[derive(Clone)]
+pub struct Entry {
+    /// Its node.
+    pub id: NodeId,
+    /// Its directory.
+    pub parent: NodeId,
+    /// Its path from the root.
+    pub path: PathBuf,
+    /// Its owner, mode and times.
+    pub attributes: Attributes,
+    /// What it is.
+    pub leaf: Leaf,
+}
+
+/// All nodes.
+pub struct Tree {
+    nodes: HashMap<NodeId, Node>,
+    last: NodeId,
+}
+
+impl Tree {
+    /// The tree of `rows`.
+    pub fn new(store: &Arc<Store>, rows: Vec<NodeRow>) -> Self {
+        let mut tree = Self { nodes: HashMap::new(), last: NodeId::ROOT };
+        let places: Vec<_> =
+            rows.iter().map(|row| (row.id, row.parent, row.name.clone())).collect();
+        rows.into_iter().for_each(|row| tree.insert(store, row));
+        // A node may have been moved into a directory that was made after it.
+        places.into_iter().for_each(|(id, parent, name)| tree.attach(id, parent, &name));
+        tree
+    }
+
+    /// The number for a new node.
+    pub fn next_id(&self) -> NodeId {
+        NodeId(self.last.0 + 1)
+    }
+
+    /// Adds a node.
+    pub fn insert(&mut self, store: &Arc<Store>, row: NodeRow) {
+        let NodeRow { id, parent, name, attributes, kind } = row;
+        let body = match kind {
+            Kind::Directory => Body::Directory(BTreeMap::new()),
+            Kind::Link(target) => Body::Leaf(Leaf::Link(target)),
+            Kind::File(stored) => Body::Leaf(Leaf::File(Input::new(store, id, stored))),
+        };
+        let node = Node {
+            parent: None,
+            name: OsString::new(),
+            attributes,
+            touched: false,
+            handles: 0,
+            body,
+        };
+        self.nodes.insert(id, node);
+        self.last = self.last.max(id);
+        self.attach(id, parent, &name);
+    }
+
+    /// Enters a node in a directory.
+    pub fn attach(&mut self, id: NodeId, parent: NodeId, name: &OsStr) {
+        if let Ok(node) = self.node_mut(id) {
+            (node.parent, node.name) = (Some(parent), name.into());
+        }
+        if let Ok(Node { body: Body::Directory(entries), .. }) = self.node_mut(parent)
+            && id != NodeId::ROOT
+        {
+            entries.insert(name.into(), id);
+        }
+    }
+
+    /// Takes a node out of its directory.
+    pub fn detach(&mut self, id: NodeId) {
+        let Ok(node) = self.node_mut(id) else { return };
+        let (parent, name) = (node.parent.take(), node.name.clone());
+        if let Some(Ok(Node { body: Body::Directory(entries), .. })) =
+            parent.map(|id| self.node_mut(id))
+        {
+            entries.remove(&name);
+        }
+    }
+
+    /// Forgets a node that has neither a name nor a handle.
+    pub fn prune(&mut self, id: NodeId) {
+        if self.node(id).is_ok_and(|node| node.parent.is_none() && node.handles == 0) {
+            self.nodes.remove(&id);
+        }
+    }
+
+    /// A node.
+    pub fn node(&self, id: NodeId) -> Result<&Node> {
+        self.nodes.get(&id).ok_or(Error::Refused(libc::ENOENT))
+    }
+
+    /// A node.
+    pub fn node_mut(&mut self, id: NodeId) -> Result<&mut Node> {
+        self.nodes.get_mut(&id).ok_or(Error::Refused(libc::ENOENT))
+    }
+
+    /// The number of nodes.
+    pub fn count(&self) -> usize {
+        self.nodes.len()
+    }
+
+    /// The entries of a directory.
+    pub fn entries(&self, directory: NodeId) -> Result<&BTreeMap<OsString, NodeId>> {
+        match &self.node(directory)?.body {
+            Body::Directory(entries) => Ok(entries),
+            Body::Leaf(_) => Err(Error::Refused(libc::ENOTDIR)),
+        }
+    }
+
+    /// The node of a name.
+    pub fn child(&self, directory: NodeId, name: &OsStr) -> Result<NodeId> {
+        self.entries(directory)?.get(name).copied().ok_or(Error::Refused(libc::ENOENT))
+    }
+
+    /// The input of a file.
+    pub fn input(&self, id: NodeId) -> Result<Arc<Input>> {
+        match &self.node(id)?.body {
+            Body::Leaf(Leaf::File(input)) => Ok(input.clone()),
+            Body::Leaf(Leaf::Link(_)) => Err(Error::Refused(libc::EINVAL)),
+            Body::Directory(_) => Err(Error::Refused(libc::EISDIR)),
+        }
+    }
+
+    /// A node, and the directories above it up to the root.
+    pub fn lineage(&self, id: NodeId) -> impl Iterator<Item = (NodeId, &Node)> {
+        let with_node = |id| Some((id, self.nodes.get(&id)?));
+        std::iter::successors(with_node(id), move |(id, node)| {
+            with_node(node.parent.filter(|_| *id != NodeId::ROOT)?)
+        })
+    }
+
+    /// The path of a node from the root.
+    pub fn path(&self, id: NodeId) -> PathBuf {
+        let below_root = self.lineage(id).filter(|(id, _)| *id != NodeId::ROOT);
+        below_root.map(|(_, node)| &node.name).collect::<Vec<_>>().into_iter().rev().collect()
+    }
+
+    /// The file or link `id`, if it has a name.
+    pub fn entry(&self, id: NodeId) -> Option<Entry> {
+        let Node { parent, attributes, body: Body::Leaf(leaf), .. } = self.nodes.get(&id)? else {
+            return None;
+        };
+        Some(Entry {
+            id,
+            parent: (*parent)?,
+            path: self.path(id),
+            attributes: *attributes,
+            leaf: leaf.clone(),
+        })
+    }
+
+    /// The file or link of a name.
+    pub fn entry_at(&self, directory: NodeId, name: &OsStr) -> Option<Entry> {
+        self.entry(self.child(directory, name).ok()?)
+    }
+
+    /// The files and links in `directory`, and with `deep` in the directories below it. Names that
+    /// begin with a dot are passed over.
+    pub fn leaves(&self, directory: NodeId, deep: bool) -> Vec<(NodeId, &Node)> {
+        let (mut pending, mut leaves) = (vec![directory], Vec::new());
+        while let Some(directory) = pending.pop() {
+            let entries = self.entries(directory).into_iter().flatten();
+            for (_, &id) in entries.filter(|(name, _)| !super::names::is_hidden(name)) {
+                match self.nodes.get(&id) {
+                    Some(node @ Node { body: Body::Leaf(_), .. }) => leaves.push((id, node)),
+                    _ => pending.extend(deep.then_some(id)),
+                }
+            }
+        }
+        leaves
+    }
+}

@@ -1,0 +1,329 @@
+//! The catalog: the tree, and each input's segments and spans, in SQLite.
+//!
+//! A commit reaches the write-ahead log, which a killed process does not lose. Only
+//! [`Catalog::sync`] makes it survive a power cut, so the common path never waits for a disk.
+
+use std::ffi::OsString;
+use std::os::unix::ffi::{OsStrExt, OsStringExt};
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+
+use parking_lot::Mutex;
+use rusqlite::{Connection, ErrorCode, Params, Row, params};
+
+use super::content::Change;
+use super::description;
+use super::node::{Attributes, Condition, Kind, NodeId, NodeRow, Stored};
+use super::segment::SegmentId;
+use crate::error::{At, Error, Result};
+use crate::stripe::StripeId;
+use crate::sys::storage::{Caching, Open, Storage};
+
+/// The catalog's file in the store.
+pub const FILE: &str = "catalog.db";
+const LOG: &str = "catalog.db-wal";
+
+/// A file that is deleted when the disk is full, so that files can still be deleted.
+const BALLAST: &str = "ballast";
+const BALLAST_SIZE: usize = 512 << 10;
+
+const SETTINGS: &str = "
+    PRAGMA locking_mode = EXCLUSIVE;
+    PRAGMA journal_mode = WAL;
+    PRAGMA synchronous = NORMAL;
+    PRAGMA temp_store = MEMORY;
+    PRAGMA cache_size = -1024;
+    PRAGMA wal_autocheckpoint = 256;";
+
+const SCHEMA: &str = "
+    CREATE TABLE IF NOT EXISTS settings (name TEXT PRIMARY KEY, value TEXT NOT NULL);
+    CREATE TABLE IF NOT EXISTS stripes (id INTEGER PRIMARY KEY, directory BLOB NOT NULL);
+    CREATE TABLE IF NOT EXISTS nodes (
+        id INTEGER PRIMARY KEY, parent INTEGER NOT NULL, name BLOB NOT NULL, target BLOB,
+        mode INTEGER NOT NULL, uid INTEGER NOT NULL, gid INTEGER NOT NULL,
+        accessed INTEGER NOT NULL, modified INTEGER NOT NULL, changed INTEGER NOT NULL,
+        size INTEGER NOT NULL DEFAULT 0, condition INTEGER NOT NULL DEFAULT 0,
+        synced INTEGER NOT NULL DEFAULT 0);
+    CREATE TABLE IF NOT EXISTS segments (id INTEGER PRIMARY KEY, description BLOB NOT NULL);
+    CREATE TABLE IF NOT EXISTS spans (
+        node INTEGER, start INTEGER, stop INTEGER NOT NULL,
+        segment INTEGER NOT NULL, skip INTEGER NOT NULL,
+        PRIMARY KEY (node, start)) WITHOUT ROWID;";
+
+/// One row of `spans`.
+pub struct SpanRow {
+    /// Its place in the input.
+    pub range: std::ops::Range<u64>,
+    /// Its segment.
+    pub segment: SegmentId,
+    /// Where in the segment it begins.
+    pub skip: usize,
+}
+
+/// The open catalog.
+pub struct Catalog {
+    connection: Mutex<Connection>,
+    storage: Arc<dyn Storage>,
+    directory: PathBuf,
+}
+
+impl Catalog {
+    /// Opens the catalog of the store in `directory`, or makes it.
+    pub fn open(storage: Arc<dyn Storage>, directory: &Path) -> Result<Self> {
+        let path = directory.join(FILE);
+        // SQLite would make the file readable by all. Its log gets the same mode.
+        storage.open(&path, Open::Create, Caching::Cached).at(&path)?;
+        let connection = Connection::open(&path).map_err(|error| failure(directory, &error))?;
+        connection.set_prepared_statement_cache_capacity(32);
+        let catalog = Self { connection: connection.into(), storage, directory: directory.into() };
+        catalog.retrying(|connection| connection.execute_batch(SETTINGS))?;
+        catalog.commit(|edit| edit.0.execute_batch(SCHEMA))?;
+        Ok(catalog)
+    }
+
+    /// Runs `work`. If the disk is full, drops the ballast and runs it again.
+    fn retrying<T>(&self, work: impl Fn(&mut Connection) -> rusqlite::Result<T>) -> Result<T> {
+        let mut connection = self.connection.lock();
+        let result = work(&mut connection).or_else(|error| {
+            if error.sqlite_error_code() != Some(ErrorCode::DiskFull) {
+                return Err(error);
+            }
+            let _ = self.storage.remove(&self.directory.join(BALLAST));
+            let _ = connection.execute_batch("PRAGMA wal_checkpoint(RESTART)");
+            work(&mut connection)
+        });
+        result.map_err(|error| failure(&self.directory, &error))
+    }
+
+    /// Puts the ballast back, if it is gone and there is room.
+    pub fn restock(&self) {
+        let path = self.directory.join(BALLAST);
+        if !path.metadata().is_ok_and(|ballast| ballast.len() == BALLAST_SIZE as u64) {
+            let _no_commits = self.connection.lock();
+            let file = self.storage.open(&path, Open::Create, Caching::Cached);
+            if file.and_then(|file| file.write_at(&vec![0xFF; BALLAST_SIZE], 0)).is_err() {
+                let _ = self.storage.remove(&path);
+            }
+        }
+    }
+
+    /// Makes the edits of `work`, all or none.
+    pub fn commit(&self, work: impl Fn(&Edit) -> rusqlite::Result<()>) -> Result<()> {
+        self.storage.before_commit().at(self.directory.join(FILE))?;
+        self.retrying(|connection| {
+            let transaction = connection.transaction()?;
+            work(&Edit(&transaction))?;
+            transaction.commit()
+        })
+    }
+
+    /// Makes every commit so far durable.
+    pub fn sync(&self) -> Result<()> {
+        let path = self.directory.join(LOG);
+        let _no_checkpoint = self.connection.lock();
+        self.storage
+            .open(&path, Open::Existing, Caching::Cached)
+            .and_then(|log| log.sync())
+            .at(&path)
+    }
+
+    fn each(
+        &self,
+        sql: &str,
+        parameters: impl Params,
+        mut visit: impl FnMut(&Row) -> rusqlite::Result<()>,
+    ) -> Result<()> {
+        let connection = self.connection.lock();
+        let visited = connection
+            .prepare_cached(sql)
+            .and_then(|mut statement| statement.query_map(parameters, |row| visit(row))?.collect());
+        visited.map_err(|error| failure(&self.directory, &error))
+    }
+
+    fn all<T>(
+        &self,
+        sql: &str,
+        parameters: impl Params,
+        read: impl Fn(&Row) -> rusqlite::Result<T>,
+    ) -> Result<Vec<T>> {
+        let mut all = Vec::new();
+        self.each(sql, parameters, |row| read(row).map(|item| all.push(item)))?;
+        Ok(all)
+    }
+
+    /// The value of a setting.
+    pub fn setting(&self, name: &str) -> Result<Option<String>> {
+        Ok(self.all("SELECT value FROM settings WHERE name = ?", [name], |row| row.get(0))?.pop())
+    }
+
+    /// The stripes beside the store's own.
+    pub fn stripes(&self) -> Result<Vec<(StripeId, PathBuf)>> {
+        self.all("SELECT id, directory FROM stripes", [], |row| {
+            Ok((StripeId(row.get(0)?), OsString::from_vec(row.get(1)?).into()))
+        })
+    }
+
+    /// Every node.
+    pub fn nodes(&self) -> Result<Vec<NodeRow>> {
+        let sql = "SELECT id, parent, name, target, mode, uid, gid, accessed, modified, changed,
+                   size, condition, synced FROM nodes";
+        self.all(sql, [], |row| {
+            let mode: u32 = row.get(4)?;
+            let kind = match mode & libc::S_IFMT {
+                libc::S_IFDIR => Kind::Directory,
+                libc::S_IFLNK => Kind::Link(OsString::from_vec(row.get(3)?).into()),
+                _ => Kind::File(Stored {
+                    size: row.get::<_, i64>(10)? as u64,
+                    condition: Condition::from_code(row.get(11)?),
+                    synced: SegmentId(row.get(12)?),
+                }),
+            };
+            let attributes = Attributes {
+                mode: mode & 0o7777,
+                uid: row.get(5)?,
+                gid: row.get(6)?,
+                accessed: row.get(7)?,
+                modified: row.get(8)?,
+                changed: row.get(9)?,
+            };
+            let (id, parent) = (NodeId(row.get(0)?), NodeId(row.get(1)?));
+            Ok(NodeRow { id, parent, name: OsString::from_vec(row.get(2)?), attributes, kind })
+        })
+    }
+
+    /// The spans of an input, in order.
+    pub fn spans(&self, node: NodeId) -> Result<Vec<SpanRow>> {
+        let sql = "SELECT start, stop, segment, skip FROM spans WHERE node = ? ORDER BY start";
+        self.all(sql, [node.0], |row| {
+            let [start, stop, segment, skip] = [0, 1, 2, 3].map(|column| row.get::<_, i64>(column));
+            let range = start? as u64..stop? as u64;
+            Ok(SpanRow { range, segment: SegmentId(segment?), skip: skip? as usize })
+        })
+    }
+
+    /// The inputs that have segments not known to be durable.
+    pub fn unsynced(&self) -> Result<Vec<NodeId>> {
+        let sql = "SELECT DISTINCT node FROM spans JOIN nodes ON id = node WHERE segment > synced";
+        self.all(sql, [], |row| row.get(0).map(NodeId))
+    }
+
+    /// The description of a segment.
+    pub fn description(&self, segment: SegmentId) -> Result<Option<Vec<u8>>> {
+        let sql = "SELECT description FROM segments WHERE id = ?";
+        Ok(self.all(sql, [segment.0], |row| row.get(0))?.pop())
+    }
+
+    /// Calls `visit` with the description of each segment.
+    pub fn each_description(&self, mut visit: impl FnMut(SegmentId, &[u8])) -> Result<()> {
+        self.each("SELECT id, description FROM segments", [], |row| {
+            visit(SegmentId(row.get(0)?), row.get_ref(1)?.as_blob()?);
+            Ok(())
+        })
+    }
+
+    /// What SQLite finds wrong with the file.
+    pub fn faults(&self) -> Result<Vec<String>> {
+        let lines = self.all("PRAGMA integrity_check", [], |row| row.get::<_, String>(0))?;
+        Ok(lines.into_iter().filter(|line| line != "ok").collect())
+    }
+}
+
+fn failure(directory: &Path, error: &rusqlite::Error) -> Error {
+    match error.sqlite_error_code() {
+        Some(ErrorCode::DiskFull) => Error::Full(directory.display().to_string()),
+        _ => Error::Damaged(format!("{}: {error}", directory.join(FILE).display())),
+    }
+}
+
+/// The edits that a transaction can make.
+pub struct Edit<'a>(&'a Connection);
+
+impl Edit<'_> {
+    fn run(&self, sql: &str, parameters: impl Params) -> rusqlite::Result<()> {
+        self.0.prepare_cached(sql)?.execute(parameters).map(drop)
+    }
+
+    /// Sets a setting.
+    pub fn set(&self, name: &str, value: &str) -> rusqlite::Result<()> {
+        self.run("INSERT OR REPLACE INTO settings VALUES (?, ?)", [name, value])
+    }
+
+    /// Adds a stripe.
+    pub fn add_stripe(&self, id: StripeId, directory: &Path) -> rusqlite::Result<()> {
+        self.run(
+            "INSERT INTO stripes VALUES (?, ?)",
+            params![id.0, directory.as_os_str().as_bytes()],
+        )
+    }
+
+    /// Adds a node.
+    pub fn add_node(&self, node: &NodeRow) -> rusqlite::Result<()> {
+        let (format, target) = match &node.kind {
+            Kind::Directory => (libc::S_IFDIR, None),
+            Kind::Link(target) => (libc::S_IFLNK, Some(target.as_os_str().as_bytes())),
+            Kind::File(_) => (libc::S_IFREG, None),
+        };
+        let sql = "INSERT INTO nodes (id, parent, name, target, mode, uid, gid, accessed, modified,
+                   changed) VALUES (?, ?, ?, ?, ?, 0, 0, 0, 0, 0)";
+        self.run(sql, params![node.id.0, node.parent.0, node.name.as_bytes(), target, format])?;
+        if let Kind::File(stored) = node.kind {
+            self.set_stored(node.id, stored)?;
+        }
+        self.set_attributes(node.id, node.attributes)
+    }
+
+    /// Sets the attributes of a node.
+    pub fn set_attributes(&self, node: NodeId, attributes: Attributes) -> rusqlite::Result<()> {
+        let Attributes { mode, uid, gid, accessed, modified, changed } = attributes;
+        let sql = "UPDATE nodes SET mode = mode & ~4095 | ?, uid = ?, gid = ?, accessed = ?,
+                   modified = ?, changed = ? WHERE id = ?";
+        self.run(sql, params![mode, uid, gid, accessed, modified, changed, node.0])
+    }
+
+    /// Gives a node another place in the tree.
+    pub fn move_node(
+        &self,
+        node: NodeId,
+        parent: NodeId,
+        name: &std::ffi::OsStr,
+    ) -> rusqlite::Result<()> {
+        let sql = "UPDATE nodes SET parent = ?, name = ? WHERE id = ?";
+        self.run(sql, params![parent.0, name.as_bytes(), node.0])
+    }
+
+    /// Removes a node, with its spans and segments.
+    pub fn remove_node(&self, node: NodeId) -> rusqlite::Result<()> {
+        let sql = "DELETE FROM segments WHERE id IN (SELECT segment FROM spans WHERE node = ?)";
+        self.run(sql, [node.0])?;
+        self.run("DELETE FROM spans WHERE node = ?", [node.0])?;
+        self.run("DELETE FROM nodes WHERE id = ?", [node.0])
+    }
+
+    /// Sets the size and the condition of an input.
+    pub fn set_stored(&self, node: NodeId, stored: Stored) -> rusqlite::Result<()> {
+        let sql = "UPDATE nodes SET size = ?, condition = ?, synced = ? WHERE id = ?";
+        self.run(sql, [stored.size as i64, stored.condition as i64, stored.synced.0, node.0])
+    }
+
+    /// Changes the spans of an input.
+    pub fn change(&self, node: NodeId, change: &Change) -> rusqlite::Result<()> {
+        for span in &change.removed {
+            self.run(
+                "DELETE FROM spans WHERE node = ? AND start = ?",
+                [node.0, span.range.start as i64],
+            )?;
+        }
+        for segment in &change.dead {
+            self.run("DELETE FROM segments WHERE id = ?", [segment.id.0])?;
+        }
+        if let Some(segment) = &change.born {
+            let row = params![segment.id.0, description::encode(segment)];
+            self.run("INSERT INTO segments VALUES (?, ?)", row)?;
+        }
+        change.added.iter().try_for_each(|span| {
+            let (start, stop) = (span.range.start as i64, span.range.end as i64);
+            let row = [node.0, start, stop, span.segment.id.0, span.skip as i64];
+            self.run("INSERT INTO spans VALUES (?, ?, ?, ?, ?)", row)
+        })
+    }
+}

@@ -1,0 +1,279 @@
+//! Inputs that last: their segments on the stripes, and the catalog that names them.
+//!
+//! Three rules keep every promise across a crash. Blocks are written before the catalog names
+//! them. Blocks that replace durable ones are synced before it does. And space is reused only
+//! after the catalog that gave it up is synced.
+
+mod catalog;
+mod content;
+mod description;
+mod directory;
+mod input;
+mod node;
+mod recovery;
+mod resort;
+mod segment;
+mod writer;
+
+use std::collections::{BTreeMap, HashMap};
+use std::hash::{BuildHasher, RandomState};
+use std::os::unix::fs::MetadataExt;
+use std::path::{Path, PathBuf};
+use std::sync::atomic::{AtomicI64, Ordering::Relaxed};
+use std::sync::{Arc, OnceLock, Weak};
+
+use catalog::Catalog;
+pub use catalog::Edit;
+use content::{Content, Span};
+pub use input::{Facts, Input};
+pub use node::{Attributes, Condition, Kind, NodeId, NodeRow, Stored};
+use parking_lot::Mutex;
+pub use recovery::check;
+pub use resort::Rewrite;
+use segment::SegmentId;
+pub use writer::Orders;
+
+use crate::error::{At, Error, Result};
+use crate::sort::Engine;
+use crate::stripe::{Placement, Reclaim, Stripe, StripeId, checksum};
+use crate::sys::storage::Storage;
+
+/// The stripe in the store's own directory. It has no row, so a store can be moved.
+const HOME: StripeId = StripeId(0);
+
+/// An open store.
+pub struct Store {
+    /// Sorts for it.
+    pub engine: Arc<Engine>,
+    /// Its directory.
+    pub directory: PathBuf,
+    /// Drops caches that lie on the stripes, when those are full.
+    pub drop_caches: OnceLock<Reclaim>,
+    catalog: Catalog,
+    storage: Arc<dyn Storage>,
+    /// The name of its file on each stripe, which no other store uses.
+    blocks_file: String,
+    stripes: Mutex<BTreeMap<StripeId, Arc<Stripe>>>,
+    last_segment: AtomicI64,
+    /// The inputs whose contents are in memory.
+    active: Mutex<HashMap<NodeId, Weak<Input>>>,
+    /// Dead ranges that still wait for a sync of the catalog.
+    dead: Mutex<Vec<(Arc<Stripe>, Vec<std::ops::Range<u64>>)>>,
+    _lock: std::fs::File,
+}
+
+impl Store {
+    /// Opens the store in `directory`, making it if need be, and recovers from any crash.
+    pub fn open(
+        engine: Arc<Engine>,
+        storage: Arc<dyn Storage>,
+        directory: &Path,
+    ) -> Result<Arc<Self>> {
+        let (store, sound) = Self::load(engine, storage, directory, true)?;
+        store.recover()?;
+        // What an undecodable segment owns is unknown, so nothing is given back.
+        if sound {
+            store.stripes().iter().for_each(|stripe| stripe.sweep());
+        }
+        store.catalog.restock();
+        Ok(store)
+    }
+
+    /// Opens the store, and says whether all its segments could be decoded.
+    fn load(
+        engine: Arc<Engine>,
+        storage: Arc<dyn Storage>,
+        directory: &Path,
+        create: bool,
+    ) -> Result<(Arc<Self>, bool)> {
+        let lock = directory::lock(directory, create)?;
+        let directory = directory.canonicalize().at(directory)?;
+        let catalog = Catalog::open(storage.clone(), &directory)?;
+        let id = match catalog.setting("id")? {
+            Some(id) => id,
+            None => {
+                let id = format!("{:016x}", RandomState::new().hash_one(&directory));
+                catalog.commit(|edit| edit.set("id", &id))?;
+                directory
+                    .ancestors()
+                    .take(2)
+                    .try_for_each(|at| storage.sync_directory(at).at(at))?;
+                id
+            }
+        };
+        // The last process may have committed what it did not sync, and its free space is reused.
+        catalog.sync()?;
+        let store = Self {
+            engine,
+            directory,
+            drop_caches: OnceLock::new(),
+            catalog,
+            storage,
+            blocks_file: format!("sortfs-{id}.blocks"),
+            stripes: Mutex::default(),
+            last_segment: AtomicI64::new(0),
+            active: Mutex::default(),
+            dead: Mutex::default(),
+            _lock: lock,
+        };
+        let sound = store.find_space()?;
+        Ok((store.into(), sound))
+    }
+
+    /// Sets up the stripes, with the space that the catalog's segments take in each.
+    fn find_space(&self) -> Result<bool> {
+        let mut listed = self.catalog.stripes()?;
+        listed.push((HOME, self.directory.clone()));
+        let blank = |(id, directory): &(_, PathBuf)| (*id, self.new_stripe(*id, directory, vec![]));
+        let blank: HashMap<_, _> = listed.iter().map(blank).collect();
+        let (mut used, mut sound) = (HashMap::<_, Vec<_>>::new(), true);
+        self.catalog.each_description(|id, bytes| {
+            self.last_segment.fetch_max(id.0, Relaxed);
+            let segment = description::decode(id, bytes, &|id| blank.get(&id).cloned());
+            sound &= segment.is_some();
+            for extent in segment.iter().flat_map(|it| it.blobs()).flat_map(|blob| &blob.extents) {
+                used.entry(extent.stripe.id).or_default().push(extent.range.clone());
+            }
+        })?;
+        // Numbers must not fall below a mark of what is synced, even if that segment is gone.
+        for node in self.catalog.nodes()? {
+            if let Kind::File(stored) = node.kind {
+                self.last_segment.fetch_max(stored.synced.0, Relaxed);
+            }
+        }
+        self.stripes.lock().extend(listed.into_iter().map(|(id, directory)| {
+            (id, self.new_stripe(id, &directory, used.remove(&id).unwrap_or_default()))
+        }));
+        Ok(sound)
+    }
+
+    fn new_stripe(
+        &self,
+        id: StripeId,
+        directory: &Path,
+        used: Vec<std::ops::Range<u64>>,
+    ) -> Arc<Stripe> {
+        let device = |path: &Path| Some(path.ancestors().find_map(|at| at.metadata().ok())?.dev());
+        let beside_catalog = device(directory) == device(&self.directory);
+        let stripe = Stripe::temporary(self.storage.clone(), id, directory);
+        stripe.lasting(self.blocks_file.clone(), used, beside_catalog).into()
+    }
+
+    /// Every stripe that the store has had.
+    pub fn stripes(&self) -> Vec<Arc<Stripe>> {
+        self.stripes.lock().values().cloned().collect()
+    }
+
+    /// The stripe in `directory`, a canonical path.
+    pub fn stripe(&self, directory: &Path) -> Result<Arc<Stripe>> {
+        let mut stripes = self.stripes.lock();
+        if let Some(known) = stripes.values().find(|stripe| stripe.directory() == directory) {
+            return Ok(known.clone());
+        }
+        // Under another path it would be the same file, with a second map of its free space.
+        if directory.join(&self.blocks_file).metadata().is_ok_and(|file| file.len() > 0) {
+            return Err(Error::Invalid(format!(
+                "the stripe {} is known to the store under another path; name it by that one",
+                directory.display()
+            )));
+        }
+        let id = StripeId(stripes.len() as u32);
+        let stripe = self.new_stripe(id, directory, Vec::new());
+        stripe.reach().map_err(|error| {
+            Error::Invalid(format!("cannot use the stripe {error}; name a writable directory"))
+        })?;
+        self.catalog.commit(|edit| edit.add_stripe(id, directory))?;
+        Ok(stripes.entry(id).or_insert(stripe).clone())
+    }
+
+    /// A placement over `stripes`, which frees what it can before it calls them full.
+    pub fn placement(self: &Arc<Self>, stripes: Vec<(Arc<Stripe>, f64)>) -> Placement {
+        let (mut placement, store) = (Placement::new(stripes), Arc::downgrade(self));
+        placement.reclaim = Some(Arc::new(move || {
+            if let Some(store) = store.upgrade() {
+                store.drop_caches.get().into_iter().for_each(|drop_caches| drop_caches());
+                store.reap();
+            }
+        }));
+        placement
+    }
+
+    /// Every node.
+    pub fn nodes(&self) -> Result<Vec<NodeRow>> {
+        self.catalog.nodes()
+    }
+
+    /// Edits the tree.
+    pub fn commit(&self, work: impl Fn(&Edit) -> rusqlite::Result<()>) -> Result<()> {
+        self.catalog.commit(work)
+    }
+
+    /// Makes the tree durable as it is.
+    pub fn sync(&self) -> Result<()> {
+        self.catalog.sync()
+    }
+
+    /// Frees the space of the blocks that nothing needs any more.
+    pub fn reap(&self) {
+        let mut dead = self.dead.lock();
+        let fresh = self.stripes().into_iter().map(|stripe| (stripe.clone(), stripe.take_dead()));
+        dead.extend(fresh.filter(|(_, ranges)| !ranges.is_empty()));
+        if dead.is_empty() {
+            return;
+        }
+        match self.catalog.sync() {
+            Ok(()) => dead.drain(..).for_each(|(stripe, ranges)| stripe.release(ranges)),
+            Err(error) => log::warn!("space cannot be freed: {error}"),
+        }
+        self.catalog.restock();
+    }
+
+    /// The upkeep that time calls for. To be called a few times a second.
+    pub fn tend(&self) {
+        self.active_inputs().iter().for_each(Input::tend);
+        self.reap();
+    }
+
+    /// Stores all that is pending, and makes it durable.
+    pub fn close(&self) -> Result<()> {
+        let synced: Vec<_> = self.active_inputs().iter().map(|input| input.sync_blocks()).collect();
+        self.reap();
+        self.sync()?;
+        for stripe in self.stripes().iter().filter(|stripe| stripe.counts()[2] == 0) {
+            stripe.sweep();
+        }
+        synced.into_iter().collect()
+    }
+
+    fn active_inputs(&self) -> Vec<Arc<Input>> {
+        let mut active = self.active.lock();
+        active.retain(|_, input| input.strong_count() > 0);
+        active.values().filter_map(Weak::upgrade).collect()
+    }
+
+    fn content(&self, node: NodeId) -> Result<Content> {
+        let mut segments = HashMap::new();
+        let spans = self.catalog.spans(node)?.into_iter().map(|row| {
+            if !segments.contains_key(&row.segment) {
+                segments.insert(row.segment, Arc::new(self.segment(row.segment)?));
+            }
+            Ok(Span { range: row.range, segment: segments[&row.segment].clone(), skip: row.skip })
+        });
+        spans.collect::<Result<_>>().map(Content::new)
+    }
+
+    fn segment(&self, id: SegmentId) -> Result<segment::Segment> {
+        let bytes = self.catalog.description(id)?.unwrap_or_default();
+        description::decode(id, &bytes, &|id| self.stripes.lock().get(&id).cloned()).ok_or_else(
+            || Error::Damaged(format!("the catalog's description of segment {} is damaged", id.0)),
+        )
+    }
+}
+
+/// A number that tells one choice of stripes and weights from another.
+fn fingerprint(placement: &Placement) -> u32 {
+    let each = placement.stripes.iter().map(|(stripe, weight)| {
+        checksum(&[&stripe.id.0.to_le_bytes()[..], &weight.to_le_bytes()].concat())
+    });
+    each.fold(0, u32::wrapping_add)
+}

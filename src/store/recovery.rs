@@ -1,0 +1,117 @@
+//! Puts a store right after a power cut, and finds damage in it.
+//!
+//! The catalog may have reached the disk ahead of blocks that no one had synced. Only those are in
+//! doubt, and only if the machine has restarted, so recovery reads a few seconds of writes at most.
+
+use std::collections::{HashMap, HashSet};
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+
+use super::content::Change;
+use super::{Condition, Input, Kind, NodeId, NodeRow, Store, Stored};
+use crate::error::{Error, Result};
+use crate::sort::Engine;
+use crate::sys::storage::Storage;
+
+impl Store {
+    pub(super) fn recover(self: &Arc<Self>) -> Result<()> {
+        let boot = self.storage.boot();
+        let restarted = boot.is_none() || boot != self.catalog.setting("boot")?;
+        let unsynced: HashSet<_> = self.catalog.unsynced()?.into_iter().collect();
+        let mut settled = true;
+        for node in self.nodes()?.into_iter().filter(|node| unsynced.contains(&node.id)) {
+            let Kind::File(stored) = node.kind else { continue };
+            let input = Input::new(self, node.id, stored);
+            let verified = if restarted { input.drop_lost_segments() } else { Ok(()) };
+            if let Err(error) = verified.and_then(|()| input.sync_blocks()) {
+                log::warn!("{:?} cannot be recovered yet: {error}", node.name);
+                settled = false;
+            }
+        }
+        if settled {
+            self.catalog.commit(|edit| edit.set("boot", boot.as_deref().unwrap_or_default()))?;
+        }
+        // Dead ranges are swept with the rest of the free space, once this is durable.
+        self.reap();
+        self.sync()
+    }
+}
+
+impl Input {
+    /// Cuts the input off at the first unsynced segment that did not reach the disk.
+    fn drop_lost_segments(self: &Arc<Self>) -> Result<()> {
+        let mut table = self.table()?;
+        let stored = table.stored;
+        let doubtful = table.content().spans().filter(|span| span.segment.id > stored.synced);
+        let mut doubtful: Vec<_> = doubtful.cloned().collect();
+        let mut sound = 0;
+        for span in &doubtful {
+            span.segment.stripes().try_for_each(|stripe| stripe.reach())?;
+            match span.segment.verify(&self.store.engine.budget.pool) {
+                Ok(()) => sound += 1,
+                Err(Error::Damaged(_)) => break,
+                Err(error) => return Err(error),
+            }
+        }
+        let lost = doubtful.split_off(sound);
+        let Some(cut) = lost.first().map(|span| span.range.start) else { return Ok(()) };
+        // From the back, so that a crash in between leaves no hole.
+        for span in lost.into_iter().rev() {
+            let change: Change = table.content().replace(span.range.clone(), None);
+            let others = table.content().spans().rfind(|other| other.range != span.range);
+            let size = others.map_or(0, |last| last.range.end).max(cut);
+            self.commit(
+                &mut table,
+                &change,
+                Stored { size, condition: Condition::Open, ..stored },
+            )?;
+        }
+        Ok(())
+    }
+}
+
+/// What [`check`] found.
+#[derive(Debug, Default)]
+pub struct Report {
+    /// The files that were read.
+    pub files: u64,
+    /// Their bytes.
+    pub bytes: u64,
+    /// What is damaged, each with the cause.
+    pub damage: Vec<String>,
+    /// The files that are sound, but were cut off while being written.
+    pub incomplete: Vec<PathBuf>,
+}
+
+/// Verifies every checksum of the store in `directory`, which no daemon may hold. Mends nothing.
+pub fn check(engine: Arc<Engine>, storage: Arc<dyn Storage>, directory: &Path) -> Result<Report> {
+    let (store, _) = Store::load(engine, storage, directory, false)?;
+    let damage = store.catalog.faults()?.into_iter().map(|fault| format!("the catalog: {fault}"));
+    let mut report = Report { damage: damage.collect(), ..Report::default() };
+    let rows = store.nodes()?;
+    let nodes: HashMap<_, _> = rows.iter().map(|node| (node.id, node)).collect();
+    for node in &rows {
+        let Kind::File(stored) = node.kind else { continue };
+        let path = path_of(node, &nodes);
+        let mut faults = Vec::new();
+        match store.content(node.id) {
+            Ok(content) => faults.extend(content.spans().filter_map(|span| {
+                let error = span.segment.verify(&store.engine.budget.pool).err()?;
+                Some(format!("bytes {} to {}: {error}", span.range.start, span.range.end))
+            })),
+            Err(error) => faults.push(error.to_string()),
+        }
+        if faults.is_empty() && stored.condition != Condition::Complete {
+            report.incomplete.push(path.clone());
+        }
+        report.damage.extend(faults.iter().map(|fault| format!("{path:?}, {fault}")));
+        (report.files, report.bytes) = (report.files + 1, report.bytes + stored.size);
+    }
+    Ok(report)
+}
+
+fn path_of(node: &NodeRow, nodes: &HashMap<NodeId, &NodeRow>) -> PathBuf {
+    let upward = std::iter::successors(Some(node), |node| nodes.get(&node.parent).copied());
+    let below_root = upward.take(nodes.len()).take_while(|node| node.id != NodeId::ROOT);
+    below_root.map(|node| &node.name).collect::<Vec<_>>().into_iter().rev().collect()
+}
