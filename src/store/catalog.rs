@@ -7,13 +7,14 @@ use std::ffi::OsString;
 use std::os::unix::ffi::{OsStrExt, OsStringExt};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
 use parking_lot::Mutex;
 use rusqlite::{Connection, ErrorCode, Params, Row, params};
 
 use super::content::Change;
 use super::description;
-use super::node::{Attributes, Condition, Kind, NodeId, NodeRow, Stored};
+use super::node::{Attributes, Condition, Kind, NodeId, NodeRow, Stored, Synced};
 use super::segment::SegmentId;
 use crate::error::{At, Error, Result};
 use crate::stripe::StripeId;
@@ -35,6 +36,8 @@ const SETTINGS: &str = "
     PRAGMA cache_size = -1024;
     PRAGMA wal_autocheckpoint = 256;";
 
+const CHECKPOINT: &str = "PRAGMA wal_checkpoint(RESTART)";
+
 const SCHEMA: &str = "
     CREATE TABLE IF NOT EXISTS settings (name TEXT PRIMARY KEY, value TEXT NOT NULL);
     CREATE TABLE IF NOT EXISTS stripes (id INTEGER PRIMARY KEY, directory BLOB NOT NULL);
@@ -43,7 +46,8 @@ const SCHEMA: &str = "
         mode INTEGER NOT NULL, uid INTEGER NOT NULL, gid INTEGER NOT NULL,
         accessed INTEGER NOT NULL, modified INTEGER NOT NULL, changed INTEGER NOT NULL,
         size INTEGER NOT NULL DEFAULT 0, condition INTEGER NOT NULL DEFAULT 0,
-        synced INTEGER NOT NULL DEFAULT 0);
+        synced INTEGER NOT NULL DEFAULT 0, synced_size INTEGER NOT NULL DEFAULT 0,
+        digest INTEGER NOT NULL DEFAULT 0);
     CREATE TABLE IF NOT EXISTS segments (id INTEGER PRIMARY KEY, description BLOB NOT NULL);
     CREATE TABLE IF NOT EXISTS spans (
         node INTEGER, start INTEGER, stop INTEGER NOT NULL,
@@ -60,11 +64,20 @@ pub struct SpanRow {
     pub skip: usize,
 }
 
+/// What becomes of the ballast when the disk is full.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Ballast {
+    Keep,
+    Spend,
+}
+
 /// The open catalog.
 pub struct Catalog {
     connection: Mutex<Connection>,
     storage: Arc<dyn Storage>,
     directory: PathBuf,
+    /// Whether the latest sync failed.
+    log_in_doubt: AtomicBool,
 }
 
 impl Catalog {
@@ -75,21 +88,28 @@ impl Catalog {
         storage.open(&path, Open::Create, Caching::Cached).at(&path)?;
         let connection = Connection::open(&path).map_err(|error| failure(directory, &error))?;
         connection.set_prepared_statement_cache_capacity(32);
-        let catalog = Self { connection: connection.into(), storage, directory: directory.into() };
-        catalog.retrying(|connection| connection.execute_batch(SETTINGS))?;
+        let (connection, directory) = (connection.into(), directory.into());
+        let catalog = Self { connection, storage, directory, log_in_doubt: false.into() };
+        catalog.retrying(Ballast::Spend, |connection| connection.execute_batch(SETTINGS))?;
         catalog.commit(|edit| edit.0.execute_batch(SCHEMA))?;
         Ok(catalog)
     }
 
-    /// Runs `work`. If the disk is full, drops the ballast and runs it again.
-    fn retrying<T>(&self, work: impl Fn(&mut Connection) -> rusqlite::Result<T>) -> Result<T> {
+    /// Runs `work`. If the disk is full, makes what room it can and runs it again.
+    fn retrying<T>(
+        &self,
+        ballast: Ballast,
+        work: impl Fn(&mut Connection) -> rusqlite::Result<T>,
+    ) -> Result<T> {
         let mut connection = self.connection.lock();
         let result = work(&mut connection).or_else(|error| {
             if error.sqlite_error_code() != Some(ErrorCode::DiskFull) {
                 return Err(error);
             }
-            let _ = self.storage.remove(&self.directory.join(BALLAST));
-            let _ = connection.execute_batch("PRAGMA wal_checkpoint(RESTART)");
+            if ballast == Ballast::Spend {
+                let _ = self.storage.remove(&self.directory.join(BALLAST));
+            }
+            let _ = connection.execute_batch(CHECKPOINT);
             work(&mut connection)
         });
         result.map_err(|error| failure(&self.directory, &error))
@@ -109,8 +129,21 @@ impl Catalog {
 
     /// Makes the edits of `work`, all or none.
     pub fn commit(&self, work: impl Fn(&Edit) -> rusqlite::Result<()>) -> Result<()> {
+        self.transact(Ballast::Keep, work)
+    }
+
+    /// The same for a deletion, which alone may use the room that the ballast holds.
+    pub fn commit_deletion(&self, work: impl Fn(&Edit) -> rusqlite::Result<()>) -> Result<()> {
+        self.transact(Ballast::Spend, work)
+    }
+
+    fn transact(
+        &self,
+        ballast: Ballast,
+        work: impl Fn(&Edit) -> rusqlite::Result<()>,
+    ) -> Result<()> {
         self.storage.before_commit().at(self.directory.join(FILE))?;
-        self.retrying(|connection| {
+        self.retrying(ballast, |connection| {
             let transaction = connection.transaction()?;
             work(&Edit(&transaction))?;
             transaction.commit()
@@ -118,13 +151,19 @@ impl Catalog {
     }
 
     /// Makes every commit so far durable.
+    ///
+    /// The kernel reports a lost write to one sync only, and a gap in the log would void all that
+    /// follows it. So after a failure the log is copied to the database, and begun afresh.
     pub fn sync(&self) -> Result<()> {
         let path = self.directory.join(LOG);
-        let _no_checkpoint = self.connection.lock();
-        self.storage
-            .open(&path, Open::Existing, Caching::Cached)
-            .and_then(|log| log.sync())
-            .at(&path)
+        let connection = self.connection.lock();
+        if self.log_in_doubt.load(Relaxed) {
+            connection.execute_batch(CHECKPOINT).map_err(|it| failure(&self.directory, &it))?;
+        }
+        let log = self.storage.open(&path, Open::Existing, Caching::Cached).at(&path)?;
+        let synced = log.sync().at(&path);
+        self.log_in_doubt.store(synced.is_err(), Relaxed);
+        synced
     }
 
     fn each(
@@ -166,7 +205,7 @@ impl Catalog {
     /// Every node.
     pub fn nodes(&self) -> Result<Vec<NodeRow>> {
         let sql = "SELECT id, parent, name, target, mode, uid, gid, accessed, modified, changed,
-                   size, condition, synced FROM nodes";
+                   size, condition, synced, synced_size, digest FROM nodes";
         self.all(sql, [], |row| {
             let mode: u32 = row.get(4)?;
             let kind = match mode & libc::S_IFMT {
@@ -175,7 +214,11 @@ impl Catalog {
                 _ => Kind::File(Stored {
                     size: row.get::<_, i64>(10)? as u64,
                     condition: Condition::from_code(row.get(11)?),
-                    synced: SegmentId(row.get(12)?),
+                    synced: Synced {
+                        segment: SegmentId(row.get(12)?),
+                        size: row.get::<_, i64>(13)? as u64,
+                    },
+                    digest: row.get::<_, i64>(14)? as u64,
                 }),
             };
             let attributes = Attributes {
@@ -251,7 +294,7 @@ impl Edit<'_> {
     /// Adds a stripe.
     pub fn add_stripe(&self, id: StripeId, directory: &Path) -> rusqlite::Result<()> {
         self.run(
-            "INSERT INTO stripes VALUES (?, ?)",
+            "INSERT OR REPLACE INTO stripes VALUES (?, ?)",
             params![id.0, directory.as_os_str().as_bytes()],
         )
     }
@@ -301,8 +344,11 @@ impl Edit<'_> {
 
     /// Sets the size and the condition of an input.
     pub fn set_stored(&self, node: NodeId, stored: Stored) -> rusqlite::Result<()> {
-        let sql = "UPDATE nodes SET size = ?, condition = ?, synced = ? WHERE id = ?";
-        self.run(sql, [stored.size as i64, stored.condition as i64, stored.synced.0, node.0])
+        let Stored { size, condition, synced, digest } = stored;
+        let sql = "UPDATE nodes SET size = ?, condition = ?, synced = ?, synced_size = ?,
+                   digest = ? WHERE id = ?";
+        let [size, synced_size, digest] = [size, synced.size, digest].map(|it| it as i64);
+        self.run(sql, [size, condition as i64, synced.segment.0, synced_size, digest, node.0])
     }
 
     /// Changes the spans of an input.

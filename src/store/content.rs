@@ -8,6 +8,7 @@ use std::ops::Range;
 use std::sync::Arc;
 
 use super::segment::{Segment, SegmentId};
+use crate::stripe::checksum;
 
 /// Bytes of a segment, at their place in an input.
 #[derive(Clone)]
@@ -39,8 +40,15 @@ impl Span {
     /// What it has within `range`.
     pub fn within(&self, range: Range<u64>) -> Option<Self> {
         let range = self.range.start.max(range.start)..self.range.end.min(range.end);
-        let skip = self.skip + (range.start - self.range.start) as usize;
-        (!range.is_empty()).then(|| Self { range, segment: self.segment.clone(), skip })
+        (!range.is_empty()).then(|| {
+            let skip = self.skip + (range.start - self.range.start) as usize;
+            Self { range, segment: self.segment.clone(), skip }
+        })
+    }
+
+    fn checksum(&self) -> u64 {
+        let row = [self.range.start, self.range.end, self.segment.id.0 as u64, self.skip as u64];
+        checksum(row.map(u64::to_le_bytes).as_flattened()).into()
     }
 }
 
@@ -63,6 +71,8 @@ pub struct Content {
     spans: BTreeMap<u64, Span>,
     /// How many spans each segment has.
     uses: HashMap<SegmentId, usize>,
+    /// The sum of the checksums of the spans.
+    sum: u64,
 }
 
 impl Content {
@@ -106,8 +116,15 @@ impl Content {
         Change { dead: dead.cloned().collect(), removed, added, born: segment }
     }
 
+    /// The digest of a file of `size` that has these spans, once `change` is made to them.
+    pub fn digest_after(&self, change: &Change, size: u64) -> u64 {
+        let sum = |spans: &[Span]| spans.iter().map(Span::checksum).sum::<u64>();
+        size.wrapping_add(self.sum - sum(&change.removed) + sum(&change.added))
+    }
+
     /// Makes a change.
     pub fn apply(&mut self, change: &Change) {
+        self.sum = self.digest_after(change, 0);
         for span in &change.removed {
             self.spans.remove(&span.range.start);
             self.uses.entry(span.segment.id).and_modify(|uses| *uses -= 1);

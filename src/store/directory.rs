@@ -51,6 +51,11 @@ pub fn lock(directory: &Path, create: bool) -> Result<File> {
     file.read_to_end(&mut text).at(&path)?;
     if text.is_empty() && !has_catalog {
         writeln!(file, "{PREFIX}{FORMAT}").and_then(|()| file.sync_all()).at(&path)?;
+        // A catalog must never be found without this file. A parent may be closed to reading.
+        let whole = directory.canonicalize().at(directory)?;
+        for above in whole.ancestors().take(3).filter_map(|above| File::open(above).ok()) {
+            let _ = above.sync_all();
+        }
         return Ok(file);
     }
     let text = String::from_utf8_lossy(&text);

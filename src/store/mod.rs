@@ -8,11 +8,14 @@ mod catalog;
 mod content;
 mod description;
 mod directory;
+mod flow;
 mod input;
 mod node;
 mod recovery;
 mod resort;
 mod segment;
+mod table;
+mod write_back;
 mod writer;
 
 use std::collections::{BTreeMap, HashMap};
@@ -24,7 +27,7 @@ use std::sync::{Arc, OnceLock, Weak};
 
 use catalog::Catalog;
 pub use catalog::Edit;
-use content::{Content, Span};
+use content::{Change, Content, Span};
 pub use input::{Facts, Input};
 pub use node::{Attributes, Condition, Kind, NodeId, NodeRow, Stored};
 use parking_lot::Mutex;
@@ -36,7 +39,7 @@ pub use writer::Orders;
 use crate::error::{At, Error, Result};
 use crate::sort::Engine;
 use crate::stripe::{Placement, Reclaim, Stripe, StripeId, checksum};
-use crate::sys::storage::Storage;
+use crate::sys::storage::{PAGE, Storage};
 
 /// The stripe in the store's own directory. It has no row, so a store can be moved.
 const HOME: StripeId = StripeId(0);
@@ -69,23 +72,19 @@ impl Store {
         storage: Arc<dyn Storage>,
         directory: &Path,
     ) -> Result<Arc<Self>> {
-        let (store, sound) = Self::load(engine, storage, directory, true)?;
+        let store = Self::load(engine, storage, directory, true)?;
         store.recover()?;
-        // What an undecodable segment owns is unknown, so nothing is given back.
-        if sound {
-            store.stripes().iter().for_each(|stripe| stripe.sweep());
-        }
+        store.stripes().iter().for_each(|stripe| stripe.sweep());
         store.catalog.restock();
         Ok(store)
     }
 
-    /// Opens the store, and says whether all its segments could be decoded.
     fn load(
         engine: Arc<Engine>,
         storage: Arc<dyn Storage>,
         directory: &Path,
         create: bool,
-    ) -> Result<(Arc<Self>, bool)> {
+    ) -> Result<Arc<Self>> {
         let lock = directory::lock(directory, create)?;
         let directory = directory.canonicalize().at(directory)?;
         let catalog = Catalog::open(storage.clone(), &directory)?;
@@ -94,15 +93,12 @@ impl Store {
             None => {
                 let id = format!("{:016x}", RandomState::new().hash_one(&directory));
                 catalog.commit(|edit| edit.set("id", &id))?;
-                directory
-                    .ancestors()
-                    .take(2)
-                    .try_for_each(|at| storage.sync_directory(at).at(at))?;
                 id
             }
         };
         // The last process may have committed what it did not sync, and its free space is reused.
         catalog.sync()?;
+        storage.sync_directory(&directory).at(&directory)?;
         let store = Self {
             engine,
             directory,
@@ -116,12 +112,12 @@ impl Store {
             dead: Mutex::default(),
             _lock: lock,
         };
-        let sound = store.find_space()?;
-        Ok((store.into(), sound))
+        store.find_space()?;
+        Ok(store.into())
     }
 
     /// Sets up the stripes, with the space that the catalog's segments take in each.
-    fn find_space(&self) -> Result<bool> {
+    fn find_space(&self) -> Result<()> {
         let mut listed = self.catalog.stripes()?;
         listed.push((HOME, self.directory.clone()));
         let blank = |(id, directory): &(_, PathBuf)| (*id, self.new_stripe(*id, directory, vec![]));
@@ -138,13 +134,19 @@ impl Store {
         // Numbers must not fall below a mark of what is synced, even if that segment is gone.
         for node in self.catalog.nodes()? {
             if let Kind::File(stored) = node.kind {
-                self.last_segment.fetch_max(stored.synced.0, Relaxed);
+                self.last_segment.fetch_max(stored.synced.segment.0, Relaxed);
             }
         }
         self.stripes.lock().extend(listed.into_iter().map(|(id, directory)| {
-            (id, self.new_stripe(id, &directory, used.remove(&id).unwrap_or_default()))
+            let mut used = used.remove(&id).unwrap_or_default();
+            // What an undecodable segment owns is unknown, so no space is taken to be free.
+            if !sound && let Ok(file) = directory.join(&self.blocks_file).metadata() {
+                let end = used.iter().map(|range| range.end).fold(file.len(), u64::max);
+                used = Vec::from_iter(Some(0..end.next_multiple_of(PAGE as u64)));
+            }
+            (id, self.new_stripe(id, &directory, used))
         }));
-        Ok(sound)
+        Ok(())
     }
 
     fn new_stripe(
@@ -167,10 +169,15 @@ impl Store {
     /// The stripe in `directory`, a canonical path.
     pub fn stripe(&self, directory: &Path) -> Result<Arc<Stripe>> {
         let mut stripes = self.stripes.lock();
-        if let Some(known) = stripes.values().find(|stripe| stripe.directory() == directory) {
+        let identity = |path: &Path| path.metadata().ok().map(|it| (it.dev(), it.ino()));
+        let named = stripes.values().find(|stripe| stripe.directory() == directory);
+        if let Some(known) = named.or_else(|| {
+            let wanted = identity(directory)?;
+            stripes.values().find(|stripe| identity(stripe.directory()) == Some(wanted))
+        }) {
             return Ok(known.clone());
         }
-        // Under another path it would be the same file, with a second map of its free space.
+        // The blocks in this file belong to a stripe that was moved, and would be overwritten.
         if directory.join(&self.blocks_file).metadata().is_ok_and(|file| file.len() > 0) {
             return Err(Error::Invalid(format!(
                 "the stripe {} is known to the store under another path; name it by that one",
@@ -183,6 +190,8 @@ impl Store {
             Error::Invalid(format!("cannot use the stripe {error}; name a writable directory"))
         })?;
         self.catalog.commit(|edit| edit.add_stripe(id, directory))?;
+        // A power cut must not leave blocks in a directory that the catalog does not know.
+        self.catalog.sync()?;
         Ok(stripes.entry(id).or_insert(stripe).clone())
     }
 
@@ -251,7 +260,7 @@ impl Store {
         active.values().filter_map(Weak::upgrade).collect()
     }
 
-    fn content(&self, node: NodeId) -> Result<Content> {
+    fn content(&self, node: NodeId, stored: Stored) -> Result<Content> {
         let mut segments = HashMap::new();
         let spans = self.catalog.spans(node)?.into_iter().map(|row| {
             if !segments.contains_key(&row.segment) {
@@ -259,7 +268,14 @@ impl Store {
             }
             Ok(Span { range: row.range, segment: segments[&row.segment].clone(), skip: row.skip })
         });
-        spans.collect::<Result<_>>().map(Content::new)
+        let content = Content::new(spans.collect::<Result<_>>()?);
+        if content.digest_after(&Change::default(), stored.size) != stored.digest {
+            return Err(Error::Damaged(format!(
+                "the catalog's spans of file {} are damaged",
+                node.0
+            )));
+        }
+        Ok(content)
     }
 
     fn segment(&self, id: SegmentId) -> Result<segment::Segment> {

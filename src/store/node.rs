@@ -64,8 +64,19 @@ pub struct Stored {
     pub size: u64,
     /// Whether that is all of it.
     pub condition: Condition,
-    /// Its segments up to this one are durable.
-    pub synced: SegmentId,
+    /// How much of it is durable.
+    pub synced: Synced,
+    /// Vouches for its size and its spans, for which SQLite has no checksum.
+    pub digest: u64,
+}
+
+/// What a power cut leaves of a file.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Synced {
+    /// Its segments up to this one.
+    pub segment: SegmentId,
+    /// At least this length.
+    pub size: u64,
 }
 
 /// Whether a file holds all that its writer meant it to.

@@ -7,10 +7,10 @@ use std::collections::{HashMap, HashSet};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
-use super::content::Change;
 use super::{Condition, Input, Kind, NodeId, NodeRow, Store, Stored};
 use crate::error::{Error, Result};
 use crate::sort::Engine;
+use crate::stripe::Stripe;
 use crate::sys::storage::Storage;
 
 impl Store {
@@ -28,12 +28,27 @@ impl Store {
                 settled = false;
             }
         }
-        if settled {
-            self.catalog.commit(|edit| edit.set("boot", boot.as_deref().unwrap_or_default()))?;
+        // On a full disk the store must still open, so that files can be deleted.
+        if settled
+            && restarted
+            && let Err(error) = self.set_boot(boot.as_deref().unwrap_or_default())
+        {
+            log::warn!("{error}");
         }
         // Dead ranges are swept with the rest of the free space, once this is durable.
         self.reap();
         self.sync()
+    }
+
+    /// Syncs `stripes`. If that fails they may have lost writes, as in a power cut, and the next
+    /// mount must look for those before it vouches for anything.
+    pub(super) fn sync_stripes(&self, stripes: Vec<Arc<Stripe>>) -> Result<()> {
+        stripes.iter().try_for_each(|stripe| stripe.sync()).inspect_err(|_| drop(self.set_boot("")))
+    }
+
+    /// Records that the unsynced blocks are all there for as long as the machine is in this boot.
+    fn set_boot(&self, boot: &str) -> Result<()> {
+        self.catalog.commit(|edit| edit.set("boot", boot))
     }
 }
 
@@ -42,7 +57,7 @@ impl Input {
     fn drop_lost_segments(self: &Arc<Self>) -> Result<()> {
         let mut table = self.table()?;
         let stored = table.stored;
-        let doubtful = table.content().spans().filter(|span| span.segment.id > stored.synced);
+        let doubtful = table.content.spans().filter(|span| span.segment.id > stored.synced.segment);
         let mut doubtful: Vec<_> = doubtful.cloned().collect();
         let mut sound = 0;
         for span in &doubtful {
@@ -57,14 +72,11 @@ impl Input {
         let Some(cut) = lost.first().map(|span| span.range.start) else { return Ok(()) };
         // From the back, so that a crash in between leaves no hole.
         for span in lost.into_iter().rev() {
-            let change: Change = table.content().replace(span.range.clone(), None);
-            let others = table.content().spans().rfind(|other| other.range != span.range);
-            let size = others.map_or(0, |last| last.range.end).max(cut);
-            self.commit(
-                &mut table,
-                &change,
-                Stored { size, condition: Condition::Open, ..stored },
-            )?;
+            let change = table.content.replace(span.range.clone(), None);
+            let last = table.content.spans().rfind(|other| other.range != span.range);
+            let size = last.map_or(0, |last| last.range.end).max(cut).max(stored.synced.size);
+            let stored = Stored { size, condition: Condition::Open, ..stored };
+            self.commit(&mut table, &change, stored)?;
         }
         Ok(())
     }
@@ -85,7 +97,7 @@ pub struct Report {
 
 /// Verifies every checksum of the store in `directory`, which no daemon may hold. Mends nothing.
 pub fn check(engine: Arc<Engine>, storage: Arc<dyn Storage>, directory: &Path) -> Result<Report> {
-    let (store, _) = Store::load(engine, storage, directory, false)?;
+    let store = Store::load(engine, storage, directory, false)?;
     let damage = store.catalog.faults()?.into_iter().map(|fault| format!("the catalog: {fault}"));
     let mut report = Report { damage: damage.collect(), ..Report::default() };
     let rows = store.nodes()?;
@@ -94,7 +106,7 @@ pub fn check(engine: Arc<Engine>, storage: Arc<dyn Storage>, directory: &Path) -
         let Kind::File(stored) = node.kind else { continue };
         let path = path_of(node, &nodes);
         let mut faults = Vec::new();
-        match store.content(node.id) {
+        match store.content(node.id, stored) {
             Ok(content) => faults.extend(content.spans().filter_map(|span| {
                 let error = span.segment.verify(&store.engine.budget.pool).err()?;
                 Some(format!("bytes {} to {}: {error}", span.range.start, span.range.end))

@@ -4,19 +4,23 @@
 //! its own. So a change of keys or stripes needs the space of a few segments, and after a crash it
 //! goes on where it was.
 
-use std::io::Read;
+use std::ops::Range;
 use std::sync::Arc;
 
 use super::segment::Segment;
 use super::{Input, fingerprint};
-use crate::error::{At, Result};
+use crate::error::{Error, Result};
 use crate::ingest::{Formation, Intake, Stretch, head};
 use crate::manifest::Spec;
 use crate::sort::{Formed, Job};
-use crate::stripe::Contents;
+use crate::stripe::{Contents, Placement};
 
 /// How much is moved between stripes at a time.
 const MOVE: u64 = 1 << 20;
+
+/// So many short spans at the end of a file, as from `>>` in a loop, are stored again as one.
+const CRUMBS: usize = 32;
+const CRUMB: usize = 16 << 10;
 
 /// How a sort treats the stored form of its input.
 #[derive(Clone, Copy, Debug)]
@@ -44,8 +48,12 @@ impl Input {
         let (size, placement) = (self.stored_size(), fingerprint(&job.placement));
         let layout = head::layout_of(job, spec, name, &mut self.reader(0..size))?;
         let codec = layout.codec.clone();
-        let content = self.content()?;
-        let stored = content.spans().filter(|span| span.is_whole()).filter_map(|span| {
+        let table = self.table()?;
+        // A change is announced before it is committed, so size, layout and spans now agree.
+        if self.facts().version != rewrite.version {
+            return Err(Error::Cancelled);
+        }
+        let stored = table.content.spans().filter(|span| span.is_whole()).filter_map(|span| {
             let order = span.segment.order.as_ref()?;
             let in_place =
                 !(rewrite.order && rewrite.stripes) || span.segment.placement == placement;
@@ -57,7 +65,7 @@ impl Input {
             })
         });
         let mut stretches: Vec<_> = stored.collect();
-        drop(content);
+        drop(table);
         let earlier =
             earlier.filter(|it| !rewrite.order && it.layout.codec.identity() == codec.identity());
         stretches.extend(earlier.iter().flat_map(|earlier| earlier.stretches.iter().cloned()));
@@ -82,22 +90,48 @@ impl Input {
         }
         let _alone = self.resorting.lock();
         let placement = fingerprint(&job.placement);
-        let content = self.content()?;
-        let astray = content.spans().filter(|span| span.segment.placement != placement);
+        let table = self.table()?;
+        let astray = table.content.spans().filter(|span| span.segment.placement != placement);
         let astray: Vec<_> = astray.map(|span| span.range.clone()).collect();
-        drop(content);
+        drop(table);
         let step = (job.engine.budget.bytes() as u64 / 32).clamp(MOVE / 4, 16 * MOVE);
         for range in astray {
             for start in range.clone().step_by(step as usize) {
                 job.progress.check()?;
-                let length = step.min(range.end - start) as usize;
-                let mut buffer = job.engine.budget.pool.buffer(length);
-                self.reader(start..range.end).read_exact(&mut buffer[..length]).at("input")?;
-                let bytes = Contents { buffer, range: 0..length };
-                self.replace(start, self.plain_segment(&job.placement, bytes)?, rewrite)?;
+                let segment = self.copy(start..range.end.min(start + step), &job.placement)?;
+                self.replace(start, segment, rewrite)?;
             }
         }
         Ok(())
+    }
+
+    /// Stores the short spans at the end of the file as one, if there are many. The caller holds
+    /// the writer, which has nothing pending.
+    pub(super) fn sweep_crumbs(self: &Arc<Self>, placement: &Arc<Placement>) -> Result<()> {
+        let table = self.table()?;
+        let (end, mut count) = (table.stored.size, 0);
+        let mut start = end;
+        for span in table.content.spans().rev().take(2 * CRUMBS) {
+            if span.range.end != start || span.length() > CRUMB {
+                break;
+            }
+            (start, count) = (span.range.start, count + 1);
+        }
+        drop(table);
+        if count < CRUMBS {
+            return Ok(());
+        }
+        self.put(start, self.copy(start..end, placement)?, || true)
+    }
+
+    /// A new segment of the bytes in `range`, as written.
+    fn copy(self: &Arc<Self>, range: Range<u64>, placement: &Arc<Placement>) -> Result<Segment> {
+        let (pool, length) = (&self.store.engine.budget.pool, (range.end - range.start) as usize);
+        let mut buffer = pool.buffer(length);
+        if self.read_stored(range.start, &mut buffer[..length])? < length {
+            return Err(Error::Cancelled);
+        }
+        Segment::plain(Contents { buffer, range: 0..length }, placement, pool)
     }
 
     fn replace(self: &Arc<Self>, offset: u64, segment: Segment, rewrite: Rewrite) -> Result<()> {

@@ -3,14 +3,16 @@
 use std::ops::Range;
 use std::sync::Arc;
 
+use super::fingerprint;
 use crate::error::{Error, Result};
 use crate::memory::Pool;
 use crate::sort::permutation::Permutation;
 use crate::sort::{Body, Formed, Run};
-use crate::stripe::{Blob, Contents, Stripe, Traffic};
+use crate::stripe::{Blob, Contents, Part, Placement, Stripe, Traffic};
 
 /// How much of a segment that lies in input order is read at a time.
 const PLAIN_WINDOW: usize = 1 << 20;
+const PLAIN_BLOCK: usize = 256 << 10;
 
 /// A segment's number in its store. Later segments have greater numbers.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash, PartialOrd, Ord)]
@@ -55,6 +57,15 @@ impl Segment {
         };
         let blob = blob.ok_or_else(|| Error::Internal("a segment was not stored".into()))?;
         Ok(Self { id: SegmentId::default(), length: formed.length, placement, blob, order })
+    }
+
+    /// Writes `bytes` as they are. The segment has no number yet.
+    pub fn plain(bytes: Contents, placement: &Arc<Placement>, pool: &Arc<Pool>) -> Result<Self> {
+        let length = bytes.len();
+        let part = Part::in_blocks(bytes.buffer.into(), bytes.range, PLAIN_BLOCK);
+        let blob = placement.write_now(part, pool)?.into();
+        let (id, placement) = (SegmentId::default(), fingerprint(placement));
+        Ok(Self { id, length, placement, blob, order: None })
     }
 
     fn permutation(&self) -> Option<&Permutation> {

@@ -7,7 +7,7 @@ use std::sync::atomic::{AtomicBool, Ordering};
 use crossbeam_channel::Receiver;
 
 use super::{Stripe, Traffic};
-use crate::error::{Error, Result};
+use crate::error::{Error, Result, contain};
 use crate::memory::{Buffer, Pool};
 use crate::sys::storage::PAGE;
 
@@ -77,7 +77,7 @@ impl Blob {
         // The blob must outlive the read, or its space could be reused under it.
         let (blob, traffic) = (self.clone(), traffic.clone());
         self.stripe(index).queue.run(move || {
-            let read = fetched.read(&traffic);
+            let read = contain(|| fetched.read(&traffic));
             drop(blob);
             done(read.map(|()| fetched));
         });

@@ -14,14 +14,14 @@ use std::time::{Duration, Instant};
 use parking_lot::Mutex;
 
 use super::space::Space;
-use crate::error::{At, Error, Result};
+use crate::error::{At, Error, Result, contain};
 use crate::sys::storage::{self, Caching, Open, PAGE, Storage, StorageFile};
 use crate::sys::workers::Workers;
 
 /// Transfers in flight on one disk: enough that it never idles between two.
 const QUEUE_DEPTH: usize = 3;
 
-/// How long a stripe that failed a write is left out.
+/// How long a stripe that failed a write is left out, if there are others.
 const REST: Duration = Duration::from_secs(1);
 
 /// The room that blocks leave for a catalog on the same filesystem.
@@ -43,7 +43,7 @@ pub struct Stripe {
     space: Mutex<Space>,
     dead: Mutex<Vec<Range<u64>>>,
     pub(super) queue: Workers,
-    resting: Mutex<Option<(Instant, Error)>>,
+    resting: Mutex<Option<Instant>>,
     beside_catalog: bool,
     unsynced: AtomicBool,
     sync_failure: Mutex<Option<Error>>,
@@ -124,7 +124,9 @@ impl Stripe {
         // Only the last directory is made: a missing parent is likely a disk that is not mounted.
         if let Some(parent) = self.directory.parent().filter(|_| !self.directory.is_dir()) {
             std::fs::DirBuilder::new().mode(0o700).create(&self.directory)?;
-            self.storage.sync_directory(parent)?;
+            // Were it left, the next attempt would take it to be durable.
+            let undo = |_: &_| drop(std::fs::remove_dir(&self.directory));
+            self.storage.sync_directory(parent).inspect_err(undo)?;
         }
         let file = self.storage.open(&self.directory.join(name), Open::Create, Caching::Direct)?;
         self.storage.sync_directory(&self.directory)?;
@@ -143,9 +145,9 @@ impl Stripe {
             }
             let address = self.space.lock().allocate(length);
             let start = Instant::now();
-            if let Err(error) = file.write_at(pages, address) {
+            if let Err(error) = contain(|| file.write_at(pages, address).at(&self.directory)) {
                 self.release(vec![Range { start: address, end: address + length }]);
-                return Err(error).at(&self.directory);
+                return Err(error);
             }
             self.note_speed(length, start.elapsed());
             Ok(address)
@@ -155,7 +157,7 @@ impl Stripe {
                 self.unsynced.store(true, Relaxed);
                 self.written.fetch_add(length, Relaxed);
             }
-            Err(error) => *self.resting.lock() = Some((Instant::now(), error.clone())),
+            Err(_) => *self.resting.lock() = Some(Instant::now()),
         }
         written
     }
@@ -173,10 +175,9 @@ impl Stripe {
         Some(self.speed.load(Relaxed)).filter(|&speed| speed > 0)
     }
 
-    /// Why it takes no writes for the moment.
-    pub(super) fn refusal(&self) -> Option<Error> {
-        let resting = self.resting.lock();
-        resting.as_ref().filter(|(since, _)| since.elapsed() < REST).map(|(_, why)| why.clone())
+    /// Whether it has just failed a write.
+    pub(super) fn is_resting(&self) -> bool {
+        self.resting.lock().is_some_and(|since| since.elapsed() < REST)
     }
 
     /// Reads `length` bytes at `address` to `buffer[address % PAGE..]`.
@@ -221,7 +222,7 @@ impl Stripe {
         if failure.is_none() && self.unsynced.load(Relaxed) {
             let file = self.file()?;
             self.unsynced.store(false, Relaxed);
-            *failure = file.sync().at(&self.directory).err();
+            *failure = contain(|| file.sync().at(&self.directory)).err();
         }
         failure.clone().map_or(Ok(()), Err)
     }

@@ -123,7 +123,8 @@ impl Placement {
             for (extent, pages) in transfers.into_iter().enumerate() {
                 let (buffer, write) = (part.buffer.clone(), write.clone());
                 let slot = (index, extent);
-                Transfer { buffer, write, pages, slot, seed, failures: 0 }.dispatch();
+                let (refusals, reclaimed) = Default::default();
+                Transfer { buffer, write, pages, slot, seed, refusals, reclaimed }.dispatch();
             }
         }
     }
@@ -143,16 +144,6 @@ impl Placement {
                     let sample = &block[..block.len().min(32 << 10)];
                     lz4_flex::block::compress(sample).len() < sample.len() / 8 * 7
                 })
-        })
-    }
-
-    /// Why no stripe takes a write.
-    fn refusal(&self) -> Error {
-        let refusals = self.stripes.iter().filter_map(|(stripe, _)| stripe.refusal());
-        let broken = refusals.into_iter().find(|refusal| refusal.errno() != libc::ENOSPC);
-        broken.unwrap_or_else(|| {
-            let names = self.stripes.iter().map(|(stripe, _)| stripe.directory().to_string_lossy());
-            Error::Full(names.collect::<Vec<_>>().join(", "))
         })
     }
 }
@@ -218,30 +209,60 @@ struct Transfer {
     /// Which blob, and which extent of it.
     slot: (usize, usize),
     seed: u64,
-    failures: usize,
+    /// The stripes that have failed it, and why.
+    refusals: Vec<(usize, Error)>,
+    /// Whether space was freed for it already.
+    reclaimed: bool,
 }
 
 impl Transfer {
-    /// Queues the transfer on the next stripe that takes writes. One that fails it sits out, and
-    /// the transfer overflows to another.
+    /// The next stripe that has not failed this transfer. One that has just failed another is the
+    /// last resort, since that may have been a larger one, or room may have been made since.
+    fn choose(&self) -> Option<usize> {
+        let Placement { stripes, cycle, .. } = &*self.write.placement;
+        let untried = |index: usize| self.refusals.iter().all(|(other, _)| *other != index);
+        let rested = |index: usize| untried(index) && !stripes[index].0.is_resting();
+        let (mut cycle, bytes) = (cycle.lock(), self.pages.len());
+        cycle.next(self.seed, bytes, rested).or_else(|| cycle.next(self.seed, bytes, untried))
+    }
+
+    /// Frees what space can be freed, once, and gives the full stripes another try.
+    fn make_room(&mut self) -> Option<usize> {
+        let reclaim = self.write.placement.reclaim.as_ref().filter(|_| !self.reclaimed)?;
+        let before = self.refusals.len();
+        self.refusals.retain(|(_, why)| why.errno() != libc::ENOSPC);
+        if self.refusals.len() < before {
+            reclaim();
+        }
+        self.reclaimed = true;
+        self.choose()
+    }
+
+    /// Why no stripe takes it.
+    fn refusal(&self) -> Error {
+        let broken = self.refusals.iter().find(|(_, why)| why.errno() != libc::ENOSPC);
+        broken.map(|(_, why)| why.clone()).unwrap_or_else(|| {
+            let stripes = self.write.placement.stripes.iter();
+            let names = stripes.map(|(stripe, _)| stripe.directory().to_string_lossy());
+            Error::Full(names.collect::<Vec<_>>().join(", "))
+        })
+    }
+
+    /// Queues the transfer on a stripe. If that fails it, it overflows to another.
     fn dispatch(mut self) {
         let placement = self.write.placement.clone();
-        let choose = || {
-            let usable = |index: usize| placement.stripes[index].0.refusal().is_none();
-            placement.cycle.lock().next(self.seed, self.pages.len(), usable)
-        };
-        let reclaim = || placement.reclaim.as_ref().map(|reclaim| reclaim());
-        let hopeless = self.failures > 2 * placement.stripes.len();
-        let chosen = choose().or_else(|| reclaim().and_then(|()| choose())).filter(|_| !hopeless);
-        let Some(index) = chosen else {
-            self.write.progress.lock().error.get_or_insert_with(|| placement.refusal());
+        let Some(index) = self.choose().or_else(|| self.make_room()) else {
+            self.write.progress.lock().error.get_or_insert_with(|| self.refusal());
             return;
         };
         let stripe = placement.stripes[index].0.clone();
         placement.stripes[index].0.queue.run(move || {
-            let Ok(address) = stripe.write(&self.buffer[self.pages.clone()]) else {
-                self.failures += 1;
-                return self.dispatch();
+            let address = match stripe.write(&self.buffer[self.pages.clone()]) {
+                Ok(address) => address,
+                Err(error) => {
+                    self.refusals.push((index, error));
+                    return self.dispatch();
+                }
             };
             let length = self.pages.len() as u64;
             self.write.placement.traffic.add(stripe.id, length, 0);
