@@ -43,6 +43,9 @@ struct Bench {
     /// The memory for `peers` [default: both] and `shapes` [default: ample]
     #[arg(long, value_delimiter = ',')]
     memory: Vec<Memory>,
+    /// Only these sets of `disks`
+    #[arg(long, value_delimiter = ',', value_parser = suites::disks::SETS.map(|(name, _)| name))]
+    set: Vec<String>,
     /// Multiplies the size of all data
     #[arg(long, default_value_t = 1.0)]
     scale: f64,

@@ -109,7 +109,7 @@ impl Mount {
     /// Deletes an input, and lets the daemon finish with it before anything else is timed.
     pub fn remove(&self, name: &str) -> Result<()> {
         let large = self.point.join(name).metadata()?.len() > 10 * crate::MIB;
-        std::fs::remove_file(self.point.join(name))?;
+        shell::time(command!("rm", self.point.join(name)))?;
         std::thread::sleep(Duration::from_millis(if large { 300 } else { 10 }));
         Ok(())
     }
@@ -135,6 +135,5 @@ impl Drop for Mount {
 
 /// Fails unless the file at `path` is `input`, sorted as sortfs promises.
 pub fn verify_file(path: &Path, input: &Input) -> Result<()> {
-    verify::check(std::fs::File::open(path)?, input, Standard::Exact)
-        .map_err(|error| format!("{}: {error}", path.display()).into())
+    shell::pipe(command!("cat", path), |output| verify::check(output, input, Standard::Exact))
 }

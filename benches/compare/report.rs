@@ -78,7 +78,8 @@ pub fn mebibytes(bytes: u64) -> String {
 pub fn size(bytes: u64) -> String {
     match bytes as f64 {
         bytes @ 1e9.. => format!("{:.1} GB", bytes / 1e9),
-        bytes => format!("{:.0} MB", bytes / 1e6),
+        bytes @ 1e6.. => format!("{:.0} MB", bytes / 1e6),
+        bytes => format!("{:.0} kB", bytes / 1e3),
     }
 }
 

@@ -43,7 +43,7 @@ fn status_as_json_lists_links_and_odd_names() {
         ln -s "$PWD/outside" mnt/link
         seq 5 >"mnt/d/$(printf 'a\n\377')"
         cat mnt/sorted/link mnt/sorted/d/* >/dev/null
-        echo "[$(sortfs status --json mnt), $(sortfs status --json mnt/link)]"
+        printf "[%s, %s]" "$(sortfs status --json mnt)" "$(sortfs status --json mnt/link)"
         "#,
     );
     let [mount, link]: [Value; 2] = serde_json::from_str(&text).unwrap();

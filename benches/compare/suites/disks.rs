@@ -13,8 +13,14 @@ use crate::{Bench, MIB, Result, report};
 
 const BUDGET: u64 = 32 * MIB;
 const RECORD: u64 = 100;
-/// The speeds of each set of disks, in MB/s.
-const SETS: [&[u32]; 5] = [&[64], &[32; 2], &[16; 4], &[8; 8], &[10, 10, 20, 40]];
+/// The name of each set of disks, and their speeds in MB/s.
+pub const SETS: [(&str, &[u32]); 5] = [
+    ("1", &[64]),
+    ("2", &[32; 2]),
+    ("4", &[16; 4]),
+    ("8", &[8; 8]),
+    ("unequal", &[10, 10, 20, 40]),
+];
 /// The least share of the disks' summed speed.
 const TARGET: f64 = 0.85;
 
@@ -45,7 +51,8 @@ pub fn run(bench: &Bench) -> Result<()> {
         "held",
         "target",
     ]);
-    for speeds in SETS {
+    let chosen = |name| bench.set.is_empty() || bench.set.iter().any(|one| one == name);
+    for (_, speeds) in SETS.into_iter().filter(|(name, _)| chosen(*name)) {
         let disks = speeds.iter().map(|&speed| Disk::mount(bench, f64::from(speed) * 1e6));
         let disks = disks.collect::<Result<Vec<_>>>()?;
         let mut probe = command!(&bench.sortfs, "probe");

@@ -1,6 +1,6 @@
 //! The groups of measurements, each of which prints its own tables.
 
-mod disks;
+pub mod disks;
 mod memory;
 mod minute;
 mod pipeline;

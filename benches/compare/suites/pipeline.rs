@@ -98,6 +98,8 @@ fn first_byte(bench: &Bench, mount: &Mount, input: &Input, memory: Memory) -> Re
 
 fn added_input(bench: &Bench, mount: &Mount, input: &Input) -> Result<()> {
     let addition = RECORDS.input_in(&bench.data, bench.scaled(100_000))?;
+    // With this the view never lacks an input, which would be an error.
+    std::fs::write(mount.point.join("day-0"), "")?;
     std::fs::write(mount.point.join("all.sortfs.toml"), r#"inputs = ["day-*"]"#)?;
     let add = |input: &Input, name: &str| -> Result<f64> {
         let copy = shell::time(command!("cp", &input.path, mount.point.join(name)))?;

@@ -168,14 +168,16 @@ fn best(lanes: &[Lane]) -> f64 {
 
 fn print(bench: &Bench, title: &str, races: &[Race]) -> Result<()> {
     let ample = report::mebibytes(Memory::Ample.bytes()?);
-    let verified =
-        if bench.thorough { "all are" } else { "the peers' are on a sample, and that of sortfs" };
+    let verified = if bench.thorough {
+        "All outputs are verified"
+    } else {
+        "The output of sortfs is verified in full, and the peers' on a sample"
+    };
     report::heading(
         title,
         &format!(
             "Seconds, as median (least–most). Ample memory is {ample}. \"First\" is the warm-up of \
-             sortfs on a fresh mount. The lead is over the fastest peer. Of the outputs, {verified} \
-             verified in full."
+             sortfs on a fresh mount. The lead is over the fastest peer. {verified}."
         ),
     );
     let peers = Vec::from_iter(bench.contenders.iter().map(|peer| peer.name()));
