@@ -7,6 +7,9 @@ pub use api::{Error, Sorter};
 #[doc(hidden)]
 pub mod cli;
 
+#[doc(hidden)]
+pub use sort::kernels;
+
 mod fuse;
 
 mod fs;

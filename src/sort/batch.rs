@@ -211,10 +211,12 @@ impl<'a> Records<'a> {
         prefetch(self.key_bounds, index);
     }
 
-    /// Asks for a key's bytes at `depth`.
+    /// Asks for a key's bytes from `depth` on, as far as one comparison reaches.
     #[inline(always)]
     pub fn prefetch_key(&self, index: usize, depth: usize) {
-        prefetch(self.key_data, self.key_bounds[index] as usize + depth);
+        let at = self.key_bounds[index] as usize + depth;
+        prefetch(self.key_data, at);
+        prefetch(self.key_data, at + 40);
     }
 
     /// How many of the records, which are sorted, have keys that are `before`.

@@ -75,34 +75,47 @@ fn window<const N: usize>(bytes: &[u8], at: usize) -> &[u8; N] {
     bytes[at..at + N].try_into().expect("the range has N bytes")
 }
 
-/// Copies records of about one length between buffers that have slack.
-#[derive(Clone, Copy)]
-pub struct Copier {
-    width: usize,
-}
+/// A loop that copies strings with [`copy`], and so is compiled once for each width.
+pub trait CopyLoop {
+    /// What it returns.
+    type Output;
 
-impl Copier {
-    /// A copier for `count` records of `bytes` in all.
-    pub fn new(bytes: usize, count: usize) -> Self {
-        let mean = bytes / count.max(1);
-        Self { width: (mean + mean / 4).next_power_of_two().clamp(16, 128) }
-    }
+    /// Runs it at one width.
+    fn run<const WIDTH: usize>(self) -> Self::Output;
 
-    /// Copies `length` bytes, and maybe some that follow them.
-    #[inline(always)]
-    pub fn copy(self, to: &mut [u8], at: usize, from: &[u8], start: usize, length: usize) {
-        let mut exactly =
-            |count: usize| to[at..at + count].copy_from_slice(&from[start..start + count]);
-        if length > self.width {
-            exactly(length);
-        } else if self.width == 128 {
-            to[at..at + 128].copy_from_slice(window::<128>(from, start));
-        } else if self.width == 64 {
-            to[at..at + 64].copy_from_slice(window::<64>(from, start));
-        } else if self.width == 32 {
-            to[at..at + 32].copy_from_slice(window::<32>(from, start));
-        } else {
-            to[at..at + 16].copy_from_slice(window::<16>(from, start));
+    /// Runs it at the width that suits `count` strings of `bytes` in all.
+    fn run_for(self, bytes: usize, count: usize) -> Self::Output
+    where
+        Self: Sized,
+    {
+        match bytes / count.max(1) {
+            0..=13 => self.run::<16>(),
+            14..=25 => self.run::<32>(),
+            26..=45 => self.run::<64>(),
+            46..=75 => self.run::<96>(),
+            _ => self.run::<128>(),
         }
     }
+}
+
+/// Copies `length` bytes between buffers that have slack, and up to `WIDTH` in all.
+#[inline(always)]
+pub fn copy<const WIDTH: usize>(
+    to: &mut [u8],
+    at: usize,
+    from: &[u8],
+    start: usize,
+    length: usize,
+) {
+    if length <= WIDTH {
+        to[at..at + WIDTH].copy_from_slice(window::<WIDTH>(from, start));
+    } else {
+        copy_long(&mut to[at..at + length], &from[start..start + length]);
+    }
+}
+
+/// Kept apart, or the compiler folds the short copy into this call.
+#[inline(never)]
+fn copy_long(to: &mut [u8], from: &[u8]) {
+    to.copy_from_slice(from);
 }

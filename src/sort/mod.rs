@@ -9,6 +9,7 @@ mod bytes;
 mod chain;
 pub mod form;
 mod index;
+pub mod kernels;
 mod merge;
 mod output;
 pub mod passes;

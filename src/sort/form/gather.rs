@@ -5,11 +5,11 @@ use std::sync::Arc;
 use super::order::{Numbering, is_sorted, sort_entries};
 use crate::memory::{Buffer, Pool};
 use crate::sort::batch::{Batch, Keys, Records, Strings};
-use crate::sort::bytes::Copier;
+use crate::sort::bytes::{CopyLoop, copy};
 use crate::sys::scan::prefetch;
 
-/// How many records ahead the bytes are prefetched; their bounds, twice as many.
-const AHEAD: usize = 16;
+/// How many records ahead the bytes are prefetched.
+const AHEAD: usize = 24;
 
 /// Which records a run needs.
 #[derive(Clone, Debug, Default)]
@@ -97,23 +97,47 @@ fn gather(
     };
     let (mut bytes, mut bounds) = (pool.buffer(total), pool.buffer(4 * (entries.len() + 1)));
     let (out, new) = (&mut bytes[..], &mut bounds.words_mut::<u32>()[..=entries.len()]);
-    let copier = Copier::new(total, entries.len());
-    let reach = (total / entries.len().max(1)).min(128);
-    let mut end = 0;
-    for (at, (&entry, origin)) in entries.iter().zip(origins).enumerate() {
-        if let Some(&far) = entries.get(at + 2 * AHEAD) {
-            prefetch(old, numbering.record(far));
-            let near = old[numbering.record(entries[at + AHEAD])] as usize;
-            prefetch(data, near);
-            prefetch(data, near + reach);
-            prefetch(data, near + reach / 2);
-        }
-        let record = numbering.record(entry);
-        let (length, start) = (length(record), old[record]);
-        copier.copy(out, end, data, start as usize, length);
-        (new[at], *origin) = (end as u32, start - old[0]);
-        end += length;
-    }
-    new[entries.len()] = end as u32;
+    Gather { data, old, entries, numbering, out, new, origins }.run_for(total, entries.len());
     Strings { bytes: bytes.into(), bounds }
+}
+
+/// Copies the strings that `entries` name from `data` to `out`, whose bounds are `old` and `new`.
+struct Gather<'a> {
+    data: &'a [u8],
+    old: &'a [u32],
+    entries: &'a [u64],
+    numbering: Numbering,
+    out: &'a mut [u8],
+    new: &'a mut [u32],
+    origins: &'a mut [u32],
+}
+
+impl CopyLoop for Gather<'_> {
+    type Output = ();
+
+    /// The bounds are gathered in a pass of their own, so that in each pass all loads are
+    /// independent, and many cache misses overlap.
+    #[inline(never)]
+    fn run<const WIDTH: usize>(self) {
+        let Self { data, old, entries, numbering, out, new, origins } = self;
+        let (origins, base) = (&mut origins[..entries.len()], old[0]);
+        let mut end = 0;
+        new[0] = 0;
+        for ((&entry, origin), bound) in entries.iter().zip(&mut *origins).zip(&mut new[1..]) {
+            let record = numbering.record(entry);
+            end += old[record + 1] - old[record];
+            (*bound, *origin) = (end, old[record] - base);
+        }
+        let data = &data[base as usize..];
+        for (at, (&origin, bounds)) in origins.iter().zip(new.windows(2)).enumerate() {
+            if let Some(&ahead) = origins.get(at + AHEAD) {
+                for line in 0..WIDTH.div_ceil(64) {
+                    prefetch(data, ahead as usize + 64 * line);
+                }
+                prefetch(data, ahead as usize + WIDTH - 1);
+            }
+            let length = (bounds[1] - bounds[0]) as usize;
+            copy::<WIDTH>(out, bounds[0] as usize, data, origin as usize, length);
+        }
+    }
 }

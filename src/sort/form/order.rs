@@ -14,7 +14,10 @@ use crate::sort::batch::Records;
 const BY_COMPARISON: usize = 3;
 
 /// How many entries ahead a key is prefetched.
-const AHEAD: usize = 12;
+const AHEAD: usize = 16;
+
+/// The keys of a group up to this size stay in a core's cache while it and its subgroups are sorted.
+const CACHED_GROUP: usize = 2048;
 
 /// Takes the record's number from an entry.
 #[derive(Clone, Copy)]
@@ -50,10 +53,11 @@ pub fn is_sorted(records: Records) -> bool {
 pub fn sort_entries(records: Records, entries: &mut [u64], spare: &mut [u64]) {
     let numbering = Numbering::new(records.count());
     let sorter = Sorter { records, numbering, finish: Finish::best() };
-    // Ranges of sorted entries still to be searched for ties, and the depth at which ties go on.
-    let mut pending: Vec<(Range<usize>, usize)> = Vec::new();
-    pending.extend(sorter.sort(entries, spare, 0).map(|depth| (0..entries.len(), depth)));
-    while let Some((range, depth)) = pending.last_mut() {
+    // Ranges of sorted entries still to be searched for ties, the depth at which ties go on, and
+    // whether their keys are in the cache.
+    let mut pending: Vec<(Range<usize>, usize, bool)> = Vec::new();
+    pending.extend(sorter.sort(entries, spare, 0).map(|depth| (0..entries.len(), depth, false)));
+    while let Some((range, depth, cached)) = pending.last_mut() {
         let tied = |a: u64, b: u64| a ^ b <= numbering.mask;
         let rest = &entries[range.clone()];
         let Some(first) = rest.windows(2).position(|pair| tied(pair[0], pair[1])) else {
@@ -63,8 +67,11 @@ pub fn sort_entries(records: Records, entries: &mut [u64], spare: &mut [u64]) {
         let count = rest[first..].iter().take_while(|&&entry| tied(entry, rest[first])).count();
         let group = range.start + first..range.start + first + count;
         range.start = group.end;
+        if !*cached {
+            sorter.warm(&entries[group.clone()], *depth);
+        }
         let deeper = sorter.sort(&mut entries[group.clone()], &mut spare[..count], *depth);
-        pending.extend(deeper.map(|depth| (group, depth)));
+        pending.extend(deeper.map(|depth| (group, depth, count <= CACHED_GROUP)));
     }
 }
 
@@ -132,13 +139,22 @@ impl Sorter<'_> {
         }
     }
 
+    /// Asks for the keys of a small group all at once, or for the first of a large one.
+    fn warm(&self, group: &[u64], depth: usize) {
+        let group = if group.len() <= CACHED_GROUP { group } else { &group[..2 * AHEAD] };
+        group
+            .iter()
+            .for_each(|&entry| self.records.prefetch_key(self.numbering.record(entry), depth));
+    }
+
+    /// In a large group, asks for the keys ahead of `at`.
     #[inline(always)]
     fn prefetch(&self, group: &[u64], at: usize, depth: usize) {
-        if let Some(&far) = group.get(at + 2 * AHEAD) {
+        if group.len() > CACHED_GROUP
+            && let Some(&far) = group.get(at + 2 * AHEAD)
+        {
             self.records.prefetch_bounds(self.numbering.record(far));
-        }
-        if let Some(&near) = group.get(at + AHEAD) {
-            self.records.prefetch_key(self.numbering.record(near), depth);
+            self.records.prefetch_key(self.numbering.record(group[at + AHEAD]), depth);
         }
     }
 }

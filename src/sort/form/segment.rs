@@ -44,18 +44,21 @@ impl Segment {
     /// Forms the runs of the segment in `buffer`, and reports each once it is stored.
     pub fn form(self, codec: Option<Arc<dyn Codec>>, buffer: Buffer, mut lease: Lease) {
         let room = lease.bytes().saturating_sub(self.length);
-        let (mut buffer, mut start) = (Some(Arc::new(buffer)), 0);
-        while let Some(data) = buffer.take() {
-            let formed = contain(|| match &codec {
-                Some(codec) => Ok(self.sort_part(&**codec, data, start, room, &mut buffer)),
-                None => Ok(Ok(self.plain_part(data, start))),
+        let (data, mut start) = (Arc::new(buffer), 0);
+        loop {
+            let sorted = codec.as_deref().map(|codec| {
+                let sorted = contain(|| Ok(self.sort_part(codec, &data, start, room)));
+                sorted.map_err(Stop::Failed).flatten()
             });
-            let storing = match formed.map_err(Stop::Failed).flatten() {
-                Ok(storing) => storing,
-                Err(stop) => return drop(self.reports.send(Some(Err(stop)))),
+            let storing = match (sorted, &self.purpose) {
+                (Some(Ok(storing)), _) => storing,
+                // Neither a bad record nor a panic is a reason to lose what was written.
+                (None, _) | (_, Purpose::Store { tolerant: true }) => self.plain_part(&data, start),
+                (Some(Err(stop)), _) => return drop(self.reports.send(Some(Err(stop)))),
             };
             start += storing.formed.length;
-            if buffer.is_none() {
+            if start == self.length {
+                drop(data);
                 // Only the run and its permutation remain, and the next segment can begin.
                 lease.shrink(lease.bytes() / 2);
                 let reports = self.reports.clone();
@@ -67,10 +70,14 @@ impl Segment {
         }
     }
 
-    fn plain_part(&self, data: Arc<Buffer>, start: usize) -> Storing {
+    fn plain_part(&self, data: &Arc<Buffer>, start: usize) -> Storing {
         Storing {
             formed: self.formed(start, self.length - start),
-            parts: vec![Part::in_blocks(data, start..self.length, self.block_size.min(256 << 10))],
+            parts: vec![Part::in_blocks(
+                data.clone(),
+                start..self.length,
+                self.block_size.min(256 << 10),
+            )],
             body: Box::new(|mut blobs| Body::Plain(blobs.swap_remove(0).into())),
         }
     }
@@ -80,15 +87,13 @@ impl Segment {
         Formed { offset, length, records: 0, lines: None, body: Body::Dropped }
     }
 
-    /// Sorts as many records from `start` on as `room` allows. If more follow, `data` is left in
-    /// `rest`; if not, it is freed as early as can be.
+    /// Sorts as many records from `start` on as `room` allows.
     fn sort_part(
         &self,
         codec: &dyn Codec,
-        data: Arc<Buffer>,
+        data: &Arc<Buffer>,
         start: usize,
         room: usize,
-        rest: &mut Option<Arc<Buffer>>,
     ) -> Result<Storing, Stop> {
         let (pool, range) = (&self.engine.budget.pool, start..self.length);
         let expected = self.sample.scaled(range.len() + range.len() / 32);
@@ -96,15 +101,11 @@ impl Segment {
         let (batch, fault) = Batch::parse(codec, pool, data.clone(), range, expected, enough);
         let span = batch.records().span();
         let lines = codec.lines(&data[span.clone()], batch.count);
-        match (fault, &self.purpose) {
-            (Some(_), Purpose::Store { tolerant: true }) => return Ok(self.plain_part(data, start)),
-            (Some(fault), _) => {
-                return Err(Stop::Bad { offset: self.offset + span.end as u64, lines, fault });
-            }
-            (None, _) if span.is_empty() => {
-                return Err(Stop::Failed(Error::Internal("a segment ends within a record".into())));
-            }
-            (None, _) => *rest = Some(data).filter(|_| span.end < self.length),
+        if let Some(fault) = fault {
+            return Err(Stop::Bad { offset: self.offset + span.end as u64, lines, fault });
+        }
+        if span.is_empty() {
+            return Err(Stop::Failed(Error::Internal("a segment ends within a record".into())));
         }
         let formed =
             Formed { records: batch.count as u64, lines, ..self.formed(start, span.len()) };

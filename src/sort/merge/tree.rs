@@ -6,7 +6,7 @@
 //! so a match is a `min` and a `max` with no branch. Keys are looked at only when two codes tie.
 
 use crate::sort::batch::Records;
-use crate::sort::bytes::{Copier, Key};
+use crate::sort::bytes::{CopyLoop, Key, copy};
 use crate::sys::scan::prefetch;
 
 const LEAF_BITS: u32 = 11;
@@ -65,16 +65,56 @@ pub fn merge(
         }
         return Merged { bytes, records };
     }
-    let (mut tree, copier) = (Tree::new(slices, codes), Copier::new(bytes, records));
-    let mut winner = tree.build();
-    match duplicates {
-        Duplicates::Keep => tree.drain::<false>(winner, records, copier, out),
-        Duplicates::Drop(previous) => {
-            if previous == Some(tree.key(winner).bytes()) {
-                winner = EQUAL | winner & LEAF;
-            }
-            tree.drain::<true>(winner, records, copier, out)
+    let mut tree = Tree::new(slices, codes);
+    let (mut winner, mut least_written) = (tree.build(), EQUAL);
+    if let Duplicates::Drop(previous) = duplicates {
+        least_written = FAR;
+        if previous == Some(tree.key(winner).bytes()) {
+            winner = EQUAL | winner & LEAF;
         }
+    }
+    Drain { tree, winner, least_written, records, out }.run_for(bytes, records)
+}
+
+/// Takes all records from a tree.
+struct Drain<'a> {
+    tree: Tree<'a>,
+    winner: u64,
+    /// Records with a lesser code are dropped.
+    least_written: u64,
+    records: usize,
+    out: &'a mut [u8],
+}
+
+impl CopyLoop for Drain<'_> {
+    type Output = Merged;
+
+    #[inline(never)]
+    fn run<const WIDTH: usize>(self) -> Merged {
+        let Self { mut tree, mut winner, least_written, records, out } = self;
+        let (mut merged, mut losers) = (Merged::default(), std::mem::take(&mut tree.losers));
+        let losers = &mut losers[..];
+        for _ in 0..records {
+            let number = (winner & LEAF) as usize;
+            let leaf = &mut tree.leaves[number];
+            let (end, start) = (leaf.bounds[leaf.at + 1] as usize, leaf.bounds[leaf.at] as usize);
+            if winner >= least_written {
+                copy::<WIDTH>(out, merged.bytes, leaf.data, start, end - start);
+                merged.bytes += end - start;
+                merged.records += 1;
+            }
+            for line in 1..=WIDTH.div_ceil(64) {
+                prefetch(leaf.data, end + 64 * line + WIDTH / 2);
+            }
+            leaf.at += 1;
+            winner = std::mem::replace(&mut leaf.next, leaf.codes[leaf.at + 1]);
+            let mut node = (losers.len() + number) / 2;
+            while node > 0 {
+                (winner, losers[node]) = tree.play(winner, losers[node]);
+                node /= 2;
+            }
+        }
+        merged
     }
 }
 
@@ -133,36 +173,6 @@ impl<'a> Tree<'a> {
                 self.play(winners[2 * node], winners[2 * node + 1]);
         }
         winners[1]
-    }
-
-    fn drain<const UNIQUE: bool>(
-        &mut self,
-        mut winner: u64,
-        records: usize,
-        copier: Copier,
-        out: &mut [u8],
-    ) -> Merged {
-        let (mut merged, mut losers) = (Merged::default(), std::mem::take(&mut self.losers));
-        for _ in 0..records {
-            let number = (winner & LEAF) as usize;
-            let leaf = &mut self.leaves[number];
-            let (end, start) = (leaf.bounds[leaf.at + 1] as usize, leaf.bounds[leaf.at] as usize);
-            if !UNIQUE || winner > LEAF {
-                copier.copy(out, merged.bytes, leaf.data, start, end - start);
-                merged.bytes += end - start;
-                merged.records += 1;
-            }
-            prefetch(leaf.data, end + 128);
-            prefetch(leaf.data, end + 192);
-            leaf.at += 1;
-            winner = std::mem::replace(&mut leaf.next, leaf.codes[leaf.at + 1]);
-            let mut node = (losers.len() + number) / 2;
-            while node > 0 {
-                (winner, losers[node]) = self.play(winner, losers[node]);
-                node /= 2;
-            }
-        }
-        merged
     }
 
     /// The winner and the loser of a match.
