@@ -1,0 +1,82 @@
+//! Daemons that are killed. `SORTFS_KILLS` sets how often, and `SORTFS_SEED` the moments.
+
+use crate::{Mount, TIGHT};
+
+#[test]
+fn a_file_that_was_cut_off_keeps_what_arrived_and_fails_until_it_is_finished() {
+    Mount::with(TIGHT).records("f", 100_000).sh(r#"
+        mkfifo pipe
+        dd if=pipe of=mnt/f bs=1M 2>/dev/null &
+        exec 3>pipe
+        head -c 5000050 f >&3
+        eventually cmp -s -n 5000050 f mnt/f
+        crash
+        exec 3>&-
+        wait $! || true
+        sortfs check store | holds 'incomplete: "f"'
+        again
+        refuses f 'Invalid argument' incomplete 5000050
+        touch mnt/f; : >>mnt/f; mv mnt/f mnt/g; mv mnt/g mnt/f
+        refuses f 'Invalid argument' incomplete
+        tail -c +5000051 f >>mnt/f
+        sorts f
+    "#);
+}
+
+#[test]
+fn finished_runs_are_used_again() {
+    Mount::with(TIGHT).records("f", 100_000).sh(r#"
+        cp f mnt/; crash; again
+        sorts f
+        [ "$(written)" -lt 500000 ]
+    "#);
+}
+
+#[test]
+fn kills_at_random_moments_lose_nothing() {
+    let setting = |name, default| std::env::var(name).map_or(default, |it| it.parse().unwrap());
+    let mut random = fastrand::Rng::with_seed(setting("SORTFS_SEED", 1));
+    let mount = Mount::with(TIGHT);
+    mount.records("f", 40_000).sh(r#"
+        sort f >want0; sort -s -k2,2n f >want1
+        cp f mnt/kept
+        # Blocks this large leave room to merge only a few runs at a time.
+        manifest wide 'inputs = ["parts/*"]' 'block_size = "1M"'
+        mkdir mnt/parts; split -n l/12 f mnt/parts/
+    "#);
+    for round in 0..setting("SORTFS_KILLS", 9) {
+        let work = [
+            "cp f mnt/new && touch closed && cat mnt/sorted/new",
+            "dd if=f of=mnt/new bs=4k && touch closed && rm mnt/new.sortfs.toml",
+            "order $((1 - was)) && cat mnt/sorted/kept",
+            "cat mnt/sorted/wide",
+        ][round as usize % 4];
+        let pause = f64::from(random.u32(..100)).powi(2) / 50_000.0;
+        mount.sh(&format!(
+            r#"
+            order() {{ echo "keys = [$([ $1 = 0 ] || echo '"2:number"')]" >mnt/.next; mv mnt/.next mnt/kept.sortfs.toml; }}
+            ordered() {{ grep -qs number mnt/kept.sortfs.toml && echo 1 || echo 0; }}
+            was=$(ordered)
+            rm -f closed mnt/new
+            ({work}) &>/dev/null &
+            sleep {pause}
+            crash
+            wait $! || true
+            again
+            cmp f mnt/kept; cmp want$(ordered) mnt/sorted/kept
+            if [ -e closed ] || cat mnt/sorted/new &>/dev/null; then
+                cmp f mnt/new; cmp want0 mnt/sorted/new
+            elif [ -e mnt/new ]; then
+                cmp -n "$(wc -c <mnt/new)" f mnt/new
+                refuses new 'Invalid argument' incomplete
+            fi
+            "#
+        ));
+    }
+    mount.sh(r#"
+        cmp want0 mnt/sorted/wide
+        rm -rf mnt/kept mnt/new mnt/parts
+        eventually space_below 2 one two
+        down; sortfs check store
+    "#);
+}

@@ -1,0 +1,107 @@
+//! Each format and compression at a size that spills, and data that is bad deep inside.
+
+use std::fs;
+
+use crate::{Mount, SPILLS, TIGHT};
+
+#[test]
+fn text_formats_keep_their_records_and_headers() {
+    Mount::with(TIGHT).records("f", SPILLS).sh(r#"
+        sort -s -k2,2nr f >want
+        echo 'keys = ["n:number:desc"]' >mnt/sortfs.toml
+        csv() { printf 'word,n,note\r\n'; awk '{ printf "%s,%s,\"%s,\n\"\"%s\"\r\n", $1, $2, $3, $4 }' "$1"; }
+        tsv() { printf 'word\tn\tindex\tnoise\n'; tr ' ' '\t' <"$1"; }
+        jsonl() { awk '{ printf "{\"word\": \"%s\", \"n\": %s, \"note\": \"%s\"}\n", $1, $2, $4 }' "$1"; }
+        for format in csv tsv jsonl; do
+            $format f | tee in >mnt/f.$format
+            $format want | cmp - mnt/sorted/f.$format
+            cmp in mnt/f.$format
+        done
+        within_budget 16
+    "#);
+}
+
+#[test]
+fn binary_formats_are_sorted_and_half_a_record_is_refused() {
+    let mount = Mount::with(TIGHT);
+    let mut random = fastrand::Rng::with_seed(1);
+    let mut records: Vec<_> =
+        (0..SPILLS as u32).map(|index| (random.i16(..), index, random.u8(..190))).collect();
+    let mut write = |name: &str| {
+        for prefixed in [false, true] {
+            let bytes = records.iter().flat_map(|&(key, index, padding)| {
+                let mut record = [&key.to_le_bytes()[..], &index.to_be_bytes()].concat();
+                record.resize(if prefixed { 6 + padding as usize } else { 100 }, b'\n');
+                [vec![record.len() as u8; prefixed.into()], record].concat()
+            });
+            let format = if prefixed { "prefixed" } else { "fixed" };
+            fs::write(mount.path(&format!("{format}.{name}")), Vec::from_iter(bytes)).unwrap();
+        }
+        records.sort_by_key(|record| record.0);
+    };
+    write("in");
+    write("want");
+    mount.sh(r#"
+        echo 'keys = [{ offset = 0, type = "i16le" }]' >mnt/sortfs.toml
+        manifest fixed 'format = "fixed"' 'record_size = 100'
+        manifest prefixed 'format = "prefixed"' 'prefix = "u8"'
+        for format in fixed prefixed; do
+            cp $format.in mnt/$format
+            cmp $format.want mnt/sorted/$format; cmp $format.in mnt/$format
+            printf half >>mnt/$format
+            refuses $format 'Invalid argument' "byte offset $(wc -c <$format.in)"
+        done
+    "#);
+}
+
+#[test]
+fn compressed_inputs_have_plain_views_and_truncated_ones_fail() {
+    Mount::with(TIGHT).records("f", SPILLS).sh(r#"
+        sort -s -k2,2n f >want
+        for way in gzip:gz zstd:zst; do
+            name=${way%:*} packed=${way/:/.}
+            manifest $name 'keys = ["2:number"]'
+            (head -c 7000050 f | $name -1; tail -c +7000051 f | $name -1) >$packed
+            cp $packed mnt/
+            cmp want mnt/sorted/$name; cmp $packed mnt/$packed
+            truncate -s -5 mnt/$packed
+            refuses $name 'Invalid argument' $packed
+        done
+        is 'gzip zstd' $(ls mnt/sorted)
+        seq 3 >mnt/plain.gz
+        refuses plain 'Invalid argument' plain.gz
+        within_budget 16
+    "#);
+}
+
+#[test]
+fn bad_data_is_named_by_its_line_and_the_manifest_alone_mends_it() {
+    Mount::with(TIGHT).records("clean", SPILLS).sh(r#"
+        sed '187654s/ [0-9]* / plenty /' clean >f
+        manifest f 'keys = ["2:number"]'
+        cp f mnt/
+        refuses f 'Invalid argument' 'f, line 187654' plenty 'invalid = '
+        holds 'line 187654' <store/sortfs.log
+        remount
+        refuses f 'Invalid argument' 'f, line 187654'
+        cmp f mnt/f
+        manifest f 'keys = ["2:number"]' 'invalid = "last"'
+        (sed 187654d f | sort -s -k2,2n; sed -n 187654p f) | cmp - mnt/sorted/f
+    "#);
+}
+
+#[test]
+fn detection_does_not_depend_on_the_sizes_of_writes() {
+    Mount::with("--memory 16M -o io=direct").sh(r#"
+        rows() { seq "$@" | awk '{ printf "Zürich;%02d/%02d/2024;%d,5\r\n", $1 % 12 + 1, $1 % 11 + 1, $1 }'; }
+        (printf 'Report\r\n\r\ncity;day;sum\r\n'; rows 6000; printf 'Bern;31/01/2024;1,5\r\n') |
+            iconv -f utf-8 -t utf-16 >f.csv
+        echo 'keys = ["day:date", "sum:number:desc"]' | tee keys.toml >mnt/sortfs.toml
+        sortfs sort --manifest keys.toml f.csv >want
+        for size in 37 4096 65537 1M; do
+            dd if=f.csv of=mnt/$size.csv bs=$size status=none
+            cmp want mnt/sorted/$size.csv
+            is ';' "$(field $size.csv delimiter)"
+        done
+    "#);
+}
