@@ -33,6 +33,10 @@ const READY: &str = "\0";
 pub fn run(args: MountArgs) -> Result<()> {
     let mountpoint = claim(&args.mountpoint)?;
     fuse::check_system()?;
+    if mountpoint.read_dir().is_ok_and(|mut entries| entries.next().is_some()) {
+        let name = args.mountpoint.display();
+        eprintln!("sortfs: the files in {name} are hidden until it is unmounted, and not sorted");
+    }
     if args.foreground {
         return serve(args, mountpoint, &mut None);
     }
@@ -139,6 +143,7 @@ fn open(args: &MountArgs, mountpoint: &Path) -> Result<(Arc<Filesystem>, PathBuf
         uid,
         gid,
         shared: args.allow_other,
+        kernel_keeps_times: args.io != fuse::Io::Direct,
         log: (!args.foreground).then(|| directory.join(LOG)),
     };
     if !config.stripes.is_empty() {
@@ -183,13 +188,16 @@ fn serve(args: MountArgs, mountpoint: PathBuf, parent: &mut Option<PipeWriter>) 
     let MountArgs { allow_other, allow_root, read_only, io, kernel, .. } = args;
     let options = fuse::Options { allow_other, allow_root, read_only, io, kernel };
     let session = Session::mount(filesystem.clone(), &store, &mountpoint, &options)?;
+    let mounted = mounts::find(&mountpoint);
 
     let (unmounted, ended) = crossbeam_channel::bounded(2);
     let (signalled, point) = (unmounted.clone(), mountpoint.clone());
     workers::spawn("sortfs-session", move || drop(unmounted.send(session.serve())));
     workers::spawn("sortfs-signals", move || {
         signals.wait();
-        drop(signalled.send(detach(&point)));
+        // After a lazy unmount, whatever is mounted there now is another's.
+        let ours = mounts::find(&point) == mounted;
+        drop(signalled.send(if ours { detach(&point) } else { Ok(()) }));
     });
     // Only the mount's first answer is waited for; one that is gone by then has ended cleanly.
     let _ = fuse::tune(&mountpoint);

@@ -19,10 +19,16 @@ pub fn run(mountpoint: &Path) -> Result<()> {
         ))
     })?;
     let status = std::fs::read(mount.point.join("status/.mount"));
-    let dead = status.as_ref().is_err_and(|error| error.raw_os_error() == Some(libc::ENOTCONN));
+    let errno = status.as_ref().err().and_then(|error| error.raw_os_error());
+    let dead = matches!(errno, Some(libc::ENOTCONN | libc::ECONNABORTED));
     let status = serde_json::from_slice::<serde_json::Value>(&status.unwrap_or_default());
     let daemon = status.ok().and_then(|status| u32::try_from(status["pid"].as_u64()?).ok());
     fuse::unmount(&mount.point, dead)?;
+    let same = |other: &mounts::Mount| other.is_sortfs() && other.source == mount.source;
+    if let Some(other) = mounts::table().into_iter().find(same).filter(|_| !dead) {
+        eprintln!("sortfs: the daemon stays, as it also serves {}", other.point.display());
+        return Ok(());
+    }
     while daemon.is_some_and(process::is_running) {
         std::thread::sleep(Duration::from_millis(2));
     }

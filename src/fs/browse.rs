@@ -80,6 +80,8 @@ impl Filesystem {
             None => {
                 let recipe = self.recipe(&name)?;
                 let size = match self.views.find(&recipe).map(|build| build.stage()) {
+                    // Even a size tells of the inputs: under `limit`, the length of one record.
+                    _ if !recipe.admits(caller) => 0,
                     Some(Stage::Ready(_, summary, _)) => summary.size,
                     _ => recipe.input_bytes(),
                 };

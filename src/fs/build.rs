@@ -53,11 +53,7 @@ impl Filesystem {
     /// Builds a view. It is cancelled if an input changes meanwhile.
     pub(super) fn build(&self, recipe: &Recipe, progress: &Arc<Progress>) -> Result<View> {
         let built = self.build_unchecked(recipe, progress);
-        let changed = |member: &Member| match &member.found {
-            Ok(Place::Stored(input, facts)) => input.facts().version != facts.version,
-            _ => false,
-        };
-        if recipe.inputs.iter().any(changed) { Err(Error::Cancelled) } else { built }
+        if recipe.inputs.iter().any(Member::has_changed) { Err(Error::Cancelled) } else { built }
     }
 
     fn build_unchecked(&self, recipe: &Recipe, progress: &Arc<Progress>) -> Result<View> {

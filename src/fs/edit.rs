@@ -139,6 +139,13 @@ impl Filesystem {
     /// Gives a node another name. What had that name is removed, unless not to `replace`.
     pub fn rename(&self, from: (Inode, &OsStr), to: (Inode, &OsStr), replace: bool) -> Result<()> {
         let (old, new) = (self.directory_of(from.0, from.1)?, self.directory_of(to.0, to.1)?);
+        let file = |directory, name| {
+            let tree = self.tree.read();
+            tree.input(tree.child(directory, name).ok()?).ok()
+        };
+        if let Some((mover, victim)) = file(old, from.1).zip(file(new, to.1)).filter(|_| replace) {
+            mover.succeed(&victim)?;
+        }
         let mut tree = self.tree.write();
         let (id, victim) = (tree.child(old, from.1)?, tree.entries(new)?.get(to.1).copied());
         let is_directory = tree.entries(id).is_ok();

@@ -220,7 +220,7 @@ impl Filesystem {
         Ok(())
     }
 
-    /// Writes to an input. Writes `from_cache` are the kernel's, which then keeps the times too.
+    /// Writes to an input. Writes `from_cache` are the kernel's, and may come out of order.
     pub fn write(&self, handle: Handle, offset: u64, data: &[u8], from_cache: bool) -> Result<()> {
         let Open::Input(input, Some(_)) = self.handles.get(handle)? else {
             return Err(Error::Refused(libc::EBADF));
@@ -228,7 +228,10 @@ impl Filesystem {
         if self.is_closing() {
             return Err(Error::Refused(libc::ENOTCONN));
         }
-        if !from_cache && let Ok(node) = self.tree.write().node_mut(input.id) {
+        if !from_cache
+            && !self.config.kernel_keeps_times
+            && let Ok(node) = self.tree.write().node_mut(input.id)
+        {
             let time = now();
             (node.attributes.modified, node.attributes.changed, node.touched) = (time, time, true);
         }

@@ -103,6 +103,18 @@ impl Target {
         File::options().read(true).custom_flags(flags).open(&self.path).at(&self.path)
     }
 
+    /// Files such as those in `/proc` call themselves regular, but do not end where they say.
+    fn check_size(&self, file: &File) -> Result<()> {
+        let last = self.size.saturating_sub(1);
+        if last + file.read_at(&mut [0; 2], last).at(&self.path)? as u64 == self.size {
+            return Ok(());
+        }
+        Err(Error::Invalid(format!(
+            "{} does not have the size that it reports; copy its data into the mount instead",
+            self.path.display()
+        )))
+    }
+
     /// Lets `read` have the file. The sort is void if the file is not as it was, before or after.
     pub fn read_with<T>(&self, read: impl FnOnce(&File) -> Result<T>) -> Result<T> {
         if now().abs_diff(self.changed) < CLOCK_TICK.as_nanos() as u64 {
@@ -115,7 +127,7 @@ impl Target {
                 false => Err(Error::Cancelled),
             };
         unchanged()?;
-        let result = read(&file);
+        let result = self.check_size(&file).and_then(|()| read(&file));
         unchanged().and(result)
     }
 }

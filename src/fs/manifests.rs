@@ -68,8 +68,15 @@ impl Filesystem {
         Spec::resolve(&all.collect::<Vec<_>>())
     }
 
-    /// What is wrong with the manifest `entry`, if anything.
+    /// What is wrong with the manifest `entry`, if anything. One that is changing is judged later.
     pub(super) fn check_manifest(&self, entry: Entry) -> Result<()> {
+        match self.judge_manifest(entry) {
+            Err(Error::Cancelled) => Ok(()),
+            verdict => verdict,
+        }
+    }
+
+    fn judge_manifest(&self, entry: Entry) -> Result<()> {
         let name = entry.path.file_name().unwrap_or_default().to_owned();
         let (parent, member) = (entry.parent, self.member(entry));
         let manifest = self.manifest(&member)?;
@@ -146,7 +153,7 @@ impl Filesystem {
     }
 }
 
-/// The text of a manifest, or a byte more than any may have.
+/// The text of a manifest, or a byte more than any may have. Cancelled if it changes meanwhile.
 fn text_of(member: &Member) -> Result<Vec<u8>> {
     let (mut text, range) = (Vec::new(), 0..MAX_MANIFEST as u64 + 1);
     match member.place()? {
@@ -155,5 +162,5 @@ fn text_of(member: &Member) -> Result<Vec<u8>> {
             target.read_with(|file| Section(file, range).read_to_end(&mut text).at(&target.path))
         }
     }?;
-    Ok(text)
+    if member.has_changed() { Err(Error::Cancelled) } else { Ok(text) }
 }

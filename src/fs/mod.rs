@@ -63,6 +63,9 @@ pub struct Config {
     pub gid: u32,
     /// Whether other users get in.
     pub shared: bool,
+    /// Whether the kernel keeps the times of writes, as it does with its write-back cache. It then
+    /// takes no correction, so a time that the daemon moved on would only show after a remount.
+    pub kernel_keeps_times: bool,
     /// The log file.
     pub log: Option<PathBuf>,
 }

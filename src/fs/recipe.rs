@@ -12,7 +12,7 @@ use std::sync::Arc;
 use globset::GlobBuilder;
 
 use super::Filesystem;
-use super::access::Gate;
+use super::access::{Caller, Gate};
 use super::link::Target;
 use super::manifests::governing;
 use super::names::{self, Role};
@@ -111,6 +111,11 @@ impl Member {
         self.facts().is_some_and(|facts| facts.writers > 0)
     }
 
+    /// Whether it has been written to since this version.
+    pub fn has_changed(&self) -> bool {
+        matches!(&self.found, Ok(Place::Stored(input, then)) if input.facts().version != then.version)
+    }
+
     /// Its length.
     pub fn size(&self) -> u64 {
         match &self.found {
@@ -163,6 +168,11 @@ impl Recipe {
         let spec = self.spec.as_ref().map_err(Error::clone)?;
         self.inputs.iter().try_for_each(|input| input.place().map(drop))?;
         Ok(spec)
+    }
+
+    /// Whether `caller` passes its gates.
+    pub fn admits(&self, caller: Caller) -> bool {
+        self.gates.iter().all(|gate| gate.admits(caller))
     }
 
     /// The length of all inputs.
@@ -253,10 +263,14 @@ impl Filesystem {
         let manifests_changed = manifests.iter().map(|member| member.entry.attributes.changed);
         attributes.modified = manifests_changed.fold(attributes.modified, i64::max);
 
+        let torn = matches!(
+            (&spec, &declared),
+            (Err(Error::Cancelled), _) | (_, Some(Err(Error::Cancelled)))
+        );
         let stamps: Vec<_> = manifests.iter().chain(&inputs).map(|member| member.stamp).collect();
         Ok(Recipe {
             view: view.clone(),
-            busy: manifests.iter().chain(&inputs).any(Member::is_busy),
+            busy: torn || manifests.iter().chain(&inputs).any(Member::is_busy),
             signature: signature((stamps, spec.is_ok())),
             warnings: passed_over.collect(),
             inputs,

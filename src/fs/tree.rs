@@ -8,6 +8,10 @@ use std::sync::Arc;
 use crate::error::{Error, Result};
 use crate::store::{Attributes, Input, Kind, NodeId, NodeRow, Store};
 
+/// The answer for a node that was removed after the kernel looked its name up. It makes the kernel
+/// look again, so that a name which is replaced by a rename never seems absent.
+const GONE: Error = Error::Refused(libc::ESTALE);
+
 /// What a node is.
 pub enum Body {
     /// A directory, with its entries.
@@ -132,12 +136,12 @@ impl Tree {
 
     /// A node.
     pub fn node(&self, id: NodeId) -> Result<&Node> {
-        self.nodes.get(&id).ok_or(Error::Refused(libc::ENOENT))
+        self.nodes.get(&id).ok_or(GONE)
     }
 
     /// A node.
     pub fn node_mut(&mut self, id: NodeId) -> Result<&mut Node> {
-        self.nodes.get_mut(&id).ok_or(Error::Refused(libc::ENOENT))
+        self.nodes.get_mut(&id).ok_or(GONE)
     }
 
     /// The number of nodes.

@@ -64,6 +64,7 @@ pub struct MountStatus {
     pub memory: Memory,
     pub threads: u64,
     pub stripes: Vec<StripeLoad>,
+    pub refused: Option<String>,
 }
 
 /// The memory budget, and how much of it is taken.
@@ -101,18 +102,20 @@ impl Subject {
             .filter(|(mount, _)| mount.is_sortfs())
             .ok_or_else(|| not_mounted(path))?;
         let mut subject = Self { mountpoint: mount.point, name: PathBuf::new() };
-        subject.read::<MountStatus>(Path::new(".mount"))?;
+        let root = subject.path_of("".as_ref());
+        subject.unless_deleted(&root, root.read_dir())?;
 
         let name = ["sorted", "status"].iter().find_map(|tree| inside.strip_prefix(tree).ok());
         let name = name.unwrap_or(&inside);
-        let found = candidates(name).into_iter().find(|name| subject.path_of(name).exists());
+        let exists = |name: &PathBuf| subject.path_of(name).try_exists().unwrap_or(true);
+        let found = candidates(name).into_iter().find(exists);
         subject.name = found.ok_or_else(|| subject.no_status(path, name))?;
         Ok(subject)
     }
 
     /// Reads the subject's status files.
     pub fn report(&self) -> Result<Report> {
-        let (mount, mount_json) = self.read(Path::new(".mount"))?.unwrap_or_default();
+        let (mount, mount_json) = self.mount()?;
         let single = !self.path_of(&self.name).is_dir();
         let mut names = Vec::new();
         if single {
@@ -124,7 +127,10 @@ impl Subject {
 
         let (mut files, mut files_json) = (Vec::new(), Vec::new());
         for name in names {
-            let Some((status, fields)) = self.read(&name)? else { continue };
+            let read = self.read(&name);
+            let Some((status, fields)) = if single { read } else { unless_private(read) }? else {
+                continue;
+            };
             let mut object = Map::from_iter([("name".into(), json!(name.to_string_lossy()))]);
             object.extend(fields);
             files_json.push(Value::Object(object));
@@ -139,6 +145,11 @@ impl Subject {
         Ok(Report { mountpoint: self.mountpoint.clone(), mount, files, single, json })
     }
 
+    /// The daemon's status, which only the mounting user may see.
+    fn mount(&self) -> Result<(MountStatus, Map<String, Value>)> {
+        Ok(unless_private(self.read(Path::new(".mount")))?.unwrap_or_default())
+    }
+
     fn path_of(&self, name: &Path) -> PathBuf {
         self.mountpoint.join("status").join(name)
     }
@@ -147,7 +158,7 @@ impl Subject {
     fn list(&self, directory: &Path, names: &mut Vec<PathBuf>) -> Result<()> {
         let path = self.path_of(directory);
         let entries = path.read_dir().and_then(Iterator::collect::<io::Result<Vec<_>>>);
-        for entry in self.unless_deleted(&path, entries)?.unwrap_or_default() {
+        for entry in unless_private(self.unless_deleted(&path, entries))?.unwrap_or_default() {
             let name = directory.join(entry.file_name());
             if entry.file_type().is_ok_and(|kind| kind.is_dir()) {
                 self.list(&name, names)?;
@@ -185,10 +196,20 @@ impl Subject {
     fn no_status(&self, asked: &Path, name: &Path) -> Error {
         let why = if self.mountpoint.join(name).symlink_metadata().is_ok() {
             "it has no view, and so no status; names that begin with a dot are not sorted".into()
+        } else if let Ok((MountStatus { refused: Some(refused), .. }, _)) = self.mount() {
+            format!("no such file; {refused}")
         } else {
             format!("no such file; `sortfs status {}` lists them", self.mountpoint.display())
         };
         Error::Invalid(format!("{}: {why}", asked.display()))
+    }
+}
+
+/// A listing passes over what belongs to other users.
+fn unless_private<T>(read: Result<Option<T>>) -> Result<Option<T>> {
+    match read {
+        Err(Error::Io { errno: libc::EACCES, .. }) => Ok(None),
+        read => read,
     }
 }
 

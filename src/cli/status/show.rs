@@ -32,6 +32,9 @@ pub fn report(report: &Report, bars: bool) -> String {
 
 fn mount(report: &Report) -> String {
     let mount = &report.mount;
+    if mount.pid == 0 {
+        return columns(&[["mount".into(), printable(&report.mountpoint)]]);
+    }
     let daemon = format!("sortfs {}, pid {}, {} threads", mount.version, mount.pid, mount.threads);
     let memory =
         format!("{} of {}", HumanBytes(mount.memory.used), HumanBytes(mount.memory.budget));
@@ -130,7 +133,8 @@ fn stripes(stripes: &[StripeLoad]) -> String {
 
 /// Every warning and error, in full.
 fn messages(report: &Report) -> String {
-    let mut text = String::new();
+    let refused = report.mount.refused.as_ref().filter(|_| !report.single);
+    let mut text = refused.map_or(String::new(), |why| format!("note: {}\n", printable(why)));
     for (name, file) in &report.files {
         let warnings = file.warnings.iter().map(|warning| ("warning", warning));
         for (kind, message) in warnings.chain(file.error.iter().map(|error| ("error", error))) {
