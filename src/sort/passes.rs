@@ -90,7 +90,9 @@ pub fn merge_into_one(job: &Job, chains: Vec<Chain>) -> Result<Option<Chain>> {
         }
         Ok(())
     };
-    merge.for_each(job.limit, |piece| {
+    // A segment grows by doubling until it holds the longest record, and leases three times that.
+    let segment = 3 * (2 * merge.demand.longest).min(job.engine.budget.record_limit());
+    merge.for_each_leaving(segment, job.limit, |piece| {
         job.progress.check()?;
         // All these segments make one chain, so their blocks need not shrink with their number.
         former.segments = former.segments.min(1);

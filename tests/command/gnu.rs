@@ -63,6 +63,14 @@ fn random_sorts_agree_when_they_spill() {
 }
 
 #[test]
+fn lines_near_the_limit_agree_through_many_passes() {
+    let mut rng = Rng::with_seed(0);
+    let line = |n| format!("{}{n}\n", "x".repeat([10, 700_000, 1_900_000][rng.usize(..3)]));
+    let input = (0..30).map(line).collect::<String>().into();
+    compare(&Place::with(&[]), 0, &Case { options: Vec::new(), input }, &["-S", "16M"]).unwrap();
+}
+
+#[test]
 fn random_checks_and_merges_agree() {
     let place = Place::with(&[]);
     for seed in 0..cases() / 8 {

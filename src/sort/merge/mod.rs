@@ -100,9 +100,22 @@ impl Merge {
     pub fn for_each(
         self: &Arc<Self>,
         limit: Option<u64>,
+        each: impl FnMut(&Piece) -> Result<()>,
+    ) -> Result<()> {
+        self.for_each_leaving(0, limit, each)
+    }
+
+    /// As [`Self::for_each`], for an `each` that waits for a lease of up to `needed` bytes. Both
+    /// must fit, or it would wait for this merge. What the merge uses beyond its own lease comes
+    /// from the part of the budget that is never leased.
+    pub fn for_each_leaving(
+        self: &Arc<Self>,
+        needed: usize,
+        limit: Option<u64>,
         mut each: impl FnMut(&Piece) -> Result<()>,
     ) -> Result<()> {
-        let (_lease, window) = self.admit();
+        let (mut lease, window) = self.admit();
+        lease.shrink(self.engine.budget.leases.capacity(Share::Writing).saturating_sub(needed));
         let (mut stream, _) = Stream::open(self, window, 0, 0)?;
         let mut wanted = limit.unwrap_or(u64::MAX);
         while wanted > 0
