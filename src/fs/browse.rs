@@ -121,13 +121,14 @@ impl Filesystem {
                 (self.view_status(&recipe), recipe.attributes, recipe.gates)
             }
         };
-        let text: Arc<[u8]> = format!("{status:#}\n").into_bytes().into();
+        let text = format!("{status:#}\n");
+        let (size, text) = (text.len() as u64, self.versions.lock().keep_text(text));
         let attributes =
             Attributes { mode: attributes.mode & 0o444, modified: now(), ..attributes };
         Ok(version(
             Area::Status,
             name,
-            text.len() as u64,
+            size,
             attributes,
             Contents::Status(text, gates),
         ))

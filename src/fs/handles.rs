@@ -33,7 +33,7 @@ pub enum Access {
 enum Open {
     Input(Arc<Input>, Option<Arc<Writing>>),
     View(Arc<ViewHandle>),
-    Text(Arc<[u8]>),
+    Text(Arc<String>),
     Listing(Arc<[Listed]>),
 }
 
@@ -105,6 +105,7 @@ impl Filesystem {
             Contents::View(signature, bound) => (signature, bound.upgrade()),
             Contents::Status(text, gates) => {
                 admit(&gates)?;
+                let text = text.upgrade().ok_or(Error::Refused(libc::ESTALE))?;
                 self.views.note(version.name.directory, &version.name.name);
                 return Ok(self.handles.add(Open::Text(text)));
             }
@@ -212,7 +213,7 @@ impl Filesystem {
                 take(&buffer[..count]);
             }
             Open::Text(text) => {
-                let rest = text.get(offset as usize..).unwrap_or_default();
+                let rest = text.as_bytes().get(offset as usize..).unwrap_or_default();
                 take(&rest[..length.min(rest.len())]);
             }
             Open::Listing(_) => return Err(Error::Refused(libc::EISDIR)),

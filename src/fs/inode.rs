@@ -4,7 +4,7 @@
 //! does not let a daemon correct the size. So each version of a view, and each look at a status
 //! file, has a number of its own. What `stat` reports as the inode stays the same through all.
 
-use std::collections::HashMap;
+use std::collections::{HashMap, VecDeque};
 use std::sync::{Arc, Weak};
 use std::time::{Duration, Instant};
 
@@ -19,6 +19,10 @@ const NODE_BITS: u32 = 44;
 
 /// How long a view that an `open` was sent back for waits for that `open` to come again.
 const RETRY: Duration = Duration::from_secs(1);
+
+/// So many status texts wait for the `open` that may follow their lookup. The kernel remembers far
+/// more lookups than that, and is sent back for a fresh one if it opens an older.
+const TEXTS: usize = 256;
 
 /// The kernel's number for a file or directory.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
@@ -107,7 +111,7 @@ pub enum Contents {
     /// The view of a recipe with this signature, and once it is opened the view itself.
     View(u64, Weak<View>),
     /// This text, for those who pass the gates.
-    Status(Arc<[u8]>, Vec<Gate>),
+    Status(Weak<String>, Vec<Gate>),
 }
 
 /// The versions that the kernel knows of.
@@ -118,6 +122,7 @@ pub struct Versions {
     latest: HashMap<ViewName, Inode>,
     /// For a thread that is about to open a view again, the view that it waited for.
     promised: HashMap<(u32, ViewName), (Recipe, Arc<View>, Instant)>,
+    texts: VecDeque<Arc<String>>,
     count: u64,
 }
 
@@ -140,6 +145,14 @@ impl Versions {
         }
         self.known.insert(inode, (version, 1));
         inode
+    }
+
+    /// Keeps the text of a status file for a while.
+    pub fn keep_text(&mut self, text: String) -> Weak<String> {
+        let text = Arc::new(text);
+        self.texts.truncate(TEXTS - 1);
+        self.texts.push_front(text.clone());
+        Arc::downgrade(&text)
     }
 
     /// A version.

@@ -244,10 +244,12 @@ impl Filesystem {
             format!("{} has no view, since this one has its name", other.path.display())
         });
 
-        let mut attributes = inputs.first().or(own_manifest).ok_or(ABSENT)?.attributes();
+        // The view has the owner and mode of its most private input, and gates stand for the rest.
+        let openness = |it: &Attributes| [0o004, 0o040, 0o400].map(|bit| it.mode & bit);
+        let most_private = inputs.iter().map(Member::attributes).min_by_key(openness);
+        let mut attributes = most_private.or(own_manifest.map(Member::attributes)).ok_or(ABSENT)?;
         let mut gates = Vec::new();
         for (input, theirs) in inputs.iter().map(|input| (input, input.attributes())) {
-            attributes.mode &= theirs.mode;
             attributes.modified = attributes.modified.max(theirs.modified);
             if !own && self.config.shared {
                 gates.push(Gate::read(theirs));

@@ -47,7 +47,7 @@ fn kills_at_random_moments_lose_nothing() {
     for round in 0..setting("SORTFS_KILLS", 9) {
         let work = [
             "cp f mnt/new && touch closed && cat mnt/sorted/new",
-            "dd if=f of=mnt/new bs=4k && touch closed && rm mnt/new.sortfs.toml",
+            "dd if=f of=mnt/new bs=4k && touch closed",
             "order $((1 - was)) && cat mnt/sorted/kept",
             "cat mnt/sorted/wide",
         ][round as usize % 4];

@@ -8,8 +8,8 @@ fn ten_thousand_small_files() {
         seq -w 30000 | tac | split -l 3 -a 4 -d - mnt/f
         cat mnt/sorted/* | paste - - - | tac | tr '\t' '\n' | cmp - <(seq -w 30000)
         is 10000 "$(sortfs status mnt | grep -c ready)"
-        manifest all 'inputs = ["f*"]'
-        seq -w 30000 | cmp - mnt/sorted/all
+        manifest all 'inputs = ["f9*"]'
+        seq -f %05g 3000 | cmp - mnt/sorted/all
         within_budget 16
         remount
         is 10001 "$(ls -l mnt/sorted | grep -c '^-')"

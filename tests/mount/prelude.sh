@@ -71,9 +71,7 @@ refuses() {
 }
 
 # field NAME FIELD: the values of a field of a status file, at any depth.
-field() { sed -nE "s/^ *\"$2\": \"?(.*[^\",])\"?,?$/\1/p" "mnt/status/$1"; }
-
-in_state() { [ "$(field "$1" state)" = "$2" ]; }
+field() { sed -nE "/^ *\"$2\": / { s///; s/,$//; s/^\"(.*)\"$/\1/; p }" "mnt/status/$1"; }
 
 # manifest NAME SETTING...: writes the manifest of a view.
 manifest() { printf '%s\n' "${@:2}" | dd status=none "of=mnt/$1.sortfs.toml"; }

@@ -10,7 +10,7 @@ fn real_files_come_out_as_from_gnu_sort_in_one_pass_and_in_two() {
             cp /usr/share/unicode/UnicodeData.txt unicode
             for name in words unicode records; do cp $name mnt/; sorts $name; done
             is 200000 "$(field records records)"
-            is "$(grep -q 16M options && echo 2 || echo 1)" "$(field records passes)"
+            is "$(grep -q 16M options && echo 2 || echo 1)" "$(field records passes | head -1)"
             remount
             for name in words unicode records; do sorts $name; done
         "#);
