@@ -16,6 +16,8 @@ mod fs;
 
 mod store;
 
+mod in_place;
+
 mod ingest;
 
 mod layout;

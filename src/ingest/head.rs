@@ -6,6 +6,8 @@
 use std::io::{self, Cursor, Read};
 use std::sync::Arc;
 
+use serde::{Deserialize, Serialize};
+
 use crate::error::{At, Fault, Position, Result};
 use crate::layout::{Detection, HEAD, Layout, Survey, detect};
 use crate::manifest::Spec;
@@ -18,6 +20,45 @@ const STEP: usize = 256 << 10;
 /// The layout of the input `name`, found by reading from `reader`.
 pub fn layout_of(job: &Job, spec: &Spec, name: &str, reader: &mut dyn Read) -> Result<Layout> {
     Ok(examine(job, spec, name, reader, &mut |_| Ok(()))?.0)
+}
+
+/// The few bytes of an input that decide its layout, for a process that cannot read the input: one
+/// on another machine, or one that resumes after the input has been taken apart.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Witness {
+    name: String,
+    head: Vec<u8>,
+    telling: Vec<u8>,
+}
+
+impl Witness {
+    /// The layout of the input `name`, and its witness, found by reading from `reader`.
+    pub fn of(job: &Job, spec: &Spec, name: &str, reader: &mut dyn Read) -> Result<(Layout, Self)> {
+        let (layout, head) = examine(job, spec, name, reader, &mut |_| Ok(()))?;
+        let witness = Self { name: name.into(), head, telling: layout.telling.clone() };
+        Ok((layout, witness))
+    }
+
+    /// The name of the input.
+    pub fn name(&self) -> &str {
+        &self.name
+    }
+
+    /// The layout again, given the same `spec`.
+    pub fn layout(&self, spec: &Spec) -> Result<Layout> {
+        let Self { name, head, telling } = self;
+        let mut size = HEAD;
+        loop {
+            match detect(spec, name, &head[..head.len().min(size)], head.len() <= size)? {
+                Detection::Settled(layout) => return Ok(layout),
+                Detection::Open(mut survey) => {
+                    survey.feed(telling);
+                    return survey.finish();
+                }
+                Detection::NeedMore => size *= 2,
+            }
+        }
+    }
 }
 
 /// The layout of the input `name`, and a reader of its records: all that follows the layout's top.

@@ -2,6 +2,7 @@
 //!
 //! The mount, the command line, the library and the cluster all sort through here.
 
+mod chunks;
 mod compression;
 pub mod head;
 mod intake;
@@ -12,6 +13,7 @@ use std::ops::Range;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
+pub use chunks::{Chunk, Chunks};
 pub use compression::{Compression, SUFFIXES};
 pub use intake::{Intake, SMALLEST_STORED};
 pub use sorter::{Resources, Sorter};

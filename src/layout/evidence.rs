@@ -99,6 +99,12 @@ impl Tally {
         }
     }
 
+    /// The kinds of value that have been met. Past the head, their numbers decide nothing.
+    pub fn met(&self) -> impl PartialEq + use<> {
+        let doubts = self.doubts.each_ref().map(Option::is_some);
+        (self.present, self.plain > 0, self.votes.map(|votes| votes > 0), doubts)
+    }
+
     /// Whether later records could change how the key is read.
     pub fn is_open(&self, kind: &Kind, custom: Custom) -> bool {
         let [point, comma] = self.doubts.each_ref().map(Option::is_some);

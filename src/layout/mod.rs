@@ -53,6 +53,8 @@ pub struct Layout {
     pub warnings: Vec<String>,
     /// The number of line ends within `skip`.
     pub first_line: u64,
+    /// The records that told a [`Survey`] something new. Fed these alone, it ends the same way.
+    pub telling: Vec<u8>,
     likeness: Arc<Likeness>,
 }
 

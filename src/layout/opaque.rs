@@ -65,6 +65,7 @@ fn settle(spec: &Spec, format: Format, codec: Arc<dyn Codec>, head: Head) -> Res
         detected: Map::from_iter(detected.map(|(name, value)| (name.into(), value))),
         warnings: Vec::new(),
         first_line,
+        telling: Vec::new(),
         likeness: Arc::new(Likeness { format: format.name().into(), order, ..Likeness::default() }),
     }))
 }

@@ -87,12 +87,18 @@ impl State {
         let (mut scratch, mut spare) = (Scratch::default(), Vec::new());
         let Draft { framing, custom, .. } = self.draft;
         each_record(framing, records, last, |record| {
+            let mut telling = false;
             self.codec.inspect(record, &mut scratch, |index, value| {
                 let (key, tally) = (&self.draft.keys[index], &mut self.tallies[index]);
                 if every || is_open(key, tally, custom) {
+                    let met = tally.met();
                     tally.observe(&key.rule.kind, value, self.line, &mut spare);
+                    telling |= tally.met() != met;
                 }
             });
+            if telling && !every {
+                self.draft.layout.telling.extend_from_slice(record);
+            }
             self.has_records |= record.iter().any(|&byte| byte > b' ');
             self.line += self.codec.lines(record, 1).unwrap_or(1);
             every || !self.is_settled()

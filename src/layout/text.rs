@@ -347,6 +347,7 @@ impl<'a> TextFile<'a> {
             detected: self.describe(top_rows, columns.as_deref()),
             warnings: self.warnings.clone(),
             first_line,
+            telling: Vec::new(),
             likeness: Arc::new(self.likeness(columns)),
         };
         if keys.is_empty() {

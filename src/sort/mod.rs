@@ -7,6 +7,7 @@
 mod batch;
 mod bytes;
 mod chain;
+pub mod deal;
 pub mod form;
 mod index;
 pub mod kernels;
@@ -16,6 +17,7 @@ pub mod passes;
 pub mod permutation;
 pub mod plan;
 mod run;
+pub mod splitters;
 #[cfg(test)]
 mod tests;
 

@@ -3,6 +3,7 @@
 mod files;
 mod generate;
 mod gnu;
+mod in_place;
 mod manifests;
 
 use std::fs;

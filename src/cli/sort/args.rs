@@ -34,6 +34,10 @@ pub struct SortArgs {
     /// Take the format and the keys from a manifest, in place of the ordering options
     #[arg(long, value_name = "FILE", value_hint = ValueHint::FilePath)]
     pub(super) manifest: Option<PathBuf>,
+    /// Sort one file where it lies, with little free space; the same command resumes it
+    #[arg(long, conflicts_with_all = ["output", "merge", "files0_from"])]
+    #[arg(conflicts_with_all = ["check", "check_aloud", "check_quietly"])]
+    pub(super) in_place: bool,
     /// Merge files that are already sorted
     #[arg(short, long)]
     pub(super) merge: bool,

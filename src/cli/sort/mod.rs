@@ -6,6 +6,7 @@
 mod args;
 mod bar;
 mod cursor;
+mod in_place;
 mod output;
 mod source;
 mod stream;
@@ -55,6 +56,9 @@ fn execute(args: &SortArgs) -> Result<ExitCode> {
         };
         let in_order = stream::check(&job, &spec, source, check)?;
         return Ok(if in_order { ExitCode::SUCCESS } else { ExitCode::from(DISORDER) });
+    }
+    if args.in_place {
+        return in_place::sort(&job, &spec, args, &sources).map(|()| ExitCode::SUCCESS);
     }
     let mut output = Output::open(args.output()?, &sources)?;
     // Sorting gives what merging does, and also joins headers and takes any number of files.

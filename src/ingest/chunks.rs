@@ -1,0 +1,127 @@
+//! Reads an input as chunks of whole records, for sorts that deal records before they form runs.
+//!
+//! It refuses what run formation would refuse, so a record that has been dealt can be sorted.
+
+use std::io::{ErrorKind, Read};
+
+use crate::error::{Error, Fault, Position, Result};
+use crate::memory::Buffer;
+use crate::record::Codec;
+use crate::sort::Job;
+use crate::sort::deal::{Bad, each_record};
+
+/// Whole records of an input.
+pub struct Chunk<'a> {
+    /// The records. The last of an input has been given its line end.
+    pub records: &'a [u8],
+    /// How many of those bytes the input holds.
+    pub length: usize,
+    /// Where they begin in it.
+    pub offset: u64,
+}
+
+/// The chunks of one input.
+pub struct Chunks<'a, R> {
+    job: &'a Job,
+    name: &'a str,
+    codec: &'a dyn Codec,
+    reader: R,
+    size: usize,
+    /// Holds the last chunk up to `given`, and the start of the next up to `filled`.
+    buffer: Buffer,
+    given: usize,
+    filled: usize,
+    /// The offset of the last chunk, and the line ends before it.
+    offset: u64,
+    lines: u64,
+}
+
+impl<'a, R: Read> Chunks<'a, R> {
+    /// Chunks of at most `size` bytes, unless a record is longer. `reader` begins at a record,
+    /// which is at `offset` and after `lines` line ends.
+    pub fn new(
+        job: &'a Job,
+        name: &'a str,
+        codec: &'a dyn Codec,
+        reader: R,
+        size: usize,
+        (offset, lines): (u64, u64),
+    ) -> Self {
+        let size = size.clamp(1, job.engine.budget.record_limit());
+        let buffer = job.engine.budget.pool.buffer(size);
+        Self { job, name, codec, reader, size, buffer, given: 0, filled: 0, offset, lines }
+    }
+
+    /// The next chunk, if there is one.
+    pub fn next(&mut self) -> Result<Option<Chunk<'_>>> {
+        self.job.progress.check()?;
+        self.lines = self.lines_before(self.given).unwrap_or(0);
+        self.offset += self.given as u64;
+        self.buffer.copy_within(self.given..self.filled, 0);
+        self.filled -= std::mem::take(&mut self.given);
+        let (mut size, limit) = (self.size, self.job.engine.budget.record_limit());
+        let length = loop {
+            let ended = self.fill(size)?;
+            self.given = self.codec.whole(&self.buffer[..self.filled]);
+            match (self.given, self.filled) {
+                (1.., _) => break self.given,
+                (0, 0) => return Ok(None),
+                (0, length) if ended => {
+                    self.terminate(limit).map_err(|fault| self.place((0, fault)))?;
+                    break length;
+                }
+                (0, length) if length >= limit => {
+                    let fault = self.codec.oversized(&self.buffer[..length], limit);
+                    return Err(self.place((0, fault)));
+                }
+                // Small steps, so that a chunk is little longer than its one long record.
+                (0, length) => size = (length + self.size.max(length / 8)).min(limit),
+            }
+        };
+        Ok(Some(Chunk { records: &self.buffer[..self.given], length, offset: self.offset }))
+    }
+
+    /// The error for a bad record in the last chunk.
+    pub fn place(&self, (at, fault): Bad) -> Error {
+        let line = self.lines_before(at).map(|lines| Position::Line(lines + 1));
+        fault.at(self.name, line.unwrap_or(Position::Offset(self.offset + at as u64)))
+    }
+
+    /// The line ends of the input before the byte `at` of the last chunk, in a text format.
+    pub fn lines_before(&self, at: usize) -> Option<u64> {
+        self.codec.lines(&[], 0)?;
+        let mut records = 0;
+        each_record(self.codec, &self.buffer[..at], |_| records += 1);
+        Some(self.lines + self.codec.lines(&self.buffer[..at], records)?)
+    }
+
+    /// Reads until the buffer holds `size` bytes. Returns whether the input ended first.
+    fn fill(&mut self, size: usize) -> Result<bool> {
+        self.buffer.reserve(size, self.filled);
+        while self.filled < size {
+            match self.reader.read(&mut self.buffer[self.filled..size]) {
+                Ok(0) => return Ok(true),
+                Ok(count) => self.filled += count,
+                Err(error) if error.kind() == ErrorKind::Interrupted => {}
+                Err(error) => return Err(Error::io(self.name, error)),
+            }
+        }
+        Ok(false)
+    }
+
+    /// Makes a whole record of the bytes that the input ends with.
+    fn terminate(&mut self, limit: usize) -> Result<(), Fault> {
+        let ending = self.codec.terminator(&self.buffer[..self.filled])?;
+        let length = self.filled + ending.len();
+        self.buffer.reserve(length, self.filled);
+        self.buffer[self.filled..length].copy_from_slice(&ending);
+        if length > limit {
+            return Err(self.codec.oversized(&self.buffer[..length], limit));
+        }
+        if self.codec.whole(&self.buffer[..length]) < length {
+            return Err(Fault::new("the file ends within a record"));
+        }
+        (self.given, self.filled) = (length, length);
+        Ok(())
+    }
+}
