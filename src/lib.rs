@@ -10,6 +10,10 @@ pub mod cli;
 #[doc(hidden)]
 pub use sort::kernels;
 
+#[cfg(feature = "cluster")]
+#[doc(hidden)]
+pub mod cluster;
+
 mod fuse;
 
 mod fs;

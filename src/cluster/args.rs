@@ -1,0 +1,125 @@
+//! The grammar of `sortfs-cluster`, and the settings that all ranks must agree on.
+
+use std::ffi::OsString;
+use std::fs::File;
+use std::io::Read;
+use std::os::unix::ffi::{OsStrExt, OsStringExt};
+use std::path::{Path, PathBuf};
+
+use clap::{Parser, ValueHint};
+use crc_fast::CrcAlgorithm::Crc64Nvme;
+use memchr::memmem;
+
+use super::peers::Peers;
+use crate::error::{At, Error, Result};
+use crate::ingest::Resources;
+use crate::manifest::{MAX_MANIFEST, Manifest, Spec, parse_size};
+use crate::memory::{MIN_BUDGET, default_budget};
+use crate::sort::Job;
+use crate::sort::deal::MOST_PARTS;
+use crate::sys::machine;
+
+const RANK: &[u8] = b"{rank}";
+
+const AFTER_HELP: &str = "\
+{rank} in a path stands for each rank's number, from 0. A path without it is one file that all
+ranks can reach.
+
+Examples:
+  mpirun --bind-to none -n 8 sortfs-cluster --input /data/in-{rank} --output /data/out-{rank}
+  mpirun --bind-to none -n 8 sortfs-cluster --input /shared/in.csv --output /shared/out.csv";
+
+/// Sort across machines, as the ranks of an MPI job
+#[derive(Debug, Parser)]
+#[command(name = "sortfs-cluster", version, after_help = AFTER_HELP)]
+pub struct Args {
+    /// The file to sort; with {rank}, each rank's part of it
+    #[arg(long, value_name = "PATH", value_hint = ValueHint::FilePath)]
+    pub input: PathBuf,
+    /// The sorted file; with {rank}, each rank's range of the keys
+    #[arg(long, value_name = "PATH", value_hint = ValueHint::FilePath)]
+    pub output: PathBuf,
+    /// Take the format and the keys from a manifest, which is the same on every rank
+    #[arg(long, value_name = "FILE", value_hint = ValueHint::FilePath)]
+    manifest: Option<PathBuf>,
+    /// Each rank's memory budget, such as 4G [default: its share of half of what is available]
+    #[arg(long, value_name = "SIZE", value_parser = parse_size)]
+    memory: Option<u64>,
+    /// How many threads sort on each rank [default: its share of the cores]
+    #[arg(long, value_name = "N", value_parser = clap::value_parser!(u32).range(1..))]
+    threads: Option<u32>,
+    /// A directory for runs; give one for each disk to stripe over [default: $TMPDIR or /tmp]
+    #[arg(long, value_name = "DIR", value_hint = ValueHint::DirPath)]
+    stripe: Vec<PathBuf>,
+    /// Begin every part with the header, so that each is a file of its own, as a mount needs
+    #[arg(long)]
+    pub repeat_header: bool,
+    /// Print one line of JSON for each rank: what it read, sent, spilled and wrote
+    #[arg(long)]
+    pub stats: bool,
+}
+
+/// Whether `pattern` gives each rank its own file.
+pub fn is_per_rank(pattern: &Path) -> bool {
+    memmem::find(pattern.as_os_str().as_bytes(), RANK).is_some()
+}
+
+/// The path that `pattern` means on `rank`.
+pub fn path_on(pattern: &Path, rank: usize) -> PathBuf {
+    let (mut rest, mut path) = (pattern.as_os_str().as_bytes(), Vec::new());
+    while let Some(at) = memmem::find(rest, RANK) {
+        path.extend([&rest[..at], rank.to_string().as_bytes()].concat());
+        rest = &rest[at + RANK.len()..];
+    }
+    OsString::from_vec([&path, rest].concat()).into()
+}
+
+impl Args {
+    /// The specification, once it is known to be that of every rank.
+    pub fn spec(&self, peers: &Peers) -> Result<Spec> {
+        if peers.ranks > MOST_PARTS {
+            return Err(Error::Invalid(format!("the limit is {MOST_PARTS} ranks; start fewer")));
+        }
+        let (mut text, path) = (Vec::new(), self.manifest.as_ref().map(|p| path_on(p, peers.rank)));
+        if let Some(path) = &path {
+            let file = File::open(path).at(path)?;
+            file.take(MAX_MANIFEST as u64 + 1).read_to_end(&mut text).at(path)?;
+        }
+        let manifest =
+            Manifest::parse_unmounted(&path.unwrap_or_default().to_string_lossy(), &text)?;
+        let modes = [is_per_rank(&self.input), is_per_rank(&self.output), self.repeat_header];
+        let terms = [
+            ("versions of sortfs-cluster", env!("CARGO_PKG_VERSION").as_bytes()),
+            ("manifests", &text),
+            ("options", &modes.map(u8::from)),
+        ];
+        let all = peers.share(&terms.map(|(_, bytes)| crc_fast::checksum(Crc64Nvme, bytes)))?;
+        for (term, (what, _)) in terms.iter().enumerate() {
+            if let Some(rank) = all.iter().position(|theirs| theirs[term] != all[0][term]) {
+                return Err(Error::Invalid(format!(
+                    "the {what} of rank 0 and rank {rank} differ; give every rank the same"
+                )));
+            }
+        }
+        let mut spec = Spec::resolve(&[&manifest])?;
+        if !self.stripe.is_empty() {
+            spec.stripes.clear();
+        }
+        spec.stripes.iter_mut().for_each(|stripe| stripe.path = path_on(&stripe.path, peers.rank));
+        Ok(spec)
+    }
+
+    /// This rank's job. By default, the ranks on one machine divide it evenly.
+    pub fn job(&self, peers: &Peers, spec: &Spec) -> Result<Job> {
+        let host = peers.network.host();
+        let sharing = peers.share(&host)?.iter().filter(|&other| *other == host).count().max(1);
+        let resources = Resources {
+            memory: self
+                .memory
+                .or_else(|| Some((default_budget() / sharing as u64).max(MIN_BUDGET))),
+            threads: Some(self.threads.map_or(machine::cores().div_ceil(sharing), |n| n as usize)),
+            stripes: self.stripe.iter().map(|pattern| path_on(pattern, peers.rank)).collect(),
+        };
+        Ok(resources.job(resources.engine()?, spec))
+    }
+}
