@@ -255,11 +255,10 @@ fn files_that_were_changed_meanwhile_are_left_alone() {
 fn an_unfinished_sort_of_format_1_resumes() {
     let case = Case::new("a.csv", BY_KEY, table(60, 20));
     let fixture = Path::new(env!("CARGO_MANIFEST_DIR")).join("tests/fixtures/in-place-1");
-    if std::env::var("MAKE").is_ok() { for s in 60.. { assert!(case.interrupt(s, Mishap::Error(5))); let st = Site::claim(&case.storage, &case.path).unwrap().load().unwrap().unwrap(); if st.records > 0 && st.split.is_some_and(|s| s.buckets[0].contents.length > 0) { break; } } fs::create_dir_all(&fixture).unwrap(); for (p, b) in case.files() { fs::write(fixture.join(p.file_name().unwrap()), b).unwrap(); } case.storage.reboot(Survivors::Synced); }
     for entry in fs::read_dir(fixture).unwrap().map(Result::unwrap) {
         fs::copy(entry.path(), case.directory.path().join(entry.file_name())).unwrap();
     }
     let state = Site::claim(&case.storage, &case.path).unwrap().load().unwrap().unwrap();
-    assert!(state.split.is_some() && state.records > 0, "{:?} {}", state.pending, state.records);
+    assert!(state.split.is_some() && state.records > 0);
     case.finishes(&case.expected(), "the fixture");
 }
