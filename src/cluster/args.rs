@@ -8,7 +8,6 @@ use std::path::{Path, PathBuf};
 
 use clap::{Parser, ValueHint};
 use crc_fast::CrcAlgorithm::Crc64Nvme;
-use memchr::memmem;
 
 use super::peers::Peers;
 use crate::error::{At, Error, Result};
@@ -19,11 +18,9 @@ use crate::sort::Job;
 use crate::sort::deal::MOST_PARTS;
 use crate::sys::machine;
 
-const RANK: &[u8] = b"{rank}";
-
 const AFTER_HELP: &str = "\
-{rank} in a path stands for each rank's number, from 0. A path without it is one file that all
-ranks can reach.
+{rank} in a path stands for each rank's number, from 0, and {rank:03} pads it to three digits. A
+path without either is one file that all ranks can reach.
 
 Examples:
   mpirun --bind-to none -n 8 sortfs-cluster --input /data/in-{rank} --output /data/out-{rank}
@@ -61,17 +58,26 @@ pub struct Args {
 
 /// Whether `pattern` gives each rank its own file.
 pub fn is_per_rank(pattern: &Path) -> bool {
-    memmem::find(pattern.as_os_str().as_bytes(), RANK).is_some()
+    path_on(pattern, 0) != path_on(pattern, 1)
 }
 
 /// The path that `pattern` means on `rank`.
 pub fn path_on(pattern: &Path, rank: usize) -> PathBuf {
     let (mut rest, mut path) = (pattern.as_os_str().as_bytes(), Vec::new());
-    while let Some(at) = memmem::find(rest, RANK) {
-        path.extend([&rest[..at], rank.to_string().as_bytes()].concat());
-        rest = &rest[at + RANK.len()..];
+    while let [first, others @ ..] = rest {
+        let (width, after) = match rest.strip_prefix(b"{rank") {
+            Some([b'}', after @ ..]) => (0, after),
+            Some([b':', b'0', width @ b'1'..=b'9', b'}', after @ ..]) => (width - b'0', after),
+            _ => {
+                path.push(*first);
+                rest = others;
+                continue;
+            }
+        };
+        path.extend(format!("{rank:0width$}", width = usize::from(width)).bytes());
+        rest = after;
     }
-    OsString::from_vec([&path, rest].concat()).into()
+    OsString::from_vec(path).into()
 }
 
 impl Args {
@@ -122,4 +128,11 @@ impl Args {
         };
         Ok(resources.job(resources.engine()?, spec))
     }
+}
+
+#[test]
+fn a_path_takes_the_rank_plain_or_padded() {
+    let path = path_on("/{rank}/{ranks}{{rank:03}}{rank:01}".as_ref(), 12);
+    assert_eq!(path, Path::new("/12/{ranks}{012}12"));
+    assert!(is_per_rank("a{rank:02}".as_ref()) && !is_per_rank("{rank".as_ref()));
 }
