@@ -4,7 +4,11 @@
 //! megabyte and twenty times slower for the 4 KiB of `awk` or stdio. The choice must be made at
 //! `open`, before any call is seen. So programs that are known to make large calls bypass the
 //! cache, and all others use it. Either way the bytes are the same.
+//!
+//! The kernel does not move a file's time on for a write that bypasses its write-back cache. So
+//! only a file that is made or truncated, which does move it, is written that way.
 
+use crate::fs::Access;
 use crate::manifest::parse_size;
 
 /// Programs that size their calls by `st_blksize`, or make large ones anyway.
@@ -27,19 +31,22 @@ pub enum Io {
 
 impl Io {
     /// Whether a file that the thread `pid` opens bypasses the cache.
-    pub fn is_direct(self, pid: u32, writing: bool) -> bool {
+    pub fn is_direct(self, pid: u32, access: Access) -> bool {
         if self != Self::Auto {
             return self == Self::Direct;
         }
         let command = std::fs::read(format!("/proc/{pid}/cmdline")).unwrap_or_default();
-        makes_large_calls(&String::from_utf8_lossy(&command), writing)
+        makes_large_calls(&String::from_utf8_lossy(&command), access)
     }
 }
 
 /// Judges by a command line whose words end in NULs.
-fn makes_large_calls(command: &str, writing: bool) -> bool {
+fn makes_large_calls(command: &str, access: Access) -> bool {
+    let (writing, existing) = (access != Access::Read, access == Access::Write);
     let mut words = command.split('\0');
     match words.next().and_then(|path| path.rsplit('/').next()).unwrap_or_default() {
+        "rsync" if existing => false,
+        "dd" if existing && command.contains("notrunc") => false,
         "dd" => words.any(|word| {
             let size = word
                 .strip_prefix(if writing { 'o' } else { 'i' })
@@ -59,8 +66,8 @@ mod tests {
     fn only_programs_known_to_make_large_calls_bypass_the_cache() {
         let commands =
             ["/bin/cp\0a\0", "awk\0cat\0", "dd\0bs=4k\0", "dd\0bs=1M\0", "dd\0ibs=1M\0", ""];
-        let judged = |writing| commands.map(|command| makes_large_calls(command, writing));
-        assert_eq!(judged(false), [true, false, false, true, true, false]);
-        assert_eq!(judged(true), [true, false, false, true, false, false]);
+        let judged = |access| commands.map(|command| makes_large_calls(command, access));
+        assert_eq!(judged(Access::Read), [true, false, false, true, true, false]);
+        assert_eq!(judged(Access::Write), [true, false, false, true, false, false]);
     }
 }

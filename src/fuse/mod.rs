@@ -88,7 +88,8 @@ impl Session {
         let label = store.to_string_lossy().replace([',', '\\'], "_");
         config.mount_options = vec![
             MountOption::FSName(label),
-            MountOption::Subtype("sortfs".into()),
+            // `Subtype` reaches only fusermount3, and root mounts without that.
+            MountOption::CUSTOM("subtype=sortfs".into()),
             MountOption::DefaultPermissions,
             if options.read_only { MountOption::RO } else { MountOption::RW },
         ];

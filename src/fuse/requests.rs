@@ -139,18 +139,17 @@ fn send_bytes(
 }
 
 impl Requests {
-    fn open_flags(&self, request: &Request, writing: bool) -> FopenFlags {
+    fn open_flags(&self, request: &Request, access: Access) -> FopenFlags {
         let mut flags = FopenFlags::empty();
-        flags.set(FopenFlags::FOPEN_DIRECT_IO, self.io.is_direct(request.pid(), writing));
+        flags.set(FopenFlags::FOPEN_DIRECT_IO, self.io.is_direct(request.pid(), access));
         flags
     }
 }
 
 impl fuser::Filesystem for Requests {
     fn init(&mut self, _: &Request, config: &mut KernelConfig) -> io::Result<()> {
-        let wanted = InitFlags::FUSE_WRITEBACK_CACHE
-            | InitFlags::FUSE_PARALLEL_DIROPS
-            | InitFlags::FUSE_DIRECT_IO_ALLOW_MMAP;
+        let mut wanted = InitFlags::FUSE_PARALLEL_DIROPS | InitFlags::FUSE_DIRECT_IO_ALLOW_MMAP;
+        wanted.set(InitFlags::FUSE_WRITEBACK_CACHE, self.io != Io::Direct);
         // Each of these only speeds things up, so a kernel that refuses one is served as well.
         let _ = config.add_capabilities(wanted & config.capabilities());
         let _ = config.set_max_background(BACKGROUND);
@@ -297,16 +296,16 @@ impl fuser::Filesystem for Requests {
         reply: ReplyCreate,
     ) {
         let writing = flags & libc::O_ACCMODE != libc::O_RDONLY;
+        let access = if writing { Access::Create } else { Access::Read };
         let created = call(|| {
             let stat =
                 self.filesystem.make_file(caller(request), Inode(parent.0), name, mode, writing)?;
-            let access = if writing { Access::Create } else { Access::Read };
             Ok((stat, self.filesystem.open(caller(request), stat.inode, access, &|| true)?))
         });
         match created {
             Ok((stat, handle)) => {
                 let (attributes, flags) =
-                    (attributes(stat.inode, stat), self.open_flags(request, writing));
+                    (attributes(stat.inode, stat), self.open_flags(request, access));
                 reply.created(
                     &Duration::ZERO,
                     &attributes,
@@ -323,7 +322,7 @@ impl fuser::Filesystem for Requests {
         let writing = flags.acc_mode() != OpenAccMode::O_RDONLY;
         let access = if writing { Access::Write } else { Access::Read };
         let (caller, inode, flags) =
-            (caller(request), Inode(inode.0), self.open_flags(request, writing));
+            (caller(request), Inode(inode.0), self.open_flags(request, access));
         if !self.filesystem.is_view(inode) {
             return send_handle(
                 reply,
