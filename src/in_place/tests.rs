@@ -1,9 +1,11 @@
 //! The in-place sort against the ordinary one, with steps so small that buckets split again.
 
 use std::fs;
+use std::io::Write;
 use std::path::PathBuf;
 
 use super::*;
+use crate::error::At;
 use crate::ingest::{Input, Resources, Sorter};
 use crate::manifest::Manifest;
 use crate::testing::Dice;
@@ -61,7 +63,7 @@ impl Case {
         let (name, reader) = (&*self.path.to_string_lossy(), Box::new(&self.data[..]));
         sorter.add(Input { name, reader, size: None, source: None }).unwrap();
         let mut sorted = Vec::new();
-        sorter.finish(|bytes| Ok(sorted.extend(bytes))).unwrap();
+        sorter.finish(|bytes| sorted.write_all(bytes).at("memory")).unwrap();
         sorted
     }
 
