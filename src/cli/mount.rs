@@ -17,7 +17,7 @@ use crate::store::Store;
 use crate::stripe::checksum;
 use crate::sys::process::{self, EndingSignals, Forked};
 use crate::sys::storage::{self, Disks};
-use crate::sys::{machine, workers};
+use crate::sys::{inherited, machine, workers};
 
 const LOG: &str = "sortfs.log";
 
@@ -180,7 +180,9 @@ fn serve(args: MountArgs, mountpoint: PathBuf, parent: &mut Option<PipeWriter>) 
     let signals = EndingSignals::block();
     machine::restrain_allocator();
     start_logging();
+    let inherited = parent.is_some().then(inherited::take);
     let (filesystem, store) = open(&args, &mountpoint)?;
+    drop(inherited);
     std::env::set_current_dir("/").at("/")?;
     if parent.is_some() {
         process::redirect_streams(&open_log(&store.join(LOG))?).at(LOG)?;

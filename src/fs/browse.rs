@@ -125,13 +125,7 @@ impl Filesystem {
         let (size, text) = (text.len() as u64, self.versions.lock().keep_text(text));
         let attributes =
             Attributes { mode: attributes.mode & 0o444, modified: now(), ..attributes };
-        Ok(version(
-            Area::Status,
-            name,
-            size,
-            attributes,
-            Contents::Status(text, gates),
-        ))
+        Ok(version(Area::Status, name, size, attributes, Contents::Status(text, gates)))
     }
 
     /// The kernel has dropped `count` lookups of `inode`.

@@ -91,6 +91,7 @@ impl Filesystem {
         let (size, detected) =
             (output.size(), serde_json::Value::Object(detected).to_string().into());
         Ok(View::new(
+            self.path_of(&recipe.view),
             job,
             output,
             sorted,

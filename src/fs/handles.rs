@@ -10,7 +10,7 @@ use super::access::{Caller, Gate};
 use super::browse::Listed;
 use super::inode::{Contents, Inode};
 use super::view::ViewHandle;
-use super::{Filesystem, names, now};
+use super::{Filesystem, log_failure, names, now};
 use crate::error::{Error, Result};
 use crate::store::{Input, NodeId};
 
@@ -209,7 +209,7 @@ impl Filesystem {
                 let mut buffer = self.store.engine.budget.pool.buffer(length);
                 let count = input
                     .read(offset, &mut buffer[..length])
-                    .inspect_err(|error| log::error!("{error}"))?;
+                    .inspect_err(|error| log_failure(&self.tree.read().path(input.id), error))?;
                 take(&buffer[..count]);
             }
             Open::Text(text) => {

@@ -16,7 +16,7 @@ mod view;
 mod views;
 
 use std::collections::HashMap;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::sync::{Arc, Weak};
 use std::thread::JoinHandle;
@@ -30,7 +30,7 @@ pub use link::outside;
 use parking_lot::{Mutex, RwLock};
 
 use self::tree::Tree;
-use crate::error::{Result, contain};
+use crate::error::{Error, Result, contain};
 use crate::manifest::{Manifest, Spec};
 use crate::store::{Attributes, Kind, NodeId, NodeRow, Store};
 use crate::sys::workers::{Workers, spawn};
@@ -167,6 +167,14 @@ impl Filesystem {
         self.handles.clear();
         *self.versions.lock() = inode::Versions::default();
         self.store.close()
+    }
+}
+
+/// Logs why the file or view at `path` failed. A fault of a disk does not name it by itself.
+fn log_failure(path: &Path, error: &Error) {
+    match error {
+        Error::Data { .. } => log::error!("{error}"),
+        _ => log::error!("{}: {error}", path.display()),
     }
 }
 

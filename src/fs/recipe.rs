@@ -6,7 +6,7 @@
 use std::ffi::{OsStr, OsString};
 use std::hash::{DefaultHasher, Hash, Hasher};
 use std::ops::Bound;
-use std::path::{Component, Path};
+use std::path::{Component, Path, PathBuf};
 use std::sync::Arc;
 
 use globset::GlobBuilder;
@@ -203,6 +203,11 @@ impl Filesystem {
 
     pub(super) fn members(&self, entries: Vec<Entry>) -> Vec<Member> {
         entries.into_iter().map(|entry| self.member(entry)).collect()
+    }
+
+    /// The path of a view below `sorted/`.
+    pub(super) fn path_of(&self, view: &ViewName) -> PathBuf {
+        self.tree.read().path(view.directory).join(&view.name)
     }
 
     /// The recipe of a view, if there is one of that name.

@@ -3,6 +3,7 @@
 //! A view holds its runs, and runs never change, so an open view is a snapshot by construction. A
 //! handle holds merge memory only while it reads: it gives it up when idle, and seeks back later.
 
+use std::path::PathBuf;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU32, Ordering::Relaxed};
 use std::time::{Duration, Instant};
@@ -10,6 +11,7 @@ use std::time::{Duration, Instant};
 use parking_lot::Mutex;
 
 use super::build::Sorted;
+use super::log_failure;
 use crate::error::{Error, Result};
 use crate::memory::{Holder, Share};
 use crate::sort::{Job, Output, Reader, passes};
@@ -45,6 +47,8 @@ pub struct Summary {
 
 /// A view that is ready to be read.
 pub struct View {
+    /// Its path below `sorted/` when it was built, for the log.
+    pub path: PathBuf,
     /// The sort that made it.
     pub job: Job,
     /// Its inputs, sorted.
@@ -60,9 +64,16 @@ pub struct View {
 
 impl View {
     /// The view of `output`.
-    pub fn new(job: Job, output: Output, sorted: Vec<Arc<Sorted>>, summary: Summary) -> Self {
+    pub fn new(
+        path: PathBuf,
+        job: Job,
+        output: Output,
+        sorted: Vec<Arc<Sorted>>,
+        summary: Summary,
+    ) -> Self {
         let (failure, narrowing, displaced) = Default::default();
         Self {
+            path,
             job,
             sorted,
             summary: summary.into(),
@@ -85,7 +96,7 @@ impl View {
         let blobs = runs.filter(|run| run.resident().is_none()).filter_map(|run| run.blob());
         let reached = blobs.flat_map(|blob| &blob.extents).try_for_each(|it| it.stripe.reach());
         *self.failure.lock() = reached.clone().err();
-        reached
+        reached.inspect_err(|error| log_failure(&self.path, error))
     }
 
     fn reader(&self) -> Reader {
@@ -146,7 +157,7 @@ impl ViewHandle {
         turn.used = Instant::now();
         read.inspect_err(|error| {
             if self.view.failure.lock().replace(error.clone()).is_none() {
-                log::error!("a view cannot be read: {error}");
+                log_failure(&self.view.path, error);
             }
         })
     }

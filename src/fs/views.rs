@@ -11,11 +11,11 @@ use std::time::{Duration, Instant};
 
 use parking_lot::{Condvar, Mutex};
 
-use super::Filesystem;
 use super::build::{Sorted, sorted_key};
 use super::names::{self, Role};
 use super::recipe::{Recipe, ViewName};
 use super::view::{Summary, View};
+use super::{Filesystem, log_failure};
 use crate::error::{Error, Result, contain};
 use crate::sort::Progress;
 use crate::store::NodeId;
@@ -239,14 +239,15 @@ impl Filesystem {
         } else {
             Err(Error::Cancelled)
         };
-        *build.stage.lock() = match &built {
+        let stage = match &built {
             Ok(view) => Stage::Ready(Some(view.clone()), view.summary.clone(), began.elapsed()),
             Err(Error::Cancelled) => Stage::Waiting,
             Err(error) => {
-                log::error!("{error}");
+                log_failure(&self.path_of(&recipe.view), error);
                 Stage::Failed(error.clone())
             }
         };
+        *build.stage.lock() = stage;
         build.done.notify_all();
         if built.is_ok() {
             build.inherited.lock().clear();
@@ -302,7 +303,8 @@ impl Filesystem {
             self.views.builds.lock().remove(&name).inspect(|build| build.cancel());
             return;
         };
-        if !recipe.busy & matches!(self.views.adopt(&recipe).stage(), Stage::Waiting) {
+        let build = self.views.adopt(&recipe);
+        if !recipe.busy && matches!(build.stage(), Stage::Waiting) {
             let this = Arc::downgrade(self);
             self.builders.run(move || {
                 let Some(this) = this.upgrade() else { return };

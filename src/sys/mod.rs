@@ -2,6 +2,7 @@
 
 pub mod bytes;
 pub mod command;
+pub mod inherited;
 pub mod machine;
 pub mod process;
 pub mod replacement;

@@ -122,6 +122,7 @@ fn a_bad_checksum_gives_an_error_and_never_wrong_bytes() {
             done
         done
         shows g '1 2 3'
+        holds 'ERROR f: ' <store/sortfs.log
         rm mnt/f; down; sortfs check store
         fails 'not a sortfs store' sortfs check one
     "#);

@@ -89,6 +89,7 @@ fn a_name_that_is_replaced_by_rename_never_seems_absent() {
 fn the_mounts_own_directories_cannot_be_changed_and_status_says_why() {
     Mount::with("").sh(r#"
         seq 3 | tee f >mnt/f
+        sorts f; look 2 mnt/sorted/f; sync -f mnt
         is null "$(field .mount refused)"
         fails Read-only cp f mnt/sorted/new
         sortfs status mnt | holds 'read sorted/NAME'

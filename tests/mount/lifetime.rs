@@ -53,6 +53,15 @@ fn a_machine_without_fuse_is_told_so() {
 }
 
 #[test]
+fn the_daemon_keeps_none_of_its_callers_descriptors() {
+    Mount::new().sh("
+        { flock 9; up --manifest <(echo 'limit = 1'); } 9>lock
+        flock --nonblock lock true
+        seq 3 >mnt/f; shows f 1
+    ");
+}
+
+#[test]
 fn files_that_the_mount_hides_are_mentioned() {
     let text = Mount::new().sh("touch mnt/old; up 2>&1; down; ls mnt");
     assert_holds(&text, &["hidden until", "old\n"]);
@@ -142,7 +151,7 @@ fn a_daemon_that_was_detached_leaves_its_successor_mounted() {
         exec 3<mnt
         old=$(cat pid)
         fusermount3 -uz mnt
-        sortfs --store second "$PWD/mnt" 3<&-
+        sortfs --store second "$PWD/mnt"
         new=$(field .mount pid)
         kill -TERM "$old"
         eventually ended

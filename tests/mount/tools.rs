@@ -38,9 +38,8 @@ fn tools_read_out_of_the_mount() {
         mkdir mnt/d; cp f mnt/d/; head -c -1 f >mnt/d/unended; gzip -1 <f >mnt/d/packed.gz
         same() { for name in f unended packed; do cmp want "$1/$name"; done; }
         remount; cp -r mnt/sorted/d copied; same copied
-        remount; cat mnt/sorted/d/* >/dev/null
-        rsync -a mnt/sorted/d/ synced; same synced
-        mkdir untarred; tar c -C mnt/sorted/d . | tar x -C untarred; same untarred
+        remount; rsync -a mnt/sorted/d/ synced; same synced
+        remount; mkdir untarred; tar c -C mnt/sorted/d . | tar x -C untarred; same untarred
         diff -r synced mnt/sorted/d
         is '' "$(comm -3 mnt/sorted/d/f mnt/sorted/d/packed)"
         is "2000000 mnt/sorted/d/packed" "$(wc -c mnt/sorted/d/packed)"
