@@ -32,10 +32,12 @@ pub struct Sorted {
 
 /// The sorted inputs that some view holds. Each has a lock, so that none is made twice at once.
 #[derive(Default)]
-pub struct SortedInputs(Mutex<HashMap<(NodeId, u64), Arc<Mutex<Weak<Sorted>>>>>);
+pub struct SortedInputs(Mutex<HashMap<(NodeId, u64), Slot>>);
+
+type Slot = Arc<Mutex<Weak<Sorted>>>;
 
 impl SortedInputs {
-    fn slot(&self, key: (NodeId, u64)) -> Arc<Mutex<Weak<Sorted>>> {
+    fn slot(&self, key: (NodeId, u64)) -> Slot {
         let mut slots = self.0.lock();
         if slots.len() == slots.capacity() {
             slots.retain(|_, slot| Arc::strong_count(slot) > 1 || slot.lock().strong_count() > 0);

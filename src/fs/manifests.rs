@@ -16,6 +16,9 @@ use crate::manifest::{MAX_MANIFEST, Manifest, Spec};
 use crate::store::{NodeId, Orders};
 use crate::stripe::{Placement, Traffic};
 
+/// The stamp that a manifest had when it was read, and what it said.
+pub type Parsed = (u64, Result<Arc<Manifest>>);
+
 /// The manifests that govern the file `name` in `directory`, farthest first.
 pub fn governing(tree: &Tree, directory: NodeId, name: &OsStr) -> Vec<Entry> {
     let above = tree

@@ -75,8 +75,7 @@ pub struct Filesystem {
     store: Arc<Store>,
     config: Config,
     tree: RwLock<Tree>,
-    /// What each manifest said, with the stamp that it had then.
-    manifests: Mutex<HashMap<NodeId, (u64, Result<Arc<Manifest>>)>>,
+    manifests: Mutex<HashMap<NodeId, manifests::Parsed>>,
     views: views::Views,
     sorted_inputs: build::SortedInputs,
     versions: Mutex<inode::Versions>,

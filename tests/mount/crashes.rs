@@ -41,8 +41,9 @@ fn kills_at_random_moments_lose_nothing() {
         sort f >want0; sort -s -k2,2n f >want1
         cp f mnt/kept
         # Blocks this large leave room to merge only a few runs at a time.
-        manifest wide 'inputs = ["parts/*"]' 'block_size = "1M"'
-        mkdir mnt/parts; split -n l/12 f mnt/parts/
+        manifest wide 'inputs = ["parts/*"]' 'block_size = "1M"' 'unique = true'
+        mkdir mnt/parts
+        for part in 1 2 3 4; do ln -s "$PWD/f" mnt/parts/$part; done
     "#);
     for round in 0..setting("SORTFS_KILLS", 9) {
         let work = [
@@ -75,6 +76,7 @@ fn kills_at_random_moments_lose_nothing() {
     }
     mount.sh(r#"
         cmp want0 mnt/sorted/wide
+        [ "$(field wide passes | head -1)" -ge 3 ]
         rm -rf mnt/kept mnt/new mnt/parts
         eventually space_below 2 one two
         down; sortfs check store

@@ -52,7 +52,7 @@ impl Mount {
         if !is_root {
             // Not through `eprintln!`, which the test harness would swallow.
             let thread = std::thread::current();
-            writeln!(std::io::stderr(), "SKIPPED, needs root: {}", thread.name()?).unwrap();
+            writeln!(std::io::stderr(), "SKIPPED, needs root: {}", thread.name()?).ok()?;
         }
         is_root.then_some(mount)
     }

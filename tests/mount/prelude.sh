@@ -10,16 +10,16 @@ ulimit -n 1024
 up() {
     echo "$*" >options
     sortfs --store "$PWD/store" "$@" "$PWD/mnt"
-    field .mount pid >pid
+    field .mount pid >./pid
 }
 
 down() { sortfs unmount mnt; }
 
 # Mounts with the options of last time.
 again() {
-    local options
-    read -ra options <options
-    up "${options[@]}"
+    local words
+    read -ra words <options
+    up "${words[@]}"
 }
 
 remount() { down && again; }
