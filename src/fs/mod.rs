@@ -11,6 +11,8 @@ mod manifests;
 mod names;
 mod recipe;
 mod status;
+#[cfg(test)]
+mod tests;
 mod tree;
 mod view;
 mod views;

@@ -1,0 +1,69 @@
+//! The filesystem with no mount: against a model, and on disks that fail.
+//!
+//! `SORTFS_THOROUGH=N` plays `N` sequences against the model, and puts each mishap at every step
+//! instead of at a sample of them.
+
+mod damage;
+mod disks;
+mod format;
+mod mishaps;
+mod model;
+mod promises;
+mod rig;
+
+use crate::testing::Dice;
+
+const KIB: usize = 1 << 10;
+
+fn thorough() -> Option<u64> {
+    std::env::var("SORTFS_THOROUGH").ok().map(|count| count.parse().expect("a number"))
+}
+
+/// Exactly `length` bytes of random lines, of up to `longest` bytes each.
+fn lines(dice: &mut Dice, length: usize, longest: usize) -> Vec<u8> {
+    let mut text = Vec::with_capacity(length);
+    while text.len() < length {
+        let line = dice.below(longest).min(length - text.len() - 1);
+        text.extend((0..line).map(|_| b"abcdefg,"[dice.below(8)]));
+        text.push(b'\n');
+    }
+    text
+}
+
+/// The lines of `text`, without their ends.
+fn split(text: &[u8]) -> Vec<&[u8]> {
+    let lines = text.split_inclusive(|&byte| byte == b'\n');
+    lines.map(|line| line.strip_suffix(b"\n").unwrap_or(line)).collect()
+}
+
+fn join(lines: &[&[u8]]) -> Vec<u8> {
+    lines.iter().flat_map(|line| line.iter().chain(b"\n")).copied().collect()
+}
+
+/// The lines of `text` in byte order, or its reverse.
+fn sorted(text: &[u8], reverse: bool) -> Vec<u8> {
+    let mut lines = split(text);
+    lines.sort_by(|a, b| if reverse { b.cmp(a) } else { a.cmp(b) });
+    join(&lines)
+}
+
+/// Like `assert_eq`, but names the first difference instead of printing megabytes.
+#[track_caller]
+fn assert_same(found: &[u8], expected: &[u8], what: &str) {
+    if found != expected {
+        let at = found.iter().zip(expected).take_while(|(a, b)| a == b).count();
+        let (found, expected) = (found.len(), expected.len());
+        panic!("{what}: {found} bytes for {expected}, and the first {at} agree");
+    }
+}
+
+/// Prints what a test was doing, if that fails.
+struct Context(String);
+
+impl Drop for Context {
+    fn drop(&mut self) {
+        if std::thread::panicking() {
+            eprintln!("{}", self.0);
+        }
+    }
+}
