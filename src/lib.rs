@@ -1,5 +1,4 @@
 //! A filesystem that sorts, and the engine behind it.
-#![allow(dead_code)]
 
 mod api;
 pub use api::{Error, Sorter};

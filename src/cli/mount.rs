@@ -143,6 +143,7 @@ fn open(args: &MountArgs, mountpoint: &Path) -> Result<(Arc<Filesystem>, PathBuf
         uid,
         gid,
         shared: args.allow_other,
+        owns_process: true,
         kernel_keeps_times: args.io != fuse::Io::Direct,
         log: (!args.foreground).then(|| directory.join(LOG)),
     };

@@ -95,7 +95,13 @@ impl<'a> Lanes<'a> {
     fn segment_bytes(&self, sample: Tally) -> usize {
         let engine = &self.job.engine;
         let room = engine.budget.leases.capacity(Share::Writing) - self.lease.bytes();
-        let memory = plan::segment_memory(room, engine.threads, 1, self.former.segments);
+        let memory = plan::segment_memory(
+            room,
+            engine.threads,
+            1,
+            self.former.segments,
+            plan::Disks::of(&self.job.placement),
+        );
         plan::segment_bytes(memory, sample) / 16 * 15
     }
 

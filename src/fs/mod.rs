@@ -68,6 +68,8 @@ pub struct Config {
     /// Whether the kernel keeps the times of writes, as it does with its write-back cache. It then
     /// takes no correction, so a time that the daemon moved on would only show after a remount.
     pub kernel_keeps_times: bool,
+    /// Whether the process is there for it alone, so that all its memory counts.
+    pub owns_process: bool,
     /// The log file.
     pub log: Option<PathBuf>,
 }
@@ -137,6 +139,9 @@ impl Filesystem {
                 this.handles.views().iter().for_each(|handle| handle.tend());
                 this.store.tend();
                 this.store.engine.budget.pool.trim(KEEP_BUFFERS);
+                if this.config.owns_process {
+                    this.store.engine.budget.pool.make_way();
+                }
                 Ok(())
             });
             kept.unwrap_or_else(|error| log::error!("{error}"));

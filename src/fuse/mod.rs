@@ -3,6 +3,7 @@
 mod caching;
 mod parked;
 mod requests;
+mod shifts;
 
 use std::fs::File;
 use std::io::ErrorKind;
@@ -100,10 +101,16 @@ impl Session {
             "dirsync" => Some(MountOption::DirSync),
             _ => None,
         }));
-        let requests = Requests { filesystem, io: options.io, parked: parked::Parked::default() };
+        let requests = Requests {
+            filesystem,
+            io: options.io,
+            parked: parked::Parked::default(),
+            shifts: shifts::Shifts::new(THREADS),
+        };
         fuser::Session::new(requests, mountpoint, &config).map(Self).map_err(|error| {
             let (mountpoint, error) = (mountpoint.display(), error.to_string());
             let remedy = match Command::new(HELPER).arg("-V").output() {
+                _ if error.contains("user_allow_other") => "add that line, or mount without the option",
                 Ok(_) => "the directory must be one that you can write to, and a container needs `--cap-add SYS_ADMIN`",
                 Err(_) => INSTALL_HELPER,
             };

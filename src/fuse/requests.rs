@@ -15,6 +15,7 @@ use fuser::{
 
 use super::caching::Io;
 use super::parked::Parked;
+use super::shifts::Shifts;
 use crate::error::{Error, Result, contain};
 use crate::fs::{Access, Caller, Changes, FileKind, Filesystem, Handle, Inode, LONGEST_NAME, Stat};
 
@@ -30,6 +31,7 @@ pub struct Requests {
     pub filesystem: Arc<Filesystem>,
     pub io: Io,
     pub parked: Parked,
+    pub shifts: Shifts,
 }
 
 /// Runs a call, so that a panic in it fails that request alone.
@@ -359,7 +361,8 @@ impl fuser::Filesystem for Requests {
             });
         } else {
             let mut reply = Some(reply);
-            send_bytes(&self.filesystem, handle, offset, size, || reply.take());
+            self.shifts
+                .serve(|| send_bytes(&self.filesystem, handle, offset, size, || reply.take()));
         }
     }
 
@@ -376,10 +379,11 @@ impl fuser::Filesystem for Requests {
         reply: ReplyWrite,
     ) {
         let from_cache = flags.contains(WriteFlags::FUSE_WRITE_CACHE);
-        match call(|| self.filesystem.write(Handle(handle.0), offset, data, from_cache)) {
+        let write = || self.filesystem.write(Handle(handle.0), offset, data, from_cache);
+        self.shifts.serve(|| match call(write) {
             Ok(()) => reply.written(data.len() as u32),
             Err(errno) => reply.error(errno),
-        }
+        });
     }
 
     fn flush(&self, _: &Request, _: INodeNo, handle: FileHandle, _: LockOwner, reply: ReplyEmpty) {

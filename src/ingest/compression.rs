@@ -14,7 +14,7 @@ pub enum Compression {
 }
 
 /// The endings of compressed files' names.
-pub const SUFFIXES: [(&str, Compression); 3] =
+const SUFFIXES: [(&str, Compression); 3] =
     [(".gz", Compression::Gzip), (".zst", Compression::Zstd), (".zstd", Compression::Zstd)];
 
 impl Compression {

@@ -14,7 +14,7 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
 pub use chunks::{Chunk, Chunks};
-pub use compression::{Compression, SUFFIXES};
+pub use compression::Compression;
 pub use intake::{Intake, SMALLEST_STORED};
 pub use sorter::{Resources, Sorter};
 

@@ -57,7 +57,8 @@ struct Account {
 }
 
 impl Leases {
-    pub(super) fn new(capacity: usize) -> Arc<Self> {
+    /// Leases that add up to `capacity`.
+    pub fn new(capacity: usize) -> Arc<Self> {
         Arc::new(Self { capacity, state: Mutex::default(), changed: Condvar::new() })
     }
 
@@ -67,13 +68,6 @@ impl Leases {
             Share::Writing => self.capacity,
             Share::Reading => self.capacity / 4 * 3,
         }
-    }
-
-    /// Whether a reader would get `bytes` at once.
-    pub fn admits_reader(&self, bytes: usize) -> bool {
-        let state = self.state.lock();
-        let account = &state.shares[Share::Reading as usize];
-        account.waiting.is_empty() && account.bytes + bytes <= self.room(&state, Share::Reading)
     }
 
     /// Waits for a lease. `size` chooses its bytes, from the room that the other share leaves to
@@ -202,7 +196,6 @@ mod tests {
         let reader = leases.take(Share::Reading, |_, _| 1000);
         let writer = leases.take(Share::Writing, |room, _| room);
         assert_eq!((reader.bytes(), writer.bytes()), (300, 100));
-        assert!(!leases.admits_reader(1));
     }
 
     #[test]

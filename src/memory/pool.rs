@@ -9,8 +9,9 @@ use std::sync::{Arc, Weak};
 use std::time::{Duration, Instant};
 
 use memmap2::{Advice, MmapMut, MmapOptions};
-use parking_lot::Mutex;
+use parking_lot::{Mutex, MutexGuard};
 
+use crate::sys::machine;
 use crate::sys::storage::PAGE;
 
 /// Every buffer is at least this much longer than was asked, so that a key can be loaded, and a
@@ -18,6 +19,9 @@ use crate::sys::storage::PAGE;
 pub const SLACK: usize = 128;
 
 const HUGE_PAGE: usize = 2 << 20;
+
+/// The memory beside the budget for code, stacks and the buffers of requests.
+const OUTSIDE_ALLOWANCE: usize = 20 << 20;
 
 /// Each cached thing is a few memory maps, of which a process may have some 65,000.
 const MOST_CACHED: usize = 8192;
@@ -37,6 +41,8 @@ pub struct Pool {
 #[derive(Default)]
 struct State {
     mapped: usize,
+    /// What the rest of the process takes beyond its allowance, and so from the cache.
+    crowding: usize,
     free_bytes: usize,
     /// By length, with the latest to come back, whose lines may still be cached, last.
     free: BTreeMap<usize, VecDeque<(Instant, Pages)>>,
@@ -79,21 +85,8 @@ impl Pool {
             if let Some(pages) = state.reuse(length) {
                 break pages;
             }
-            if state.mapped + length > self.limit {
-                // Some free buffers are worth more than cached runs: they are about to be reused.
-                let plenty_free = state.free_bytes > self.limit / 8 || state.clean.is_empty();
-                if plenty_free && let Some(pages) = state.discard(Instant::now()) {
-                    drop(state);
-                    drop(pages);
-                    continue;
-                }
-                if let Some(victim) = state.clean.pop_front().or_else(|| state.dirty.pop_front()) {
-                    let Some(victim) = victim.upgrade() else { continue };
-                    state.evictions += 1;
-                    drop(state);
-                    victim.evict();
-                    continue;
-                }
+            if self.relieve(&mut state, length) {
+                continue;
             }
             state.mapped += length;
             drop(state);
@@ -121,6 +114,42 @@ impl Pool {
     pub fn trim(&self, age: Duration) {
         let Some(before) = Instant::now().checked_sub(age) else { return };
         std::iter::from_fn(|| self.state.lock().discard(before)).for_each(drop);
+    }
+
+    /// Makes the cache give way to whatever else the process holds: run indexes, and the tree.
+    /// Those are many small things, which are cheaper to weigh together than to count.
+    pub fn make_way(&self) {
+        let Some(resident) = machine::resident_memory() else { return };
+        let mut state = self.state.lock();
+        state.crowding = resident.saturating_sub(state.mapped + OUTSIDE_ALLOWANCE).min(self.limit);
+        drop(state);
+        while self.relieve(&mut self.state.lock(), 0) {}
+    }
+
+    /// If `length` more bytes would pass the limit, frees or evicts one thing. Says whether it did.
+    fn relieve(&self, state: &mut MutexGuard<State>, length: usize) -> bool {
+        if state.mapped + state.crowding + length <= self.limit {
+            return false;
+        }
+        // Some free buffers are worth more than cached runs: they are about to be reused.
+        let plenty_free = state.free_bytes > self.limit / 8 || state.clean.is_empty();
+        if plenty_free && let Some(pages) = state.discard(Instant::now()) {
+            MutexGuard::unlocked(state, || drop(pages));
+            return true;
+        }
+        let Some(victim) = state.clean.pop_front().or_else(|| state.dirty.pop_front()) else {
+            return false;
+        };
+        if let Some(victim) = victim.upgrade() {
+            state.evictions += 1;
+            MutexGuard::unlocked(state, move || victim.evict());
+        }
+        true
+    }
+
+    /// The most that the keys of one record may take: a third of the budget.
+    pub fn key_limit(&self) -> usize {
+        (self.limit / 45 * 16).min(2 << 30)
     }
 
     /// The bytes in use, the cache included.

@@ -14,6 +14,9 @@ use crate::sys::scan::prefetch;
 const GROUP_BYTES: usize = 16 << 10;
 const GROUP_RECORDS: usize = 2048;
 
+const KEYS_TOO_LONG: &str = "the keys of this record pass the limit of a third of the memory \
+                             budget, or of 2G; use fewer or shorter keys, or give more memory";
+
 /// Byte strings that lie end to end in a buffer.
 pub struct Strings {
     /// Holds them.
@@ -109,8 +112,8 @@ impl Batch {
                 if let Err(bad) = codec.append_keys(rest, &ends[..count], &mut keys, key_ends) {
                     (count, fault) = (bad.0, Some(bad.1));
                 }
-                if key_end + keys.len() > u32::MAX as usize {
-                    (count, fault) = (0, Some(Fault::new("the keys pass the limit of 4G")));
+                if keys.len() > pool.key_limit() || key_end + keys.len() > u32::MAX as usize {
+                    (count, fault) = (0, Some(Fault::new(KEYS_TOO_LONG)));
                 }
                 let length = key_ends[..count].last().map_or(0, |&end| end as usize);
                 key_bytes.reserve(key_end + length, key_end);
@@ -203,6 +206,15 @@ impl<'a> Records<'a> {
     pub fn key(&self, index: usize) -> Key<'a> {
         let (end, start) = (self.key_bounds[index + 1] as usize, self.key_bounds[index] as usize);
         Key::new(&self.key_data[start..], end - start - self.outside)
+    }
+
+    /// The keys in order.
+    #[inline(always)]
+    pub fn keys(self) -> impl Iterator<Item = Key<'a>> {
+        self.key_bounds.windows(2).map(move |pair| {
+            let (start, end) = (pair[0] as usize, pair[1] as usize);
+            Key::new(&self.key_data[start..], end - start - self.outside)
+        })
     }
 
     /// Asks for the bounds of a key, some time before [`Self::prefetch_key`].

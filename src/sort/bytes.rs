@@ -5,7 +5,8 @@
 
 use std::cmp::Ordering;
 
-use crate::sys::scan::mismatch;
+use crate::sys::machine::at_best;
+use crate::sys::scan::{mismatch, prefetch};
 
 /// A key, and the bytes that happen to follow it.
 #[derive(Clone, Copy)]
@@ -31,6 +32,12 @@ impl<'a> Key<'a> {
     #[inline(always)]
     pub fn bytes(self) -> &'a [u8] {
         &self.padded[..self.length]
+    }
+
+    /// Asks for the cache line so far beyond its start.
+    #[inline(always)]
+    pub fn prefetch(self, distance: usize) {
+        prefetch(self.padded, distance);
     }
 
     /// The eight bytes from `depth` on, as a number. The key is taken to go on with zeros.
@@ -80,7 +87,7 @@ pub trait CopyLoop {
     /// What it returns.
     type Output;
 
-    /// Runs it at one width.
+    /// Runs it at one width. To be inlined always.
     fn run<const WIDTH: usize>(self) -> Self::Output;
 
     /// Runs it at the width that suits `count` strings of `bytes` in all.
@@ -89,13 +96,21 @@ pub trait CopyLoop {
         Self: Sized,
     {
         match bytes / count.max(1) {
-            0..=13 => self.run::<16>(),
-            14..=25 => self.run::<32>(),
-            26..=45 => self.run::<64>(),
-            46..=75 => self.run::<96>(),
-            _ => self.run::<128>(),
+            0..=13 => run_at::<16, _>(self),
+            14..=25 => run_at::<32, _>(self),
+            26..=45 => run_at::<64, _>(self),
+            46..=75 => run_at::<96, _>(self),
+            _ => run_at::<128, _>(self),
         }
     }
+}
+
+#[inline(never)]
+fn run_at<const WIDTH: usize, L: CopyLoop>(copying: L) -> L::Output {
+    at_best(
+        #[inline(always)]
+        || copying.run::<WIDTH>(),
+    )
 }
 
 /// Copies `length` bytes between buffers that have slack, and up to `WIDTH` in all.

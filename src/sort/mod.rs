@@ -24,7 +24,7 @@ mod tests;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize, Ordering::Relaxed};
 
-pub use batch::{Batch, Tally};
+pub use batch::Tally;
 pub use chain::Chain;
 pub use form::{Body, Formed, Former, Purpose, Selection, Stop};
 pub use index::{Fence, Index};
@@ -33,7 +33,7 @@ pub use output::{Output, Reader};
 pub use run::{Home, Run, Source};
 
 use crate::error::{Error, Result};
-use crate::memory::Budget;
+use crate::memory::{Budget, Leases};
 use crate::stripe::Placement;
 use crate::sys::workers::Workers;
 
@@ -44,6 +44,9 @@ pub struct Engine {
     /// How many threads sort, and how many merge for one reader.
     pub threads: usize,
     workers: Workers,
+    /// A place for each segment that waits for a worker or has one. A writer that ran further
+    /// ahead would only push its bytes out of the cache, and touch fresh memory.
+    queue: Arc<Leases>,
     /// How many inputs are forming runs.
     writers: AtomicUsize,
 }
@@ -53,7 +56,13 @@ impl Engine {
     pub fn new(budget: Budget, threads: usize) -> Arc<Self> {
         let threads = threads.clamp(1, 1024);
         let workers = Workers::new("sortfs-sort", threads);
-        Arc::new(Self { budget, threads, workers, writers: AtomicUsize::new(0) })
+        Arc::new(Self {
+            budget,
+            threads,
+            workers,
+            queue: Leases::new(threads + 1),
+            writers: AtomicUsize::new(0),
+        })
     }
 }
 

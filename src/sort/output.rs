@@ -10,10 +10,11 @@ use super::Job;
 use super::merge::{Merge, Piece, Stream};
 use super::plan::Window;
 use crate::error::{Error, Result};
-use crate::memory::{Lease, Share};
+use crate::memory::Lease;
 
-/// Read-ahead requests arrive out of order, so a reader keeps this much of what it has passed.
-const KEEP_BEHIND: u64 = 512 << 10;
+/// The kernel's read-ahead requests overtake one another. Once that shows, a reader keeps so many
+/// of its longest reads behind it, and goes as far ahead without a seek.
+const OVERTAKEN: u64 = 4;
 
 /// Sorted records of a known size, under the rows that stay on top.
 #[derive(Clone)]
@@ -50,17 +51,21 @@ impl Output {
         self.top.len() as u64 + self.bytes
     }
 
-    /// Whether a new reader would get its memory at once.
-    pub fn admits_reader(&self) -> bool {
-        let leases = &self.merge.engine.budget.leases;
-        leases.admits_reader(self.merge.memory(leases.capacity(Share::Reading), 1))
-    }
-
     /// Waits for the memory for a reader.
     pub fn reader(&self) -> Reader {
         let (lease, window) = self.merge.admit();
         let (pieces, output) = (VecDeque::new(), self.clone());
-        Reader { stream: None, pieces, start: 0, end: 0, output, window, lease }
+        Reader {
+            stream: None,
+            pieces,
+            start: 0,
+            end: 0,
+            served: 0,
+            slack: 64 << 10,
+            output,
+            window,
+            lease,
+        }
     }
 }
 
@@ -71,6 +76,10 @@ pub struct Reader {
     pieces: VecDeque<Piece>,
     start: u64,
     end: u64,
+    /// Where the last read ended.
+    served: u64,
+    /// How far out of order its reads may be.
+    slack: u64,
     output: Output,
     window: Window,
     lease: Lease,
@@ -117,11 +126,14 @@ impl Reader {
 
     /// Makes the pieces cover the records' bytes `from..to`.
     fn cover(&mut self, from: u64, to: u64) -> Result<()> {
-        let reach = (self.window.piece * self.window.ahead.max(1)) as u64;
-        let mut keep_from = from.saturating_sub(KEEP_BEHIND.min(reach));
+        if std::mem::replace(&mut self.served, to) != from {
+            self.slack = self.slack.max(OVERTAKEN * (to - from));
+        }
+        let reach = self.slack.max((self.window.piece * self.window.ahead) as u64);
+        let mut keep_from = from.saturating_sub(self.slack);
         if self.stream.is_none() || from < self.start || from > self.end + reach {
             // A reader that goes backwards, as `tac` does, is given a whole window at a time.
-            if self.stream.is_some() && from < self.start && to + KEEP_BEHIND >= self.start {
+            if self.stream.is_some() && from < self.start && to + self.slack >= self.start {
                 keep_from = from.saturating_sub(reach);
                 self.seek(keep_from)?;
             } else {

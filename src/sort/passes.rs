@@ -38,7 +38,7 @@ pub fn narrow(
     wide: Option<Arc<Merge>>,
 ) -> Result<(Arc<Merge>, u32)> {
     drop(wide);
-    let block = plan::block_size(job.engine.budget.bytes(), 0);
+    let block = plan::block_size(job.engine.budget.bytes(), 0, plan::Disks::of(&job.placement));
     let result = plan::block_memory(Tally { bytes: block, ..Tally::default() });
     let mut passes = 0;
     loop {

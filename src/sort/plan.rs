@@ -4,6 +4,7 @@ use std::ops::Range;
 
 use super::batch::Tally;
 use crate::memory::rounded;
+use crate::stripe::Placement;
 use crate::sys::storage::PAGE;
 
 /// The most chains in one merge.
@@ -14,13 +15,43 @@ pub const MOST_CHAINS: usize = 1024;
 const FIRST_SEGMENT_MEMORY: usize = 32 << 20;
 
 /// Segments double after every so many, while memory allows, to keep the merge narrow.
-const SEGMENTS_PER_DOUBLING: usize = 96;
+const SEGMENTS_PER_DOUBLING: usize = 80;
+
+/// Bytes a second, below which a disk is taken to be one that seeks.
+const SLOW_DISK: u64 = 300 << 20;
+
+/// How the disks of a sort compare with its cores.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Disks {
+    /// They keep up, and a seek costs them little.
+    Fast,
+    /// They set the pace. Long runs and large blocks then count for more than busy cores.
+    Slow,
+}
+
+impl Disks {
+    /// As the stripes of `placement` have measured so far.
+    pub fn of(placement: &Placement) -> Self {
+        if placement.slowest().is_some_and(|speed| speed < SLOW_DISK) {
+            Self::Slow
+        } else {
+            Self::Fast
+        }
+    }
+}
 
 /// The memory to lease for the next segment of an input that has had `segments` so far, when
 /// `writers` inputs share `room`.
-pub fn segment_memory(room: usize, threads: usize, writers: usize, segments: usize) -> usize {
+pub fn segment_memory(
+    room: usize,
+    threads: usize,
+    writers: usize,
+    segments: usize,
+    disks: Disks,
+) -> usize {
     // One segment fills and one is written while the others are sorted.
-    let depth = (threads + 2).min(room / FIRST_SEGMENT_MEMORY).max(4);
+    let least_depth = if disks == Disks::Slow { 3 } else { 4 };
+    let depth = (threads + 2).min(room / FIRST_SEGMENT_MEMORY).max(least_depth);
     let wanted = FIRST_SEGMENT_MEMORY << (segments / SEGMENTS_PER_DOUBLING).min(6);
     wanted.min(room / depth.max(writers + 1)).max(64 << 10)
 }
@@ -39,13 +70,14 @@ pub fn segment_bytes(memory: usize, sample: Tally) -> usize {
 
 /// The size in memory of the blocks of an input's next run. Later runs get smaller blocks, so that
 /// a block of each still fits in one merge.
-pub fn block_size(budget: usize, segments: usize) -> usize {
-    let divisor = match segments {
-        0..160 => 448,
-        160..352 => 1024,
-        _ => 2048,
+pub fn block_size(budget: usize, segments: usize, disks: Disks) -> usize {
+    let (divisor, largest) = match (disks, segments) {
+        (Disks::Slow, 0..96) => (384, 4 << 20),
+        (Disks::Slow, _) => (2560, 4 << 20),
+        (Disks::Fast, 0..384) => (1120, 1 << 20),
+        (Disks::Fast, _) => (2048, 1 << 20),
     };
-    (budget / divisor).clamp((budget / 512).min(32 << 10), 1 << 20)
+    (budget / divisor).clamp((budget / 512).min(32 << 10), largest)
 }
 
 /// The memory that a block takes once it is read and keyed.
@@ -109,7 +141,7 @@ impl Demand {
 
     /// Cutting a piece costs a search in each chain, on one thread, so it must be long beside them.
     fn best_piece(self) -> usize {
-        (self.chains * (48 << 10)).clamp(2 << 20, 16 << 20).max(self.longest)
+        (self.chains * (48 << 10)).clamp(1 << 20, 16 << 20).max(self.longest)
     }
 
     fn best_prefetch(self) -> usize {
@@ -173,7 +205,7 @@ pub struct Plan {
 }
 
 impl Plan {
-    /// The plan for `input` bytes of 100-byte records, when leases may take `room` of `budget`.
+    /// The plan for `input` bytes of 100-byte records on fast disks, when leases may take `room` of `budget`.
     pub fn new(
         input: u64,
         budget: usize,
@@ -182,8 +214,9 @@ impl Plan {
         block: Option<usize>,
     ) -> Self {
         let typical = Tally { bytes: 100, records: 1, key_bytes: 0 };
-        let run = |runs| segment_bytes(segment_memory(room, threads, 1, runs), typical);
-        let block = |runs| block.unwrap_or(block_size(budget, runs));
+        let run =
+            |runs| segment_bytes(segment_memory(room, threads, 1, runs, Disks::Fast), typical);
+        let block = |runs| block.unwrap_or(block_size(budget, runs, Disks::Fast));
         let reading = room / 4 * 3;
         let (mut demand, mut fan_in) =
             (Demand { longest: block(0), stripes: 1, ..Demand::default() }, 0);

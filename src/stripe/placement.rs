@@ -101,6 +101,11 @@ impl Placement {
         self.stripes.iter().find(|(stripe, _)| stripe.id == id).map(|(_, weight)| *weight)
     }
 
+    /// The bytes a second of the slowest stripe that has been measured.
+    pub fn slowest(&self) -> Option<u64> {
+        self.stripes.iter().filter_map(|(stripe, _)| stripe.speed()).min()
+    }
+
     /// Queues the writing of `parts`, none of them empty. `done` gets a blob for each, from the
     /// thread of the last transfer.
     pub fn write(

@@ -17,6 +17,35 @@ pub fn cores() -> usize {
     std::thread::available_parallelism().map_or(1, usize::from)
 }
 
+/// Runs `work`, compiled for AVX2 and the bit instructions that came with it if the processor has
+/// them. That reaches only what is inlined, so `work` must be `#[inline(always)]`.
+#[inline(always)]
+pub fn at_best<T>(work: impl FnOnce() -> T) -> T {
+    #[cfg(target_arch = "x86_64")]
+    {
+        #[target_feature(enable = "avx2,bmi1,bmi2,movbe")]
+        fn with_avx2<T>(work: impl FnOnce() -> T) -> T {
+            work()
+        }
+        if is_x86_feature_detected!("avx2")
+            && is_x86_feature_detected!("bmi1")
+            && is_x86_feature_detected!("bmi2")
+            && is_x86_feature_detected!("movbe")
+        {
+            // SAFETY: the processor has the features, as just checked.
+            return unsafe { with_avx2(work) };
+        }
+    }
+    work()
+}
+
+/// The bytes of this process that are in memory.
+pub fn resident_memory() -> Option<usize> {
+    let status = std::fs::read_to_string("/proc/self/status").ok()?;
+    let mut words = status.split_whitespace().skip_while(|word| *word != "VmRSS:");
+    Some(words.nth(1)?.parse::<usize>().ok()? << 10)
+}
+
 /// Keeps the C allocator from hoarding. Left alone it makes an arena for each thread and keeps
 /// freed megabytes in all of them, which no budget could account for.
 pub fn restrain_allocator() {

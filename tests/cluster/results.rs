@@ -124,7 +124,8 @@ fn over_tcp_between_four_hosts_a_record_crosses_once() {
 #[test]
 fn a_slow_rank_does_not_grow_the_memory_of_any() {
     let place = Place::new("");
-    let part = |key| (0..600_000_u64).map(|at| format!("{key}{:098}\n", at * 7919 % 600_000)).collect();
+    let part =
+        |key| (0..600_000_u64).map(|at| format!("{key}{:098}\n", at * 7919 % 600_000)).collect();
     place.deal(&['b', 'a'].map::<_, String>(part));
     let script = format!(
         "mpirun --bind-to none -n 2 time -f %M -a -o peaks $SORT {OWN} &

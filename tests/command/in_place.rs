@@ -68,7 +68,8 @@ fn a_file_sorts_with_under_a_fifth_of_its_size_free_and_within_the_budget() {
 fn the_command_in_the_note_resumes_even_a_shuffle() {
     let (place, data, _) = place_with(60_000);
     fs::rename(place.path("data"), place.path("it's $data")).unwrap();
-    let script = r#"ulimit -c 0 && ulimit -f 9000 && exec "$0" sort --in-place -S 16M -R -k1,1 "$1""#;
+    let script =
+        r#"ulimit -c 0 && ulimit -f 9000 && exec "$0" sort --in-place -S 16M -R -k1,1 "$1""#;
     let arguments = ["-c", script, env!("CARGO_BIN_EXE_sortfs"), "it's $data"];
     assert!(!place.command("sh").args(arguments).status().unwrap().success());
     let note = place.read("it's $data.sortfs-unfinished.txt");

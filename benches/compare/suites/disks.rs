@@ -11,7 +11,7 @@ use crate::mount::Mount;
 use crate::shell::{self, command};
 use crate::{Bench, MIB, Result, report};
 
-const BUDGET: u64 = 32 * MIB;
+const BUDGET: u64 = 64 * MIB;
 const RECORD: u64 = 100;
 /// The name of each set of disks, and their speeds in MB/s.
 pub const SETS: [(&str, &[u32]); 5] = [

@@ -117,7 +117,7 @@ impl CopyLoop for Gather<'_> {
 
     /// The bounds are gathered in a pass of their own, so that in each pass all loads are
     /// independent, and many cache misses overlap.
-    #[inline(never)]
+    #[inline(always)]
     fn run<const WIDTH: usize>(self) {
         let Self { data, old, entries, numbering, out, new, origins } = self;
         let (origins, base) = (&mut origins[..entries.len()], old[0]);

@@ -232,8 +232,10 @@ impl Former {
         let most =
             self.remaining.map_or(limit, |rest| (rest + 1).min(limit as u64) as usize + carried);
         let most = if self.codec.is_some() { most.min(limit) } else { most.min(PLAIN_SEGMENT) };
+        let disks = plan::Disks::of(&self.placement);
         let lease = budget.leases.take(Share::Writing, |room, _| {
-            let share = plan::segment_memory(room, *threads, writers.load(Relaxed), self.segments);
+            let share =
+                plan::segment_memory(room, *threads, writers.load(Relaxed), self.segments, disks);
             share.min(most * if self.codec.is_some() { 64 } else { 2 }).max(3 * least)
         });
         let capacity = plan::segment_bytes(lease.bytes(), self.sample).min(most).max(least);
@@ -265,7 +267,8 @@ impl Former {
         if let Purpose::View { spill, selection, .. } = &mut self.purpose {
             *spill |= budget.pool.evictions() > self.evictions && selection.limit.is_none();
         }
-        let planned = plan::block_size(budget.bytes(), self.segments);
+        let planned =
+            plan::block_size(budget.bytes(), self.segments, plan::Disks::of(&self.placement));
         let (reports, receiver) = crossbeam_channel::unbounded();
         let segment = Segment {
             engine: self.engine.clone(),
@@ -278,7 +281,11 @@ impl Former {
             reports,
         };
         let codec = self.codec.clone();
-        self.engine.workers.run(move || segment.form(codec, buffer, lease));
+        let place = self.engine.queue.take(Share::Writing, |_, _| 1);
+        self.engine.workers.run(move || {
+            segment.form(codec, buffer, lease);
+            drop(place);
+        });
         self.reports.push_back(receiver);
         self.offset += length as u64;
         self.segments += 1;

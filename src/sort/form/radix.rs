@@ -7,10 +7,14 @@ use crate::sys::{machine, vector_sort};
 
 const DIGIT_BITS: u32 = 8;
 
+/// Partitions read and write in order, so they outrun a radix pass until the words are this many
+/// times the size of a core's cache.
+const VECTOR_CACHES: usize = 4;
+
 /// How the buckets are finished.
 #[derive(Clone, Copy, Debug)]
 pub enum Finish {
-    /// By vector instructions, from the size of a core's cache down.
+    /// By vector instructions, from a few times the size of a core's cache down.
     Vector,
     /// By further passes, and then by comparisons.
     Portable,
@@ -24,7 +28,7 @@ impl Finish {
 
     fn largest_bucket(self) -> usize {
         match self {
-            Self::Vector => machine::core_cache() / (2 * size_of::<u64>()),
+            Self::Vector => VECTOR_CACHES * machine::core_cache() / size_of::<u64>(),
             Self::Portable => 96,
         }
     }
@@ -72,7 +76,7 @@ mod tests {
     #[test]
     fn both_finishes_agree_with_the_standard_sort() {
         let mut dice = Dice(0);
-        for count in (0..200).chain([1000, 5000, 300_000]) {
+        for count in (0..200).chain([1000, 5000, 1_100_000]) {
             for spread in [1, 7, 1 << 20, usize::MAX] {
                 let words: Vec<_> = (0..count).map(|_| !(dice.below(spread) as u64)).collect();
                 let mut expected = words.clone();

@@ -7,6 +7,7 @@
 
 use crate::sort::batch::Records;
 use crate::sort::bytes::{CopyLoop, Key, copy};
+use crate::sys::machine::at_best;
 use crate::sys::scan::prefetch;
 
 const LEAF_BITS: u32 = 11;
@@ -89,7 +90,7 @@ struct Drain<'a> {
 impl CopyLoop for Drain<'_> {
     type Output = Merged;
 
-    #[inline(never)]
+    #[inline(always)]
     fn run<const WIDTH: usize>(self) -> Merged {
         let Self { mut tree, mut winner, least_written, records, out } = self;
         let (mut merged, mut losers) = (Merged::default(), std::mem::take(&mut tree.losers));
@@ -146,15 +147,10 @@ impl<'a> Tree<'a> {
         let leaves = (0..).zip(slices).map(|(leaf, slice)| {
             let (codes, rest) = std::mem::take(&mut room).split_at_mut(slice.count() + 2);
             room = rest;
-            let mut before = slice.key(0);
-            codes[0] = coder.column(before, 0) | leaf;
-            for (at, code) in codes[..slice.count()].iter_mut().enumerate().skip(1) {
-                slice.prefetch_key(at, 1024);
-                let key = slice.key(at);
-                *code = coder.code(key, before, key.shared(before, coder.depth)) | leaf;
-                before = key;
-            }
-            codes[slice.count()..].fill(DONE | leaf);
+            at_best(
+                #[inline(always)]
+                || coder.code_slice(*slice, leaf, codes),
+            );
             Leaf { data: slice.data, bounds: slice.bounds, next: codes[1], codes, at: 0 }
         });
         let leaves = leaves.collect();
@@ -214,6 +210,24 @@ struct Coder {
 }
 
 impl Coder {
+    /// Fills `codes` for the slice at `leaf`. Neighbours mostly differ in the first column, or
+    /// else mostly do not, so the branch between the two ways is well predicted.
+    #[inline(always)]
+    fn code_slice(self, slice: Records, leaf: u64, codes: &mut [u64]) {
+        let (codes, past_the_end) = codes.split_at_mut(slice.count());
+        past_the_end.fill(DONE | leaf);
+        let (mut before, mut first_before) = (slice.key(0), DONE);
+        for (key, code) in slice.keys().zip(codes) {
+            key.prefetch(1536);
+            let first = self.column(key, 0);
+            *code = match first == first_before {
+                true => self.code(key, before, key.shared(before, self.depth)) | leaf,
+                false => first | leaf,
+            };
+            (before, first_before) = (key, first);
+        }
+    }
+
     /// The code of `key` against `base`, which is no greater and shares `shared` bytes with it.
     #[inline(always)]
     fn code(self, key: Key, base: Key, shared: usize) -> u64 {
