@@ -1,4 +1,8 @@
 //! A filesystem that sorts, and the engine behind it.
+//!
+//! The library's whole public interface is [`Sorter`], which sorts a reader into a writer with no
+//! mount, and its [`Error`]. The hidden modules serve the binaries and benchmarks of this package,
+//! and may change in any release. `docs/architecture.md` introduces the parts.
 
 mod api;
 pub use api::{Error, Sorter};

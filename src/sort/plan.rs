@@ -53,7 +53,7 @@ pub fn segment_memory(
     let least_depth = if disks == Disks::Slow { 3 } else { 4 };
     let depth = (threads + 2).min(room / FIRST_SEGMENT_MEMORY).max(least_depth);
     let wanted = FIRST_SEGMENT_MEMORY << (segments / SEGMENTS_PER_DOUBLING).min(6);
-    wanted.min(room / depth.max(writers + 1)).max(64 << 10)
+    wanted.min(room / depth.max(writers + 1)).max(room.min(64 << 10))
 }
 
 /// The memory that sorting a segment takes beside the segment itself: the sorted copy, the keys

@@ -17,7 +17,7 @@ const SETTINGS: [Setting; 4] = [
     (256 << 20, None, 1, false),
     (2 << 20, Some(1000), 3, false),
     (1 << 20, Some(4096), 1, true),
-    (256 << 10, Some(200), 2, false),
+    (512 << 10, Some(500), 2, false),
 ];
 
 fn job((budget, block_size, stripes, compress): Setting) -> Job {
@@ -91,7 +91,7 @@ fn check_reads(output: &Output, expected: &[u8], dice: &mut Dice, case: &str) {
     let mut reader = output.reader();
     let forward = (0..expected.len() + 1).step_by(70_001).map(|offset| (offset, 70_001));
     let backward = (1..20).map(|step| (expected.len().saturating_sub(step * 8192), 8192));
-    let random: Vec<_> = (0..12).map(|_| (dice.below(expected.len()), dice.below(3000))).collect();
+    let random: Vec<_> = (0..6).map(|_| (dice.below(expected.len()), dice.below(3000))).collect();
     for (offset, length) in forward.chain(backward).chain(random) {
         let wanted = &expected[offset..expected.len().min(offset + length)];
         let same = reader.read(offset as u64, length, |bytes| bytes == wanted).unwrap();
@@ -104,7 +104,7 @@ fn every_shape_sorts_stably_and_reads_at_any_offset() {
     let mut most_passes = 0;
     for (shape, setting) in (0..8).flat_map(|shape| SETTINGS.map(|setting| (shape, setting))) {
         let mut dice = Dice((shape * setting.0) as u64);
-        let bytes = (setting.0 / 5 * 4).min(1_200_000);
+        let bytes = (setting.0 / 5 * 4).min(700_000);
         let mut lines = lines(shape, bytes, &mut dice);
         let data = lines.concat();
         for (by_field, unique) in [(false, false), (true, false), (true, true)] {

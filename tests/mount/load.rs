@@ -2,18 +2,17 @@
 
 use crate::{Mount, TIGHT};
 
-/// The tree is held outside the budget, and at the smallest budget this one would not fit the
-/// 32 MiB beside it. So this shows only that a small file takes no buffer or descriptor for long.
+/// A small file takes no buffer or descriptor for long, and the cache makes way for the tree.
 #[test]
 fn ten_thousand_small_files() {
-    let mount = Mount::with("--memory 64M --stripe one --stripe two");
+    let mount = Mount::with("--memory 16M --stripe one --stripe two");
     mount.sh("seq -w 30000 | tac | split -l 3 -a 4 -d - mnt/f");
     mount.sh(r"cat mnt/sorted/* | paste - - - | tac | tr '\t' '\n' | cmp - <(seq -w 30000)");
     mount.sh(r#"
         is 10000 "$(sortfs status mnt | grep -c ready)"
         manifest all 'inputs = ["f9*"]'
         seq -f %05g 3000 | cmp - mnt/sorted/all
-        within_budget 64
+        within_budget 16
         remount
         rm mnt/f*
         eventually space_below 2 one two
