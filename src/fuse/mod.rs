@@ -24,7 +24,7 @@ use crate::sys::process;
 const THREADS: usize = 12;
 
 /// The kernel's read-ahead, in KiB, where the daemon is allowed to set it.
-const READ_AHEAD: &str = "1024";
+const READ_AHEAD: &str = "512";
 
 const DEVICE: &str = "/dev/fuse";
 const HELPER: &str = "fusermount3";

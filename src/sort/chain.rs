@@ -55,15 +55,16 @@ impl Chain {
 
     /// Joins runs, given in input order, into as few chains as their indexes allow.
     pub fn link(runs: impl IntoIterator<Item = (Arc<dyn Codec>, Arc<Run>)>) -> Vec<Self> {
-        let mut chains: Vec<(Arc<dyn Codec>, VecDeque<Arc<Run>>)> = Vec::new();
+        let mut chains: Vec<(Arc<dyn Codec>, VecDeque<_>)> = Vec::new();
+        let precedes = |a: &Arc<Run>, b: &Arc<Run>, or_equal| a.index.precedes(&b.index, or_equal);
         for (codec, run) in runs {
             let open = chains.last_mut().filter(|(open, _)| open.identity() == codec.identity());
             match open.map(|(_, runs)| runs) {
-                Some(runs) if runs[runs.len() - 1].index.precedes(&run.index, true) => {
+                Some(runs) if precedes(&runs[runs.len() - 1], &run, true) => {
                     runs.push_back(run);
                 }
                 // Only if no key is equal: a later record must not get ahead of its like.
-                Some(runs) if run.index.precedes(&runs[0].index, false) => runs.push_front(run),
+                Some(runs) if precedes(&run, &runs[0], false) => runs.push_front(run),
                 _ => chains.push((codec, [run].into())),
             }
         }

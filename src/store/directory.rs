@@ -25,7 +25,8 @@ const PATIENCE: Duration = Duration::from_secs(2);
 pub fn lock(directory: &Path, create: bool) -> Result<File> {
     let (path, name) = (directory.join(FILE), directory.display());
     let has_catalog = directory.join(catalog::FILE).exists();
-    if !(path.exists() && (create || has_catalog)) && (has_catalog || !create) {
+    let usable = if has_catalog { path.exists() } else { create };
+    if !usable {
         return Err(Error::Invalid(format!(
             "{name} is not a sortfs store; name another directory"
         )));

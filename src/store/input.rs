@@ -48,6 +48,9 @@ pub struct Facts {
     pub sorted: (u64, u64),
 }
 
+/// Restored bytes: their segment, where in it they begin, and the bytes until they are evicted.
+pub(super) type Window = (SegmentId, usize, Arc<Cached<Contents>>);
+
 /// A file in the store.
 pub struct Input {
     /// Its node.
@@ -64,7 +67,7 @@ pub struct Input {
     pub(super) syncing: Mutex<()>,
     pub(super) table: Mutex<Table>,
     pub(super) facts: Mutex<Facts>,
-    pub(super) windows: Mutex<VecDeque<(SegmentId, usize, Arc<Cached<Contents>>)>>,
+    pub(super) windows: Mutex<VecDeque<Window>>,
 }
 
 impl Input {

@@ -18,6 +18,7 @@ mod table;
 mod write_back;
 mod writer;
 
+use std::collections::hash_map::Entry;
 use std::collections::{BTreeMap, HashMap};
 use std::hash::{BuildHasher, RandomState};
 use std::os::unix::fs::MetadataExt;
@@ -44,6 +45,9 @@ use crate::sys::storage::{PAGE, Storage};
 /// The stripe in the store's own directory. It has no row, so a store can be moved.
 const HOME: StripeId = StripeId(0);
 
+/// Some ranges of one stripe.
+type Ranges = (Arc<Stripe>, Vec<std::ops::Range<u64>>);
+
 /// An open store.
 pub struct Store {
     /// Sorts for it.
@@ -61,7 +65,7 @@ pub struct Store {
     /// The inputs whose contents are in memory.
     active: Mutex<HashMap<NodeId, Weak<Input>>>,
     /// Dead ranges that still wait for a sync of the catalog.
-    dead: Mutex<Vec<(Arc<Stripe>, Vec<std::ops::Range<u64>>)>>,
+    dead: Mutex<Vec<Ranges>>,
     _lock: std::fs::File,
 }
 
@@ -263,10 +267,11 @@ impl Store {
     fn content(&self, node: NodeId, stored: Stored) -> Result<Content> {
         let mut segments = HashMap::new();
         let spans = self.catalog.spans(node)?.into_iter().map(|row| {
-            if !segments.contains_key(&row.segment) {
-                segments.insert(row.segment, Arc::new(self.segment(row.segment)?));
-            }
-            Ok(Span { range: row.range, segment: segments[&row.segment].clone(), skip: row.skip })
+            let segment = match segments.entry(row.segment) {
+                Entry::Occupied(known) => known.into_mut(),
+                Entry::Vacant(new) => new.insert(Arc::new(self.segment(row.segment)?)),
+            };
+            Ok(Span { range: row.range, segment: segment.clone(), skip: row.skip })
         });
         let content = Content::new(spans.collect::<Result<_>>()?);
         if content.digest_after(&Change::default(), stored.size) != stored.digest {

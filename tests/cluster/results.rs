@@ -91,7 +91,8 @@ fn compressed_wide_empty_and_giant_inputs_sort() {
 
 #[test]
 fn the_largest_part_is_within_a_tenth_of_the_mean() {
-    let shapes: [(&str, fn(u64, u64) -> u64); 4] = [
+    type Shape = fn(u64, u64) -> u64;
+    let shapes: [(&str, Shape); 4] = [
         ("uniform", |_, random| random),
         ("skewed", |_, random| 1_000_000 / (1 + random)),
         ("sorted", |line, _| line),
