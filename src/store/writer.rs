@@ -149,17 +149,22 @@ impl Input {
     pub fn flush(self: &Arc<Self>) -> Result<()> {
         let mut writer = self.writer.lock();
         let Some(writer) = writer.as_deref_mut() else { return Ok(()) };
+        let mut synced = Ok(());
         self.guarded(writer, |writer| {
             self.end_flow(writer, SMALLEST_STORED)?;
             if std::mem::take(&mut writer.changed) {
                 self.mark(Condition::Complete)?;
                 // Else a power cut would leave a file that was synced and closed as cut off.
-                let synced = if writer.durable { self.store.sync() } else { Ok(()) };
-                let swept = synced.and_then(|()| self.sweep_crumbs(&writer.orders.placement));
+                if writer.durable {
+                    synced = self.store.sync();
+                }
+                let swept = self.sweep_crumbs(&writer.orders.placement);
                 swept.unwrap_or_else(|error| log::debug!("{error}"));
             }
             Ok(())
-        })
+        })?;
+        // No byte is lost, so the file stays whole, but its writer is told.
+        synced
     }
 
     /// Closes one of its writers. `emptied` says that this one made the file, or truncated it.
