@@ -222,7 +222,15 @@ impl Filesystem {
     }
 
     /// Writes to an input. Writes `from_cache` are the kernel's, and may come out of order.
-    pub fn write(&self, handle: Handle, offset: u64, data: &[u8], from_cache: bool) -> Result<()> {
+    /// `accepted` may be called early; a failure after it is reported to the next write or close.
+    pub fn write(
+        &self,
+        handle: Handle,
+        offset: u64,
+        data: &[u8],
+        from_cache: bool,
+        accepted: impl FnOnce(),
+    ) -> Result<()> {
         let Open::Input(input, Some(_)) = self.handles.get(handle)? else {
             return Err(Error::Refused(libc::EBADF));
         };
@@ -236,7 +244,7 @@ impl Filesystem {
             let time = now();
             (node.attributes.modified, node.attributes.changed, node.touched) = (time, time, true);
         }
-        input.write(offset, data, from_cache)
+        input.write(offset, data, from_cache, accepted)
     }
 
     /// Sets the length of a file, which need not be open.

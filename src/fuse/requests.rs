@@ -379,10 +379,18 @@ impl fuser::Filesystem for Requests {
         reply: ReplyWrite,
     ) {
         let from_cache = flags.contains(WriteFlags::FUSE_WRITE_CACHE);
-        let write = || self.filesystem.write(Handle(handle.0), offset, data, from_cache);
-        self.shifts.serve(|| match call(write) {
-            Ok(()) => reply.written(data.len() as u32),
-            Err(errno) => reply.error(errno),
+        let mut reply = Some(reply);
+        let mut answer = |outcome| match (reply.take(), outcome) {
+            (Some(reply), Ok(())) => reply.written(data.len() as u32),
+            (Some(reply), Err(errno)) => reply.error(errno),
+            (None, _) => {}
+        };
+        self.shifts.serve(|| {
+            let accepted = || answer(Ok(()));
+            let written = call(|| {
+                self.filesystem.write(Handle(handle.0), offset, data, from_cache, accepted)
+            });
+            answer(written);
         });
     }
 

@@ -66,7 +66,7 @@ pub struct Store {
     active: Mutex<HashMap<NodeId, Weak<Input>>>,
     /// Dead ranges that still wait for a sync of the catalog.
     dead: Mutex<Vec<Ranges>>,
-    _lock: std::fs::File,
+    lock: Arc<std::fs::File>,
 }
 
 impl Store {
@@ -114,7 +114,7 @@ impl Store {
             last_segment: AtomicI64::new(0),
             active: Mutex::default(),
             dead: Mutex::default(),
-            _lock: lock,
+            lock: lock.into(),
         };
         store.find_space()?;
         Ok(store.into())
@@ -162,7 +162,7 @@ impl Store {
         let device = |path: &Path| Some(path.ancestors().find_map(|at| at.metadata().ok())?.dev());
         let beside_catalog = device(directory) == device(&self.directory);
         let stripe = Stripe::temporary(self.storage.clone(), id, directory);
-        stripe.lasting(self.blocks_file.clone(), used, beside_catalog).into()
+        stripe.lasting(self.lock.clone(), self.blocks_file.clone(), used, beside_catalog).into()
     }
 
     /// Every stripe that the store has had.

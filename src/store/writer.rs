@@ -64,7 +64,16 @@ impl Input {
     }
 
     /// Writes `data` at `offset`. With `from_cache`, the kernel may have let it overtake another.
-    pub fn write(self: &Arc<Self>, offset: u64, data: &[u8], from_cache: bool) -> Result<()> {
+    ///
+    /// `accepted` is called before the bytes are copied, once all later calls are sure to see them
+    /// or to report their loss. The writer can then prepare its next bytes meanwhile.
+    pub fn write(
+        self: &Arc<Self>,
+        offset: u64,
+        data: &[u8],
+        from_cache: bool,
+        accepted: impl FnOnce(),
+    ) -> Result<()> {
         let end = offset.checked_add(data.len() as u64).filter(|&end| end <= i64::MAX as u64);
         let end = end.ok_or(Error::Refused(libc::EFBIG))?;
         if data.is_empty() {
@@ -83,6 +92,7 @@ impl Input {
             if let Some((_, arrived)) = &mut self.facts.lock().arrival {
                 *arrived += data.len() as u64;
             }
+            accepted();
             self.take(writer, offset, data)
         });
         writer.last_write = Instant::now();

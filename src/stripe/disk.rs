@@ -3,6 +3,7 @@
 //! The file is opened on first use and again after each failure, so a disk that was missing is
 //! back as soon as it is mounted. While blocks are known to be on it, it is never created anew.
 
+use std::fs::File;
 use std::io;
 use std::ops::Range;
 use std::os::unix::fs::DirBuilderExt;
@@ -52,6 +53,9 @@ pub struct Stripe {
     speed: AtomicU64,
     written: AtomicU64,
     read: AtomicU64,
+    /// Its store's lock. The writes of an abandoned sort can outlast the store, and must not land
+    /// in space that the next owner takes to be free.
+    _lock: Option<Arc<File>>,
 }
 
 impl Stripe {
@@ -74,15 +78,23 @@ impl Stripe {
             speed: AtomicU64::new(0),
             written: AtomicU64::new(0),
             read: AtomicU64::new(0),
+            _lock: None,
         }
     }
 
-    /// Makes this a stripe of a store: its file is `name`, and the ranges `used` hold blocks.
-    pub fn lasting(self, name: String, used: Vec<Range<u64>>, beside_catalog: bool) -> Self {
+    /// Makes this a stripe of the store with `lock`: its file is `name`, and the ranges `used`
+    /// hold blocks.
+    pub fn lasting(
+        self,
+        lock: Arc<File>,
+        name: String,
+        used: Vec<Range<u64>>,
+        beside_catalog: bool,
+    ) -> Self {
         // What an earlier process wrote may not have reached the disk.
         let unsynced = AtomicBool::new(!used.is_empty());
         let space = Mutex::new(Space::around(used));
-        Self { name: Some(name), space, beside_catalog, unsynced, ..self }
+        Self { name: Some(name), space, beside_catalog, unsynced, _lock: Some(lock), ..self }
     }
 
     /// Its directory.

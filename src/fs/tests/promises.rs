@@ -148,3 +148,28 @@ fn a_file_that_is_deleted_while_open_can_be_written_and_then_leaves_nothing() {
     rig.remount(End::Kill);
     assert!(rig.block_files().is_empty());
 }
+
+#[test]
+fn a_store_stays_locked_until_the_last_write_of_an_abandoned_sort_has_landed() {
+    let mut rig = Rig::new(16 * BUDGET);
+    let (file, text) = (rig.edit("a").unwrap(), lines(&mut Dice(0), 2400 * KIB, 100));
+    file.write(0, &text[..512 * KIB]).unwrap();
+    let (arrive, arrived) = crossbeam_channel::unbounded();
+    let (gate, opened) = crossbeam_channel::unbounded::<()>();
+    rig.disks.trap(move |call, _| {
+        if call == Call::Write {
+            let _ = (arrive.send(()), opened.recv());
+        }
+        Ok(())
+    });
+    file.write(512 * KIB, &text[512 * KIB..]).unwrap();
+    arrived.recv().unwrap();
+    rig.disks.mend();
+    rig.truncate("a", 0).unwrap();
+    drop(file);
+    rig.close().unwrap();
+    assert!(std::fs::File::open(rig.path("store/FORMAT")).unwrap().try_lock().is_err());
+    drop(gate);
+    rig.end(End::Unmount);
+    rig.assert_no_orphans();
+}

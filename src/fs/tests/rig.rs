@@ -98,12 +98,17 @@ impl Rig {
         Ok(())
     }
 
+    /// Closes the filesystem, and does not wait for the store's lock.
+    pub fn close(&mut self) -> Result<()> {
+        self.mounted.take().map_or(Ok(()), |fs| fs.close())
+    }
+
     /// Ends the mount, if there is one, and leaves the disks in working order.
     pub fn end(&mut self, end: End) {
         if end != End::Unmount {
             self.disks.trap(|_, _| Err(io::ErrorKind::BrokenPipe.into()));
         }
-        let closed = self.mounted.take().map_or(Ok(()), |fs| fs.close());
+        let closed = self.close();
         // The lock is the last thing that a store lets go of.
         File::open(self.path("store/FORMAT")).unwrap().lock().unwrap();
         self.disks.mend();
@@ -238,7 +243,7 @@ impl Rig {
 
 impl Drop for Rig {
     fn drop(&mut self) {
-        self.mounted.take().inspect(|fs| drop(fs.close()));
+        let _ = self.close();
     }
 }
 
@@ -273,7 +278,7 @@ impl Opened {
 
     /// Writes in one request.
     pub fn request(&self, offset: usize, data: &[u8], from_cache: bool) -> Result<()> {
-        self.fs.write(self.handle, offset as u64, data, from_cache)
+        self.fs.write(self.handle, offset as u64, data, from_cache, || {})
     }
 
     pub fn sync(&self) -> Result<()> {
