@@ -5,13 +5,10 @@
 
 use std::ffi::OsString;
 use std::os::unix::ffi::OsStringExt;
-use std::path::{Component, Path, PathBuf};
+use std::path::{Path, PathBuf};
 
 /// The type that a sortfs mount has in the table.
 pub const FSTYPE: &str = "fuse.sortfs";
-
-/// As many links as the kernel follows in one path.
-const MAX_LINKS: usize = 40;
 
 /// A line of the table of mounts.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -84,27 +81,7 @@ fn holder<'a>(table: &'a [Mount], path: &Path) -> Option<&'a Mount> {
 
 /// Takes `..` and links out of an absolute path, except links in a sortfs mount.
 fn resolve(table: &[Mount], path: &Path) -> Option<PathBuf> {
-    let mut path = path.to_owned();
-    'restart: for _ in 0..=MAX_LINKS {
-        let mut resolved = PathBuf::new();
-        let mut rest = path.components();
-        while let Some(component) = rest.next() {
-            if component == Component::ParentDir {
-                resolved.pop();
-                continue;
-            }
-            resolved.push(component);
-            if !holder(table, &resolved).is_some_and(Mount::is_sortfs)
-                && let Ok(target) = resolved.read_link()
-            {
-                resolved.pop();
-                path = resolved.join(target).join(rest);
-                continue 'restart;
-            }
-        }
-        return Some(resolved);
-    }
-    None
+    crate::sys::path::resolve(path, |path| holder(table, path).is_some_and(Mount::is_sortfs))
 }
 
 #[cfg(test)]

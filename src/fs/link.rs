@@ -7,15 +7,12 @@ use std::fs::{File, Metadata};
 use std::io::{self, Read};
 use std::ops::Range;
 use std::os::unix::fs::{FileExt, FileTypeExt, MetadataExt, OpenOptionsExt};
-use std::path::{Component, Path, PathBuf};
+use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 use super::now;
 use crate::error::{At, Error, Result};
 use crate::sort::Source;
-
-/// As many links as the kernel follows in one path.
-const MOST_LINKS: usize = 40;
 
 /// File times may be as coarse as this, so a younger file can change without showing it.
 const CLOCK_TICK: Duration = Duration::from_millis(10);
@@ -23,25 +20,8 @@ const CLOCK_TICK: Duration = Duration::from_millis(10);
 /// Takes links and `..` out of an absolute path, without looking into the mount at `mountpoint`.
 /// The path need not exist. `None` if it ends up in the mount, or its links loop.
 pub fn outside(path: &Path, mountpoint: &Path) -> Option<PathBuf> {
-    let mut path = path.to_owned();
-    'again: for _ in 0..=MOST_LINKS {
-        let (mut walked, mut rest) = (PathBuf::new(), path.components());
-        while let Some(step) = rest.next() {
-            if step == Component::ParentDir {
-                walked.pop();
-                continue;
-            }
-            walked.push(step);
-            if !walked.starts_with(mountpoint)
-                && let Ok(target) = walked.read_link()
-            {
-                path = walked.with_file_name(target).join(rest);
-                continue 'again;
-            }
-        }
-        return (!walked.starts_with(mountpoint)).then_some(walked);
-    }
-    None
+    let inside = |path: &Path| path.starts_with(mountpoint);
+    crate::sys::path::resolve(path, inside).filter(|path| !inside(path))
 }
 
 /// A regular file outside the mount, as it was when it was looked at.

@@ -40,6 +40,7 @@ impl Witness {
     }
 
     /// The name of the input.
+    #[cfg(feature = "cluster")]
     pub fn name(&self) -> &str {
         &self.name
     }

@@ -5,21 +5,9 @@
 
 use jiff::tz::TimeZone;
 
+use super::month;
+
 const BILLION: i128 = 1_000_000_000;
-const MONTHS: [&str; 12] = [
-    "january",
-    "february",
-    "march",
-    "april",
-    "may",
-    "june",
-    "july",
-    "august",
-    "september",
-    "october",
-    "november",
-    "december",
-];
 const WEEKDAYS: [&str; 7] =
     ["monday", "tuesday", "wednesday", "thursday", "friday", "saturday", "sunday"];
 
@@ -260,7 +248,7 @@ impl Reader<'_> {
                 return Some(());
             }
         }
-        if let Some(index) = MONTHS.iter().position(begins) {
+        if let Some(index) = month::NAMES.iter().position(begins) {
             return self.month.replace(index as u64 + 1).is_none().then_some(());
         }
         if WEEKDAYS.iter().any(begins) {

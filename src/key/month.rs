@@ -2,7 +2,7 @@
 
 use super::{NotOfType, digits};
 
-const NAMES: [&str; 12] = [
+pub(super) const NAMES: [&str; 12] = [
     "january",
     "february",
     "march",

@@ -13,7 +13,9 @@ use std::sync::Arc;
 
 pub use available::default_budget;
 pub use lease::{Holder, Lease, Leases, Share};
-pub use pool::{Buffer, Cached, Evict, Pool, SLACK, rounded};
+#[cfg(feature = "cluster")]
+pub use pool::SLACK;
+pub use pool::{Buffer, Cached, Evict, Pool, rounded};
 
 use crate::error::{Error, Result};
 

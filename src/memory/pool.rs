@@ -11,7 +11,7 @@ use std::time::{Duration, Instant};
 use memmap2::{Advice, MmapMut, MmapOptions};
 use parking_lot::{Mutex, MutexGuard};
 
-use crate::sys::machine;
+use crate::sys::process;
 use crate::sys::storage::PAGE;
 
 /// Every buffer is at least this much longer than was asked, so that a key can be loaded, and a
@@ -119,7 +119,7 @@ impl Pool {
     /// Makes the cache give way to whatever else the process holds: run indexes, and the tree.
     /// Those are many small things, which are cheaper to weigh together than to count.
     pub fn make_way(&self) {
-        let Some(resident) = machine::resident_memory() else { return };
+        let Some(resident) = process::resident_memory() else { return };
         let mut state = self.state.lock();
         state.crowding = resident.saturating_sub(state.mapped + OUTSIDE_ALLOWANCE).min(self.limit);
         drop(state);

@@ -28,6 +28,7 @@ pub use batch::Tally;
 pub use chain::Chain;
 pub use form::{Body, Formed, Former, Purpose, Selection, Stop};
 pub use index::{Fence, Index};
+#[cfg(feature = "cluster")]
 pub use merge::Merge;
 pub use output::{Output, Reader};
 pub use run::{Home, Run, Source};

@@ -91,6 +91,7 @@ impl Sample {
     }
 
     /// The candidates, thinned to fit in `memory`.
+    #[cfg(any(test, feature = "cluster"))]
     pub fn into_candidates(mut self, memory: usize) -> Vec<Candidate> {
         self.shrink(memory);
         self.candidates

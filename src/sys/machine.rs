@@ -17,19 +17,41 @@ pub fn cores() -> usize {
     std::thread::available_parallelism().map_or(1, usize::from)
 }
 
+/// Lets any thread that wakes take the core from this one at once, at no cost to this one's share.
+///
+/// The program that writes or reads, and the thread that serves it, wake each other for every call.
+/// If they waited out a sorter's time slice, the sorters would soon have nothing to sort. Since
+/// Linux 6.12 the shorter slice goes first, so this asks for a long one.
+pub fn give_way() {
+    const SLICE_NANOSECONDS: u64 = 20_000_000;
+    const SIZE: u32 = size_of::<libc::sched_attr>() as u32;
+    // SAFETY: all zeros are valid attributes, and both calls keep within the size they are told.
+    unsafe {
+        let mut attributes: libc::sched_attr = std::mem::zeroed();
+        if libc::syscall(libc::SYS_sched_getattr, 0, &raw mut attributes, SIZE, 0) == 0
+            && attributes.sched_policy == libc::SCHED_OTHER as u32
+        {
+            attributes.sched_policy = libc::SCHED_BATCH as u32;
+            attributes.sched_runtime = SLICE_NANOSECONDS;
+            libc::syscall(libc::SYS_sched_setattr, 0, &raw const attributes, 0);
+        }
+    }
+}
+
 /// Runs `work`, compiled for AVX2 and the bit instructions that came with it if the processor has
 /// them. That reaches only what is inlined, so `work` must be `#[inline(always)]`.
 #[inline(always)]
 pub fn at_best<T>(work: impl FnOnce() -> T) -> T {
     #[cfg(target_arch = "x86_64")]
     {
-        #[target_feature(enable = "avx2,bmi1,bmi2,movbe")]
+        #[target_feature(enable = "avx2,bmi1,bmi2,lzcnt,movbe")]
         fn with_avx2<T>(work: impl FnOnce() -> T) -> T {
             work()
         }
         if is_x86_feature_detected!("avx2")
             && is_x86_feature_detected!("bmi1")
             && is_x86_feature_detected!("bmi2")
+            && is_x86_feature_detected!("lzcnt")
             && is_x86_feature_detected!("movbe")
         {
             // SAFETY: the processor has the features, as just checked.
@@ -39,11 +61,24 @@ pub fn at_best<T>(work: impl FnOnce() -> T) -> T {
     work()
 }
 
-/// The bytes of this process that are in memory.
-pub fn resident_memory() -> Option<usize> {
-    let status = std::fs::read_to_string("/proc/self/status").ok()?;
-    let mut words = status.split_whitespace().skip_while(|word| *word != "VmRSS:");
-    Some(words.nth(1)?.parse::<usize>().ok()? << 10)
+/// As [`at_best`], for a loop over whole words that the compiler can turn into AVX-512.
+#[inline(always)]
+pub fn at_widest<T>(work: impl FnOnce() -> T) -> T {
+    #[cfg(target_arch = "x86_64")]
+    {
+        #[target_feature(enable = "avx512bw,avx512cd,avx512vl")]
+        fn with_avx512<T>(work: impl FnOnce() -> T) -> T {
+            work()
+        }
+        if is_x86_feature_detected!("avx512bw")
+            && is_x86_feature_detected!("avx512cd")
+            && is_x86_feature_detected!("avx512vl")
+        {
+            // SAFETY: the processor has the features, as just checked.
+            return unsafe { with_avx512(work) };
+        }
+    }
+    at_best(work)
 }
 
 /// Keeps the C allocator from hoarding. Left alone it makes an arena for each thread and keeps

@@ -3,7 +3,9 @@
 pub mod bytes;
 pub mod command;
 pub mod inherited;
+pub mod integers;
 pub mod machine;
+pub mod path;
 pub mod process;
 pub mod replacement;
 pub mod scan;

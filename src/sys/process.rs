@@ -1,6 +1,7 @@
 //! This process and others: users, signals, going into the background, and unmounting.
 
 use std::ffi::CString;
+use std::fmt::Display;
 use std::fs::{self, File};
 use std::io::{self, PipeReader, PipeWriter};
 use std::os::fd::AsRawFd;
@@ -21,9 +22,15 @@ fn status_field(status: &str, name: &str) -> Option<String> {
     status.lines().find_map(|line| line.strip_prefix(name)).map(|value| value.trim().into())
 }
 
-fn status(pid: u32) -> String {
+fn status(pid: impl Display) -> String {
     let status = fs::read(format!("/proc/{pid}/status")).unwrap_or_default();
     String::from_utf8_lossy(&status).into()
+}
+
+/// The bytes of this process that are in memory.
+pub fn resident_memory() -> Option<usize> {
+    let resident = status_field(&status("self"), "VmRSS:")?;
+    Some(resident.strip_suffix(" kB")?.parse::<usize>().ok()? << 10)
 }
 
 /// The supplementary groups of a process.
