@@ -7,7 +7,7 @@ use super::source::Source;
 use crate::error::{At, Error, Fault, Position, Result};
 use crate::ingest::head;
 use crate::manifest::Spec;
-use crate::record::Codec;
+use crate::record::{Codec, KeyPlace};
 use crate::sort::Job;
 
 /// How many bytes are read at a time.
@@ -21,6 +21,7 @@ pub struct Cursor<'a> {
     name: String,
     reader: Box<dyn Read + 'a>,
     codec: Arc<dyn Codec>,
+    key_place: KeyPlace,
     record_limit: usize,
     /// The batch begins at `start`.
     data: Vec<u8>,
@@ -49,6 +50,7 @@ impl<'a> Cursor<'a> {
         Ok(Self {
             name,
             reader: Box::new(reader),
+            key_place: layout.codec.key_place(),
             record_limit,
             data: Vec::new(),
             start: 0,
@@ -79,6 +81,10 @@ impl<'a> Cursor<'a> {
     /// The key of the current record.
     #[inline]
     pub fn key(&self) -> &[u8] {
+        if let KeyPlace::Inside { skip, trim } = self.key_place {
+            let record = self.record();
+            return &record[skip..record.len() - trim];
+        }
         let [from, to] = [self.current - 1, self.current].map(|at| self.key_bounds[at] as usize);
         &self.keys[from..to]
     }
@@ -121,9 +127,12 @@ impl<'a> Cursor<'a> {
             }
         };
         self.bounds.truncate(1 + count);
+        self.current = 1;
+        if self.key_place != KeyPlace::Derived {
+            return Ok(count > 0);
+        }
         self.key_bounds.resize(1 + count, 0);
         self.keys.clear();
-        self.current = 1;
         let (data, ends) = (&self.data[self.start..], &self.bounds[1..]);
         let keyed = self.codec.append_keys(data, ends, &mut self.keys, &mut self.key_bounds[1..]);
         keyed.map_err(|(record, fault)| self.fault(record, fault))?;
