@@ -102,53 +102,70 @@ pub(super) fn encode_infinity(negative: bool, out: &mut Vec<u8>) {
     out.push(if negative { !INFINITE } else { INFINITE });
 }
 
-/// Appends the key of `text` if it is spelt as most numbers are: an optional `-`, up to 16 digits,
-/// and perhaps `point` and up to eight more. Else returns false.
+/// The room that [`encode_plain`] writes in.
+pub const PLAIN_ROOM: usize = 16;
+
+/// Appends the key of `text` if it is [plain](encode_plain). Else returns false.
 #[inline(always)]
-pub(super) fn encode_plain(text: &[u8], point: u8, out: &mut Vec<u8>) -> bool {
-    let negative = text.first() == Some(&b'-');
-    let text = &text[usize::from(negative)..];
-    let (whole, count) = digits::parse_first(text);
-    if count == 0 {
-        return false;
+pub(super) fn append_plain(text: &[u8], point: u8, out: &mut Vec<u8>) -> bool {
+    let start = out.len();
+    out.extend_from_slice(&[0; PLAIN_ROOM]);
+    let length =
+        out.last_chunk_mut().and_then(|room| encode_plain(text, text.len(), point, false, room));
+    out.truncate(start + length.unwrap_or(0));
+    length.is_some()
+}
+
+/// Writes the key of the first `length` bytes of `window`, `inverted` or not, if they are spelt as
+/// most numbers are: an optional `-`, up to 16 digits, and perhaps `point` and up to eight more.
+/// Returns its length.
+#[inline(always)]
+pub fn encode_plain(
+    window: &[u8],
+    length: usize,
+    point: u8,
+    inverted: bool,
+    room: &mut [u8; PLAIN_ROOM],
+) -> Option<usize> {
+    let negative = length > 0 && window[0] == b'-';
+    let (window, length) = (&window[usize::from(negative)..], length - usize::from(negative));
+    let (whole, count) = digits::parse_first(window);
+    if count == 0 || count > length {
+        return None;
     }
     let mut pairs = 0;
-    if let Some(&next) = text.get(count) {
-        let places = text.len() - count - 1;
-        if next != point || !(1..=8).contains(&places) {
-            return false;
+    if count < length {
+        let places = length - count - 1;
+        if window[count] != point || !(1..=8).contains(&places) {
+            return None;
         }
-        let Some(fraction) = Word::new(&text[count + 1..]).pairs(places) else { return false };
-        pairs = fraction;
+        pairs = Word::new(&window[count + 1..]).pairs(places)?;
     }
-    if pairs == 0 {
-        if whole == 0 {
-            out.push(ZERO)
-        } else {
-            encode_whole(negative, whole, false, out)
-        }
-        return true;
-    }
-    if whole != 0 {
-        encode_whole(negative, whole, true, out);
-    } else if pairs as u8 != 0 {
-        out.push(if negative { !WHOLE } else { WHOLE });
+    let flipped = negative != inverted;
+    let flip = u32::from(flipped).wrapping_neg();
+    let start = if whole != 0 {
+        let Whole { first, bits, width } = Whole::new(flipped, whole, pairs != 0);
+        room[0] = first;
+        room[1..9].copy_from_slice(&bits.to_be_bytes());
+        1 + width
+    } else if pairs == 0 {
+        room[0] = if inverted { !ZERO } else { ZERO };
+        1
     } else {
-        return false;
-    }
+        room[0] = WHOLE ^ flip as u8;
+        (pairs as u8 != 0).then_some(1)?
+    };
     let unused = pairs.leading_zeros() / 8;
-    let marked = pairs << 1 | 0x0001_0101 >> (8 * unused);
-    let end = out.len() + 4 - unused as usize;
-    out.extend_from_slice(&(marked ^ u32::from(negative).wrapping_neg()).to_le_bytes());
-    out.truncate(end);
-    true
+    let marked = pairs << 1 | 0x0001_0101u32.unbounded_shr(8 * unused);
+    room[start..start + 4].copy_from_slice(&(marked ^ flip).to_le_bytes());
+    Some(start + 4 - unused as usize)
 }
 
 /// The first byte and the bits of an integer part that is not 0.
 pub(super) struct Whole {
     pub first: u8,
-    pub bits: [u8; 8],
-    /// How many bytes of `bits` belong to the key.
+    pub bits: u64,
+    /// How many of the highest bytes of `bits` belong to the key.
     pub width: usize,
 }
 
@@ -160,7 +177,7 @@ impl Whole {
         let bits = (whole << 1 | u64::from(has_fraction)) << (u64::BITS - length);
         Self {
             first: (WHOLE + length as u8) ^ sign as u8,
-            bits: (bits ^ sign).to_be_bytes(),
+            bits: bits ^ sign,
             width: length.div_ceil(8) as usize,
         }
     }
@@ -172,7 +189,7 @@ fn encode_whole(negative: bool, whole: u64, has_fraction: bool, out: &mut Vec<u8
     out.push(first);
     // A copy of fixed size, cut back afterwards, is one store. One of varying size is a call.
     let end = out.len() + width;
-    out.extend_from_slice(&bits);
+    out.extend_from_slice(&bits.to_be_bytes());
     out.truncate(end);
 }
 

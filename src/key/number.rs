@@ -4,6 +4,7 @@
 //! [`Style`] by trying each: `1,5` is a number only where the comma is the decimal mark.
 
 use super::decimal::{self, Decimal};
+pub use super::decimal::{PLAIN_ROOM, encode_plain};
 use super::{NotOfType, digits};
 
 /// The marks inside a number.
@@ -34,7 +35,7 @@ const CURRENCY_NAMES: &[&str] = &[
 /// currency is passed over.
 #[inline]
 pub fn encode(value: &[u8], style: Style, out: &mut Vec<u8>) -> Result<(), NotOfType> {
-    if decimal::encode_plain(value, style.decimal, out) {
+    if decimal::append_plain(value, style.decimal, out) {
         return Ok(());
     }
     encode_adorned(value, style, out)

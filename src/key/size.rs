@@ -10,7 +10,7 @@ const UNITS: &[u8] = b"KMGTPEZYRQ";
 
 /// Appends the key of the size `value`.
 pub fn encode(value: &[u8], style: Style, out: &mut Vec<u8>) -> Result<(), NotOfType> {
-    if decimal::encode_plain(value, style.decimal, out) {
+    if decimal::append_plain(value, style.decimal, out) {
         return Ok(());
     }
     let mut text = Scanner(value);

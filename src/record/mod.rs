@@ -13,6 +13,7 @@ pub mod json;
 mod numerals;
 mod rule;
 mod text;
+mod tidy;
 pub mod wording;
 
 pub use binary::{BinaryCodec, BinaryKey, Prefix, Shape};

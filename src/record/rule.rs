@@ -8,13 +8,13 @@ use std::sync::Arc;
 
 use super::cells::{Row, trim};
 use super::numerals::{Mark, MarkClue, Numerals};
+use super::tidy;
 use super::wording::quoted;
 use crate::error::Fault;
 use crate::key::binary::Binary;
 use crate::key::collate::Collation;
 use crate::key::date::{BadDate, Dates, DayOrder};
 use crate::key::{self, NotOfType, number, size};
-use crate::sys::bytes::positions;
 
 /// What to do about any value that is not of its type.
 pub(super) const OR_LAST: &str = "or set invalid = \"last\" to sort such records with the nulls";
@@ -203,22 +203,14 @@ impl Rule {
         if done { Ok(()) } else { self.append_untidy(cell.text(), out) }
     }
 
-    /// Takes short text that begins with a letter or the like, and needs no trimming or escapes.
-    /// Its key is itself and a 0. Copying a fixed length spares a branch on the true one.
+    /// Takes text that is [tidy](tidy::text).
     #[inline(always)]
     pub(super) fn append_tidy_text(&self, cell: Row, out: &mut Vec<u8>) -> bool {
-        let (Some(block), 1..32) = (cell.window.first_chunk::<32>(), cell.len) else {
-            return false;
-        };
-        let escapes = (positions(block, 0) | positions(block, 1)) & ((1 << cell.len) - 1);
-        if escapes != 0 || !block[0].is_ascii_graphic() || !block[cell.len - 1].is_ascii_graphic() {
-            return false;
-        }
-        let (end, flip) = (out.len() + cell.len, if self.descending { 0xFF } else { 0 });
-        out.extend(block.iter().map(|byte| byte ^ flip));
-        out[end] = flip;
-        out.truncate(end + 1);
-        true
+        let start = out.len();
+        out.extend_from_slice(&[0; tidy::ROOM]);
+        let length = out.last_chunk_mut().and_then(|room| tidy::text(cell, self.descending, room));
+        out.truncate(start + length.unwrap_or(0));
+        length.is_some()
     }
 
     /// Takes a number that ends in a digit and has no blank before it.

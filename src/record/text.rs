@@ -8,10 +8,12 @@ use super::binary::append_inside;
 use super::cells::{Cells, Row, Split, trim};
 use super::json::{self, Flaw, Found};
 use super::rule::OR_LAST;
+use super::tidy::Tidy;
 use super::wording::quoted;
 use super::{Codec, Encoding, Framing, KeyPlace, Kind, Numerals, Rule, Span, Value};
 use crate::error::Fault;
 use crate::key;
+use crate::sys::machine::at_best;
 
 const QUOTE_REMEDY: &str =
     "close it, or set quote = false if quotes are ordinary text in this file";
@@ -59,6 +61,7 @@ pub struct TextCodec {
     framing: Framing,
     split: Split,
     order: Order,
+    tidy: Option<Tidy>,
 }
 
 impl TextCodec {
@@ -88,7 +91,11 @@ impl TextCodec {
             (_, encoding) => encoding.name(),
         };
         let identity = format!("text/1 {encoding} end{} {keys}", framing.line_end.last());
-        Self { identity, framing, split, order }
+        let tidy = match &order {
+            Order::Keys(keys) => Tidy::new(keys),
+            _ => None,
+        };
+        Self { identity, framing, split, order, tidy }
     }
 
     /// Shows `visit` the value of each key in the whole `record`, with the key's index. What cannot
@@ -169,8 +176,22 @@ impl TextCodec {
         };
         let spans_lines =
             matches!(split, Split::Quoted(_)) && self.framing.lines(batch) > ends.len();
-        let (mut start, mut buffer) = (0, Vec::new());
-        for (index, (&end, key_end)) in ends.iter().zip(key_ends).enumerate() {
+        let (mut start, mut misses, mut buffer) = (0, 0, Vec::new());
+        let (mut index, mut tidy) = (0, self.tidy.as_ref().filter(|_| is_utf8));
+        while index < ends.len() {
+            if let (Some(columns), Split::At(delimiter)) = (tidy, split) {
+                let (ends, key_ends) = (&ends[index..], &mut key_ends[index..]);
+                let taken = at_best(
+                    #[inline(always)]
+                    || columns.append_keys(delimiter, data, start, ends, keys, key_ends),
+                );
+                // Where the rows are mostly untidy, to try each would cost more than it saves.
+                misses += usize::from(taken < 2);
+                tidy = tidy.filter(|_| misses < 8);
+                start = ends[..taken].last().map_or(start, |&end| end as usize);
+                index += taken;
+            }
+            let Some(&end) = ends.get(index) else { break };
             let len = self.framing.content(&data[start..end as usize]);
             let raw = Row { window: &data[start..], len };
             let row = match is_utf8 {
@@ -181,8 +202,8 @@ impl TextCodec {
                 self.check_quotes(row.text()).map_err(|fault| (index, fault))?;
             }
             append(raw, row, split, keys).map_err(|fault| (index, fault))?;
-            *key_end = keys.len() as u32;
-            start = end as usize;
+            key_ends[index] = keys.len() as u32;
+            (start, index) = (end as usize, index + 1);
         }
         Ok(())
     }

@@ -23,6 +23,8 @@ pub struct Strings {
     pub bytes: Arc<Buffer>,
     /// The offset of each, and the end of the last, as `u32`.
     pub bounds: Buffer,
+    /// Their length, if it is known to be the same for all.
+    pub width: Option<usize>,
 }
 
 /// The keys of a batch.
@@ -96,6 +98,7 @@ impl Batch {
         });
         let (mut ends, mut key_ends, mut keys) = ([0; GROUP_RECORDS], [0; GROUP_RECORDS], vec![]);
         let (mut tally, mut key_end, mut fault) = (Tally::default(), 0, None);
+        let [mut lengths, mut key_lengths] = [Lengths::default(); 2];
         while fault.is_none() && (tally.records == 0 || !enough(tally)) {
             let at = range.start + tally.bytes;
             let rest = &data[at..range.end];
@@ -119,19 +122,24 @@ impl Batch {
                 key_bytes.reserve(key_end + length, key_end);
                 key_bytes[key_end..][..length].copy_from_slice(&keys[..length]);
                 append(key_bounds, tally.records, key_end, &key_ends[..count]);
+                key_lengths.note(&key_ends[..count]);
                 key_end += length;
                 tally.key_bytes += length + 4 * count;
             }
             append(&mut bounds, tally.records, at, &ends[..count]);
+            lengths.note(&ends[..count]);
             tally.records += count;
             tally.bytes += ends[..count].last().map_or(0, |&end| end as usize);
         }
         let keys = match (derived, codec.key_place()) {
-            (Some((bytes, bounds)), _) => Keys::Derived(Strings { bytes: bytes.into(), bounds }),
+            (Some((bytes, bounds)), _) => {
+                Keys::Derived(Strings { bytes: bytes.into(), bounds, width: key_lengths.width() })
+            }
             (None, KeyPlace::Inside { skip, trim }) => Keys::Inside { skip, trim },
             (None, KeyPlace::Derived) => unreachable!("derived keys have buffers"),
         };
-        (Self { records: Strings { bytes: data, bounds }, keys, count: tally.records }, fault)
+        let records = Strings { bytes: data, bounds, width: lengths.width() };
+        (Self { records, keys, count: tally.records }, fault)
     }
 
     /// All its records.
@@ -151,6 +159,7 @@ impl Batch {
             key_data: &keys.bytes[skip..],
             key_bounds: &keys.bounds.words()[range.start..=range.end],
             outside: skip + trim,
+            words: keys.width == Some(8) && skip + trim == 0,
         }
     }
 
@@ -165,6 +174,28 @@ impl Batch {
             Keys::Derived(keys) => span(keys) + 4 * range.len(),
         };
         Tally { bytes: span(&self.records), records: range.len(), key_bytes }
+    }
+}
+
+/// Finds out whether strings are all as long.
+#[derive(Clone, Copy, Default)]
+struct Lengths {
+    first: Option<u32>,
+    varied: bool,
+}
+
+impl Lengths {
+    /// Takes in the strings that have these `ends`, counted from the start of the first.
+    fn note(&mut self, ends: &[u32]) {
+        if let Some(&end) = ends.first().filter(|_| !self.varied) {
+            let first = *self.first.get_or_insert(end);
+            let lengths = ends[1..].iter().zip(ends).map(|(end, start)| end - start);
+            self.varied = lengths.fold(end ^ first, |bits, length| bits | (length ^ first)) != 0;
+        }
+    }
+
+    fn width(self) -> Option<usize> {
+        self.first.filter(|_| !self.varied).map(|first| first as usize)
     }
 }
 
@@ -187,6 +218,7 @@ pub struct Records<'a> {
     key_data: &'a [u8],
     key_bounds: &'a [u32],
     outside: usize,
+    words: bool,
 }
 
 impl<'a> Records<'a> {
@@ -217,6 +249,13 @@ impl<'a> Records<'a> {
         })
     }
 
+    /// The keys, if they lie end to end and each is one big-endian word.
+    #[inline(always)]
+    pub fn words(&self) -> Option<&'a [[u8; 8]]> {
+        let keys = &self.key_data[self.key_bounds[0] as usize..];
+        self.words.then(|| &keys.as_chunks().0[..self.count()])
+    }
+
     /// Asks for the bounds of a key, some time before [`Self::prefetch_key`].
     #[inline(always)]
     pub fn prefetch_bounds(&self, index: usize) {
@@ -229,11 +268,6 @@ impl<'a> Records<'a> {
         let at = self.key_bounds[index] as usize + depth;
         prefetch(self.key_data, at);
         prefetch(self.key_data, at + 40);
-    }
-
-    /// How many of the records, which are sorted, have keys that are `before`.
-    pub fn count_before(&self, before: impl Fn(&[u8]) -> bool) -> usize {
-        first_failing(0..self.count(), |index| before(self.key(index).bytes()))
     }
 }
 

@@ -4,6 +4,7 @@
 //! masked, and a short record is copied at a fixed width, with no branch on either's length.
 
 use std::cmp::Ordering;
+use std::hint::select_unpredictable;
 
 use crate::sys::machine::at_best;
 use crate::sys::scan::{mismatch, prefetch};
@@ -32,6 +33,13 @@ impl<'a> Key<'a> {
     #[inline(always)]
     pub fn bytes(self) -> &'a [u8] {
         &self.padded[..self.length]
+    }
+
+    /// This key if `keep`, or else `other`, chosen with no branch.
+    #[inline(always)]
+    pub fn or(self, keep: bool, other: Self) -> Self {
+        let padded = select_unpredictable(keep, self.padded, other.padded);
+        Self { padded, length: select_unpredictable(keep, self.length, other.length) }
     }
 
     /// Asks for the cache line so far beyond its start.

@@ -11,6 +11,7 @@ use super::batch::Records;
 use crate::error::{Error, Result};
 use crate::memory::Pool;
 use crate::stripe::{Blob, Part, Traffic};
+use crate::sys::machine::at_best;
 
 const BLOCK: usize = 256 << 10;
 
@@ -34,19 +35,31 @@ pub struct Permutation {
 /// Encodes where each of the sorted `records` came from.
 pub fn encode(records: Records, origins: &[u32], pool: &Arc<Pool>) -> (Form, Part) {
     let lengths = || records.bounds.windows(2).map(|pair| pair[1] - pair[0]);
-    let (bytes, first) = (records.span().len(), records.bounds[1] - records.bounds[0]);
+    let bytes = records.span().len();
     let width = (bytes.ilog2() / 8 + 1) as usize;
-    let uniform = lengths().fold(true, |uniform, length| uniform & (length == first));
-    let mut buffer = pool.buffer(records.count() * (width + usize::from(!uniform)) + bytes / 128);
-    let (out, mut bounds, mut end, mut cut) = (&mut buffer[..], vec![0], 0, BLOCK);
-    for (origin, mut length) in origins.iter().zip(lengths()) {
-        if end >= cut {
-            bounds.push(end);
-            cut = end + BLOCK;
+    let (shortest, longest) = at_best(
+        #[inline(always)]
+        || lengths().fold((u32::MAX, 0), |(least, most), one| (one.min(least), one.max(most))),
+    );
+    let uniform = shortest == longest;
+    let size = width + usize::from(!uniform);
+    let mut buffer = pool.buffer(records.count() * size + bytes / 128);
+    let (out, mut bounds, mut end) = (&mut buffer[..], Vec::new(), 0);
+    let each = BLOCK / size;
+    for (origins, places) in origins[..records.count()].chunks(each).zip((0..).step_by(each)) {
+        bounds.push(end);
+        let lengths = records.bounds[places..].windows(2).map(|pair| pair[1] - pair[0]);
+        if uniform || longest < 0x80 {
+            for (&origin, length) in origins.iter().zip(lengths) {
+                let entry = u64::from(origin) | u64::from(length) << (8 * width);
+                out[end..end + 8].copy_from_slice(&entry.to_le_bytes());
+                end += size;
+            }
+            continue;
         }
-        out[end..end + 4].copy_from_slice(&origin.to_le_bytes());
-        end += width;
-        if !uniform {
+        for (origin, mut length) in origins.iter().zip(lengths) {
+            out[end..end + 4].copy_from_slice(&origin.to_le_bytes());
+            end += width;
             while length >= 0x80 {
                 out[end] = length as u8 | 0x80;
                 (end, length) = (end + 1, length >> 7);
@@ -56,7 +69,7 @@ pub fn encode(records: Records, origins: &[u32], pool: &Arc<Pool>) -> (Form, Par
         }
     }
     bounds.push(end);
-    let form = Form { width: width as u8, length: if uniform { first } else { 0 } };
+    let form = Form { width: width as u8, length: if uniform { longest } else { 0 } };
     (form, Part { buffer: buffer.into(), bounds })
 }
 

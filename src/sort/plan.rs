@@ -12,9 +12,9 @@ pub const MOST_CHAINS: usize = 1024;
 
 /// The memory for one segment of an input that is still small. More would leave the shared cache,
 /// and lengthen the wait between the last write and the first sorted byte.
-const FIRST_SEGMENT_MEMORY: usize = 32 << 20;
+const FIRST_SEGMENT_MEMORY: usize = 16 << 20;
 
-/// Segments double after every so many, while memory allows, to keep the merge narrow.
+/// Segments double after twice so many, and again after every so many, while memory allows, to keep the merge narrow.
 const SEGMENTS_PER_DOUBLING: usize = 80;
 
 /// Bytes a second, below which a disk is taken to be one that seeks.
@@ -51,8 +51,12 @@ pub fn segment_memory(
 ) -> usize {
     // One segment fills and one is written while the others are sorted.
     let least_depth = if disks == Disks::Slow { 3 } else { 4 };
-    let depth = (threads + 2).min(room / FIRST_SEGMENT_MEMORY).max(least_depth);
-    let wanted = FIRST_SEGMENT_MEMORY << (segments / SEGMENTS_PER_DOUBLING).min(6);
+    let depth = (threads + 2).min(room / (2 * FIRST_SEGMENT_MEMORY)).max(least_depth);
+    let doublings = match disks {
+        Disks::Fast => (segments / SEGMENTS_PER_DOUBLING).saturating_sub(1),
+        Disks::Slow => segments / SEGMENTS_PER_DOUBLING + 1,
+    };
+    let wanted = FIRST_SEGMENT_MEMORY << doublings.min(7);
     wanted.min(room / depth.max(writers + 1)).max(room.min(64 << 10))
 }
 
@@ -141,7 +145,7 @@ impl Demand {
 
     /// Cutting a piece costs a search in each chain, on one thread, so it must be long beside them.
     fn best_piece(self) -> usize {
-        (self.chains * (48 << 10)).clamp(1 << 20, 16 << 20).max(self.longest)
+        (self.chains * (24 << 10)).clamp(1 << 20, 16 << 20).max(self.longest)
     }
 
     fn best_prefetch(self) -> usize {

@@ -52,36 +52,53 @@ mod x86 {
     fn pivot(words: &[u64]) -> u64 {
         let median = |[a, b, c]: [u64; 3]| a.min(b).max(a.max(b).min(c));
         let step = words.len() / 9;
-        median([0, 1, 2].map(|i| median([0, 3, 6].map(|j| words[(i + j) * step + step / 2]))))
+        let third = |i| median([words[i * step], words[(i + 3) * step], words[(i + 6) * step]]);
+        median([third(0), third(1), third(2)])
     }
+
+    /// For each mask, the lanes that it has and then those that it has not.
+    static SPLITS: [[u8; 8]; 256] = {
+        let (mut splits, mut mask) = ([[0; 8]; 256], 0usize);
+        while mask < 256 {
+            let (mut next, mut lane) = ([mask.count_ones() as usize, 0], 0);
+            while lane < 8 {
+                splits[mask][next[mask >> lane & 1]] = lane as u8;
+                next[mask >> lane & 1] += 1;
+                lane += 1;
+            }
+            mask += 1;
+        }
+        splits
+    };
 
     /// Moves the words below `pivot` to the front of `to` and the others to its back.
     #[target_feature(enable = "avx512f,popcnt")]
     fn partition(from: &[u64], to: &mut [u64], pivot: u64) -> usize {
-        assert_eq!(from.len(), to.len());
+        assert!(from.len() == to.len() && from.len() >= 16);
         let pivot = _mm512_set1_epi64(pivot as i64);
         let (mut low, mut high) = (0, to.len());
-        let mut place = |words: __m512i, present: u8| {
-            let below = _mm512_mask_cmplt_epu64_mask(present, words, pivot);
-            let above = present & !below;
-            let (lows, highs) = (below.count_ones() as usize, above.count_ones() as usize);
-            high -= highs;
-            let below = _mm512_maskz_compress_epi64(below, words);
-            let above = _mm512_maskz_compress_epi64(above, words);
-            // SAFETY: `high - low` counted the words not yet placed, so both stores, which touch
-            // only the lanes of their masks, stay inside `to`.
+        // The lanes that are not present hold the greatest word, and count among the others.
+        let mut place = |words: __m512i, absent: usize| {
+            let below = _mm512_cmplt_epu64_mask(words, pivot);
+            let split = _mm_cvtsi64_si128(i64::from_le_bytes(SPLITS[usize::from(below)]));
+            let words = _mm512_permutexvar_epi64(_mm512_cvtepu8_epi64(split), words);
+            // SAFETY: `high - low` counts the words not yet placed, which are eight or more, so
+            // both stores stay inside `to`. What lands between the two ends is overwritten later.
             unsafe {
-                _mm512_mask_storeu_epi64(to.as_mut_ptr().add(low).cast(), lanes(lows), below);
-                _mm512_mask_storeu_epi64(to.as_mut_ptr().add(high).cast(), lanes(highs), above);
+                _mm512_storeu_epi64(to.as_mut_ptr().add(low).cast(), words);
+                let back = to.as_mut_ptr().add(high - (8 - absent));
+                _mm512_mask_storeu_epi64(back.cast(), lanes(8 - absent), words);
             }
-            low += lows;
+            let lows = below.count_ones() as usize;
+            (low, high) = (low + lows, high + lows + absent - 8);
         };
+        // The odd words go first, so that the two stores of the last step coincide.
         let (whole, rest) = from.as_chunks::<8>();
+        place(load(rest), 8 - rest.len());
         for words in whole {
             // SAFETY: there are eight words, and the load needs no alignment.
-            place(unsafe { _mm512_loadu_epi64(words.as_ptr().cast()) }, 0xFF);
+            place(unsafe { _mm512_loadu_epi64(words.as_ptr().cast()) }, 0);
         }
-        place(load(rest), lanes(rest.len()));
         low
     }
 

@@ -63,6 +63,24 @@ fn random_sorts_agree_when_they_spill() {
 }
 
 #[test]
+fn keys_of_one_word_agree_in_one_pass_and_two() {
+    let place = Place::with(&[]);
+    let orders = ["-n", "-nr", "-ns", "-nu", "-r"];
+    for (seed, digits) in (0..).zip([2, 12, 7, 14, 7, 17, 12, 3, 16, 7]) {
+        let (mut rng, order) = (Rng::with_seed(seed), orders[seed as usize % orders.len()]);
+        let line = |_| match rng.i64(-(10i64.pow(digits))..10i64.pow(digits)) {
+            _ if order == "-r" => (0..7).map(|_| rng.alphanumeric()).chain(['\n']).collect(),
+            value if rng.u32(..150_000) == 0 => format!("{value:+03}.50\n"),
+            value => format!("{}\n", value >> rng.u8(..40).saturating_sub(20)),
+        };
+        let input = (0..700_000).map(line).collect::<String>().into();
+        let memory = if seed < 5 { "16M" } else { "256M" };
+        compare(&place, seed, &Case { options: vec![order.into()], input }, &["-S", memory])
+            .unwrap();
+    }
+}
+
+#[test]
 fn lines_near_the_limit_agree_through_many_passes() {
     let mut rng = Rng::with_seed(0);
     let line = |n| format!("{}{n}\n", "x".repeat([10, 700_000, 1_900_000][rng.usize(..3)]));

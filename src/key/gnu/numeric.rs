@@ -10,11 +10,11 @@ use crate::key::digits;
 #[inline]
 pub fn encode(value: &[u8], out: &mut Vec<u8>) {
     let value = skip_blanks(value);
-    if decimal::encode_plain(value, b'.', out) {
+    if decimal::append_plain(value, b'.', out) {
         return;
     }
     let (number, rest) = leading(value);
-    if !decimal::encode_plain(&value[..value.len() - rest.len()], b'.', out) {
+    if !decimal::append_plain(&value[..value.len() - rest.len()], b'.', out) {
         number.encode(out);
     }
 }

@@ -155,3 +155,42 @@ fn likely_mistakes_are_warned_of() {
     let mixed = "v\n2021-01-01 10:00\n2021-01-01 10:00Z\n";
     assert!(layout("a.csv", DATES, mixed).warnings[0].contains("`zone`"));
 }
+
+/// A row by itself is too short for the loop over tidy rows, and `try_sort` holds the two equal.
+#[test]
+fn tidy_rows_among_others_sort_by_their_values() {
+    const NAMES: [&str; 7] =
+        ["a", "Ab", " b", "b c", "é", "x\u{1}y", "a name of more than thirty-two bytes"];
+    for seed in 0..32 {
+        let mut rng = fastrand::Rng::with_seed(seed);
+        let [name_down, value_down, comma, crlf] = [1, 2, 4, 8].map(|bit| seed & bit != 0);
+        let row = |_| {
+            let name = NAMES[rng.usize(..if seed < 16 { 2 } else { NAMES.len() })];
+            let thousandths =
+                (rng.i64(..) >> rng.u8(10..64)) / 10i64.pow(rng.u32(..2)) * 10i64.pow(rng.u32(..4));
+            let (sign, size) = (if thousandths < 0 { "-" } else { "" }, thousandths.abs());
+            let mut value = format!("{sign}{}.{:03}", size / 1000, size % 1000);
+            if rng.bool() {
+                value = value.trim_end_matches('0').trim_end_matches('.').into();
+            }
+            let (value, filler) =
+                (value.replace('.', if comma { "," } else { "." }), "7".repeat(rng.usize(..45)));
+            let text = format!("{value};{filler};{name}{}", if crlf { "\r\n" } else { "\n" });
+            (name.trim(), if value_down { -thousandths } else { thousandths }, text)
+        };
+        let mut rows: Vec<_> = (0..400).map(row).collect();
+        let file = |rows: &[(&str, i64, String)]| {
+            rows.iter().fold("v;w;n\n".to_owned(), |all, row| all + &row.2)
+        };
+        let input = file(&rows);
+        rows.sort_by(|a, b| {
+            if name_down { b.0.cmp(a.0) } else { a.0.cmp(b.0) }.then(a.1.cmp(&b.1))
+        });
+        let [name, value] = [name_down, value_down].map(|down| if down { ":desc" } else { "" });
+        let mark = if comma { ',' } else { '.' };
+        let manifest = format!(
+            "keys = ['n:text{name}', 'v:number{value}']\ndecimal = '{mark}'\ndelimiter = ';'"
+        );
+        sorts("a.csv", &manifest, input, file(&rows));
+    }
+}

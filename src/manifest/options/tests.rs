@@ -61,8 +61,8 @@ fn whole_lines_are_their_own_keys() {
 
 #[test]
 fn a_canonical_number_does_not_carry_its_line() {
-    assert_eq!(key("-n", "-999999999999").len(), 7);
-    assert_eq!(key("-nr", "1234.56").len(), 5);
+    assert_eq!(key("-n", "-999999999999").len(), 8);
+    assert_eq!(key("-nr", "1234567890.56").len(), 8);
     let spellings = [" 7", "07", "7", "7 up", "7.0"];
     assert!(spellings.map(|line| key("-n", line)).is_sorted_by(|a, b| a < b));
     assert!(spellings.map(|line| key("-nr", line)).is_sorted_by(|a, b| a > b));

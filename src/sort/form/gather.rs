@@ -1,5 +1,6 @@
 //! Copies the records of a batch into sorted order.
 
+use std::ops::BitXor;
 use std::sync::Arc;
 
 use super::order::{Numbering, is_sorted, sort_entries};
@@ -9,7 +10,10 @@ use crate::sort::bytes::{CopyLoop, copy};
 use crate::sys::scan::prefetch;
 
 /// How many records ahead the bytes are prefetched.
-const AHEAD: usize = 24;
+const AHEAD: usize = 48;
+
+/// So many bytes can be expected to stay in the shared cache while they are gathered.
+const CACHED: usize = 8 << 20;
 
 /// Which records a run needs.
 #[derive(Clone, Debug, Default)]
@@ -55,11 +59,14 @@ fn select<'a>(
     entries: &'a mut [u64],
     spare: &mut [u64],
 ) -> &'a [u64] {
-    let mut count = 0;
-    for record in 0..records.count() {
-        entries[count] = record as u64;
-        let ceiling = selection.ceiling.as_deref();
-        count += usize::from(ceiling.is_none_or(|ceiling| records.key(record).bytes() < ceiling));
+    let mut count = records.count();
+    entries[..count].iter_mut().zip(0..).for_each(|(entry, record)| *entry = record);
+    if let Some(ceiling) = selection.ceiling.as_deref() {
+        count = 0;
+        for (key, record) in records.keys().zip(0..) {
+            entries[count] = record;
+            count += usize::from(key.bytes() < ceiling);
+        }
     }
     sort_entries(records, &mut entries[..count], &mut spare[..count]);
     let limit = selection.limit.map_or(count, |limit| limit.min(count as u64) as usize);
@@ -97,14 +104,17 @@ fn gather(
     };
     let (mut bytes, mut bounds) = (pool.buffer(total), pool.buffer(4 * (entries.len() + 1)));
     let (out, new) = (&mut bytes[..], &mut bounds.words_mut::<u32>()[..=entries.len()]);
-    Gather { data, old, entries, numbering, out, new, origins }.run_for(total, entries.len());
-    Strings { bytes: bytes.into(), bounds }
+    let width = from.width;
+    Gather { data, old, width, entries, numbering, out, new, origins }
+        .run_for(total, entries.len());
+    Strings { bytes: bytes.into(), bounds, width }
 }
 
 /// Copies the strings that `entries` name from `data` to `out`, whose bounds are `old` and `new`.
 struct Gather<'a> {
     data: &'a [u8],
     old: &'a [u32],
+    width: Option<usize>,
     entries: &'a [u64],
     numbering: Numbering,
     out: &'a mut [u8],
@@ -119,16 +129,30 @@ impl CopyLoop for Gather<'_> {
     /// independent, and many cache misses overlap.
     #[inline(always)]
     fn run<const WIDTH: usize>(self) {
-        let Self { data, old, entries, numbering, out, new, origins } = self;
+        let Self { data, old, width, entries, numbering, out, new, origins } = self;
         let (origins, base) = (&mut origins[..entries.len()], old[0]);
+        let places = entries.iter().map(|&entry| numbering.record(entry)).zip(&mut *origins);
         let mut end = 0;
         new[0] = 0;
-        for ((&entry, origin), bound) in entries.iter().zip(&mut *origins).zip(&mut new[1..]) {
-            let record = numbering.record(entry);
-            end += old[record + 1] - old[record];
-            (*bound, *origin) = (end, old[record] - base);
+        if let Some(width) = width {
+            for ((record, origin), bound) in places.zip(&mut new[1..]) {
+                end += width as u32;
+                (*bound, *origin) = (end, record as u32 * width as u32);
+            }
+        } else {
+            warm(old, entries.len());
+            for ((record, origin), bound) in places.zip(&mut new[1..]) {
+                end += old[record + 1] - old[record];
+                (*bound, *origin) = (end, old[record] - base);
+            }
         }
         let data = &data[base as usize..];
+        warm(&data[..(old[old.len() - 1] - base) as usize], entries.len());
+        if width == Some(8) {
+            let (words, out) = (data.as_chunks::<8>().0, out.as_chunks_mut::<8>().0);
+            let pairs = out.iter_mut().zip(&*origins);
+            return pairs.for_each(|(word, &origin)| *word = words[origin as usize / 8]);
+        }
         for (at, (&origin, bounds)) in origins.iter().zip(new.windows(2)).enumerate() {
             if let Some(&ahead) = origins.get(at + AHEAD) {
                 for line in 0..WIDTH.div_ceil(64) {
@@ -139,5 +163,16 @@ impl CopyLoop for Gather<'_> {
             let length = (bounds[1] - bounds[0]) as usize;
             copy::<WIDTH>(out, bounds[0] as usize, data, origin as usize, length);
         }
+    }
+}
+
+/// Reads `items` from end to end, if they fit the cache and about so many `visits` at random would
+/// touch them all. In order, memory delivers them at several times the rate.
+#[inline(always)]
+fn warm<T: Copy + Default + BitXor<Output = T>>(items: &[T], visits: usize) {
+    let bytes = size_of_val(items);
+    if bytes <= CACHED.min(128 * visits) {
+        let lines = items.iter().step_by(64 / size_of::<T>());
+        std::hint::black_box(lines.fold(T::default(), |sum, &item| sum ^ item));
     }
 }

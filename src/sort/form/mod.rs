@@ -25,6 +25,7 @@ use crate::error::{Error, Fault};
 use crate::memory::{Buffer, Lease, Share};
 use crate::record::Codec;
 use crate::stripe::{Blob, Contents, Placement};
+use crate::sys::machine;
 
 /// A segment's records are sampled, to size it, once it holds this many bytes.
 const SAMPLE: usize = 16 << 10;
@@ -283,6 +284,7 @@ impl Former {
         let codec = self.codec.clone();
         let place = self.engine.queue.take(Share::Writing, |_, _| 1);
         self.engine.workers.run(move || {
+            machine::give_way();
             segment.form(codec, buffer, lease);
             drop(place);
         });

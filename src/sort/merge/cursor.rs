@@ -5,6 +5,8 @@
 //! moves no record. Threads merge the pieces between cuts independently, and a seek is a jump by
 //! the fences followed by cuts whose pieces are thrown away.
 
+use std::hint::select_unpredictable;
+use std::ops::Range;
 use std::sync::Arc;
 
 use super::supply::{Arrivals, Slice, Supply};
@@ -34,13 +36,26 @@ struct Point<'a> {
 }
 
 impl Point<'_> {
-    /// How many records of a slice of `chain` come no later than this point.
-    fn admits(self, slice: &Slice, chain: usize) -> usize {
-        let (records, early) = (slice.records(), |key: &[u8]| Point { key, chain } <= self);
-        match early(records.key(0).bytes()) {
-            true => records.count_before(early),
-            false => 0,
+    /// How many records of each slice, given with its chain, come no later than this point. The
+    /// searches go in step, so that their cache misses overlap.
+    fn admits<'a>(self, slices: impl Iterator<Item = (&'a Slice, usize)>) -> Vec<usize> {
+        let search =
+            |(slice, chain): (&'a Slice, _)| (slice.records(), chain, 0..slice.range.len());
+        let mut searches: Vec<_> = slices.map(search).collect();
+        let middle = |range: &Range<usize>| range.start + range.len() / 2;
+        let longest = searches.iter().map(|(.., range)| range.len()).max().unwrap_or(0);
+        for _ in 0..usize::BITS - longest.leading_zeros() {
+            for (records, _, range) in &searches {
+                records.prefetch_key(middle(range), 0);
+            }
+            for (records, chain, range) in searches.iter_mut().filter(|it| !it.2.is_empty()) {
+                let at = middle(range);
+                let early = Point { key: records.key(at).bytes(), chain: *chain } <= self;
+                (range.start, range.end) =
+                    select_unpredictable(early, (at + 1, range.end), (range.start, at));
+            }
         }
+        searches.into_iter().map(|(.., range)| range.start).collect()
     }
 }
 
@@ -126,7 +141,8 @@ impl Cursor {
             self.offset += chains[id.chain()].offset(id.block());
             if id != start {
                 let mut slice = self.supply.load(id)?;
-                slice.range.end = slice.range.start + point.admits(&slice, id.chain());
+                slice.range.end =
+                    slice.range.start + point.admits([(&slice, id.chain())].into_iter())[0];
                 self.pass(id.chain(), &slice);
             }
         }
@@ -211,7 +227,7 @@ impl Cursor {
             return End::Exhausted;
         };
         let slices = offers.iter().flat_map(|offer| offer.slices.iter().map(|s| (s, offer.chain)));
-        let admitted: Vec<_> = slices.map(|(slice, chain)| point.admits(slice, chain)).collect();
+        let admitted = point.admits(slices);
         let slices = offers.iter_mut().flat_map(|offer| &mut offer.slices);
         slices.zip(admitted).for_each(|(slice, count)| slice.range.end = slice.range.start + count);
         offers.iter_mut().for_each(|offer| offer.slices.retain(|slice| !slice.range.is_empty()));

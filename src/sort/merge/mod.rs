@@ -1,5 +1,6 @@
 //! The lazy merge: any stretch of the sorted order, made when it is asked for.
 
+mod code;
 mod cursor;
 mod schedule;
 mod stream;

@@ -17,6 +17,7 @@ use super::tree::{self, Duplicates, MOST_SLICES};
 use crate::error::{Result, contain};
 use crate::memory::Buffer;
 use crate::sort::plan::Window;
+use crate::sys::machine;
 use crate::sys::workers::spawn;
 
 const FIRST_PIECE: usize = 128 << 10;
@@ -133,6 +134,7 @@ impl Shared {
     }
 
     fn merge_ahead(&self) {
+        machine::give_way();
         let mut queue = self.queue.lock();
         while !queue.closed {
             match queue.begun < queue.taken + self.ahead(&queue) {

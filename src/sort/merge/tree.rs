@@ -1,31 +1,19 @@
-//! Merges sorted slices with a loser tree and offset-value codes.
+//! Merges sorted slices with a loser tree.
 //!
-//! Keys are read as columns of six bytes, after the prefix that the whole piece shares. A key's
-//! code is one word: how early it first differs from the key before it in the output, its value in
-//! that column, and its leaf. The lesser code is the lesser key, and the loser's code stays valid,
-//! so a match is a `min` and a `max` with no branch. Keys are looked at only when two codes tie.
+//! A match is a `min` and a `max` of two [codes](super::code), with no branch. Keys are looked at
+//! only when two codes tie.
 
+use super::code::{Coder, DONE, EQUAL, FAR, LEAF, WholeCoder};
 use crate::sort::batch::Records;
 use crate::sort::bytes::{CopyLoop, Key, copy};
 use crate::sys::machine::at_best;
 use crate::sys::scan::prefetch;
 
-const LEAF_BITS: u32 = 11;
-const LEAF: u64 = (1 << LEAF_BITS) - 1;
-
 /// The most slices in one merge.
-pub const MOST_SLICES: usize = 1 << LEAF_BITS;
+pub const MOST_SLICES: usize = LEAF as usize + 1;
 
-const COLUMN: usize = 6;
-const COLUMNS: usize = 29;
-const RANK_SHIFT: u32 = 59;
-
-/// The code of a key that equals the one before it.
-const EQUAL: u64 = 0;
-/// The code of one that differs only after the last column, or only in length.
-const FAR: u64 = 1 << RANK_SHIFT;
-/// The code of a slice that has run out.
-const DONE: u64 = 31 << RANK_SHIFT;
+/// So many records are picked, and then copied. In one loop, matches would wait for the copies.
+const PICKS: usize = 256;
 
 /// How much a merge wrote.
 #[derive(Clone, Copy, Debug, Default)]
@@ -66,7 +54,7 @@ pub fn merge(
         }
         return Merged { bytes, records };
     }
-    let mut tree = Tree::new(slices, codes);
+    let mut tree = Tree::new(slices, duplicates, codes);
     let (mut winner, mut least_written) = (tree.build(), EQUAL);
     if let Duplicates::Drop(previous) = duplicates {
         least_written = FAR;
@@ -93,35 +81,38 @@ impl CopyLoop for Drain<'_> {
     #[inline(always)]
     fn run<const WIDTH: usize>(self) -> Merged {
         let Self { mut tree, mut winner, least_written, records, out } = self;
-        let (mut merged, mut losers) = (Merged::default(), std::mem::take(&mut tree.losers));
-        let losers = &mut losers[..];
-        for _ in 0..records {
-            let number = (winner & LEAF) as usize;
-            let leaf = &mut tree.leaves[number];
-            let (end, start) = (leaf.bounds[leaf.at + 1] as usize, leaf.bounds[leaf.at] as usize);
-            if winner >= least_written {
-                copy::<WIDTH>(out, merged.bytes, leaf.data, start, end - start);
+        let (mut merged, mut picks) = (Merged::default(), [Pick::default(); PICKS]);
+        for done in (0..records).step_by(PICKS) {
+            let picks = &mut picks[..PICKS.min(records - done)];
+            let picked = match tree.may_tie {
+                true => tree.pick::<true>(&mut winner, least_written, picks),
+                false => tree.pick::<false>(&mut winner, least_written, picks),
+            };
+            for &Pick { leaf, at } in &picks[..picked] {
+                let (Records { data, bounds, .. }, at) = (&tree.slices[leaf as usize], at as usize);
+                let (end, start) = (bounds[at + 1] as usize, bounds[at] as usize);
+                // There are more streams here than the processor follows by itself.
+                prefetch(bounds, at + 16);
+                for line in 1..=WIDTH.div_ceil(64) {
+                    prefetch(data, end + 64 * line + WIDTH / 2);
+                }
+                copy::<WIDTH>(out, merged.bytes, data, start, end - start);
                 merged.bytes += end - start;
-                merged.records += 1;
             }
-            for line in 1..=WIDTH.div_ceil(64) {
-                prefetch(leaf.data, end + 64 * line + WIDTH / 2);
-            }
-            leaf.at += 1;
-            winner = std::mem::replace(&mut leaf.next, leaf.codes[leaf.at + 1]);
-            let mut node = (losers.len() + number) / 2;
-            while node > 0 {
-                (winner, losers[node]) = tree.play(winner, losers[node]);
-                node /= 2;
-            }
+            merged.records += picked;
         }
         merged
     }
 }
 
+/// A record: the leaf of its slice, and its number there.
+#[derive(Clone, Copy, Default)]
+struct Pick {
+    leaf: u32,
+    at: u32,
+}
+
 struct Leaf<'a> {
-    data: &'a [u8],
-    bounds: &'a [u32],
     codes: &'a [u64],
     /// The number of its current record.
     at: usize,
@@ -133,49 +124,99 @@ struct Tree<'a> {
     slices: &'a [Records<'a>],
     leaves: Vec<Leaf<'a>>,
     /// The code of the loser at each node. The root is node 1.
-    losers: Vec<u64>,
+    losers: Box<[u64; MOST_SLICES]>,
     coder: Coder,
+    /// Whether the codes are the coder's, and not whole keys.
+    may_tie: bool,
 }
 
 impl<'a> Tree<'a> {
     /// Codes each record against the one before it in its slice. This pass reads each slice from
     /// end to end, which the processor prefetches, and leaves it in the cache for the merge.
-    fn new(slices: &'a [Records<'a>], mut room: &'a mut [u64]) -> Self {
-        let first = slices[0].key(0);
-        let ends = slices.iter().flat_map(|slice| [slice.key(0), slice.key(slice.count() - 1)]);
-        let coder = Coder { depth: ends.map(|key| first.shared(key, 0)).min().unwrap_or(0) };
-        let leaves = (0..).zip(slices).map(|(leaf, slice)| {
-            let (codes, rest) = std::mem::take(&mut room).split_at_mut(slice.count() + 2);
-            room = rest;
-            at_best(
-                #[inline(always)]
-                || coder.code_slice(*slice, leaf, codes),
-            );
-            Leaf { data: slice.data, bounds: slice.bounds, next: codes[1], codes, at: 0 }
+    fn new(slices: &'a [Records<'a>], duplicates: Duplicates, mut room: &'a mut [u64]) -> Self {
+        let each = slices.iter().filter_map(|slice| room.split_off_mut(..slice.count() + 2));
+        let (coder, mut codes) = (Coder::new(slices), Vec::from_iter(each));
+        let mut code = |fill: &dyn Fn(Records, u64, &mut [u64]) -> bool| {
+            (0..)
+                .zip(slices)
+                .zip(&mut codes)
+                .all(|((leaf, slice), codes)| fill(*slice, leaf, codes))
+        };
+        let whole = WholeCoder::new(slices).filter(|_| matches!(duplicates, Duplicates::Keep));
+        let may_tie = !whole.is_some_and(|whole| {
+            code(&|slice, leaf, codes| {
+                at_best(
+                    #[inline(always)]
+                    || whole.fill(slice, leaf, codes),
+                )
+            })
         });
-        let leaves = leaves.collect();
-        Self { slices, leaves, losers: vec![DONE; slices.len().next_power_of_two()], coder }
+        if may_tie {
+            code(&|slice, leaf, codes| {
+                at_best(
+                    #[inline(always)]
+                    || coder.fill(slice, leaf, codes),
+                );
+                true
+            });
+        }
+        let leaves = codes.into_iter().map(|codes| Leaf { next: codes[1], codes, at: 0 }).collect();
+        Self { slices, leaves, losers: Box::new([DONE; MOST_SLICES]), coder, may_tie }
     }
 
     /// Plays all matches once, and returns the winner.
     fn build(&mut self) -> u64 {
-        let width = self.losers.len();
+        let width = self.leaves.len().next_power_of_two();
         let mut winners = vec![DONE; 2 * width];
         for (winner, leaf) in winners[width..].iter_mut().zip(&self.leaves) {
             *winner = leaf.codes[0];
         }
         for node in (1..width).rev() {
             (winners[node], self.losers[node]) =
-                self.play(winners[2 * node], winners[2 * node + 1]);
+                self.play(winners[2 * node], winners[2 * node + 1], self.may_tie);
         }
         winners[1]
     }
 
+    /// Takes a record for each of `picks`, beginning with `winner`. Keeps those with a code of
+    /// `least` or more, and returns their count.
+    #[inline(never)]
+    fn pick<const MAY_TIE: bool>(
+        &mut self,
+        winner: &mut u64,
+        least: u64,
+        picks: &mut [Pick],
+    ) -> usize {
+        let (mut code, mut picked, width) = (*winner, 0, self.leaves.len().next_power_of_two());
+        for _ in 0..picks.len() {
+            let number = (code & LEAF) as usize;
+            let leaf = &mut self.leaves[number];
+            picks[picked] = Pick { leaf: number as u32, at: leaf.at as u32 };
+            picked += usize::from(code >= least);
+            prefetch(leaf.codes, leaf.at + 10);
+            code = std::mem::replace(&mut leaf.next, leaf.codes[leaf.at + 2]);
+            leaf.at += 1;
+            let mut node = (width + number) / 2 % MOST_SLICES;
+            while node > 0 {
+                (code, self.losers[node]) = self.play(code, self.losers[node], MAY_TIE);
+                node /= 2;
+            }
+        }
+        *winner = code;
+        picked
+    }
+
     /// The winner and the loser of a match.
     #[inline(always)]
-    fn play(&self, a: u64, b: u64) -> (u64, u64) {
-        // Two keys that both equal the last one out are ordered by their leaves alone.
-        if ((a ^ b) <= LEAF) & (a > LEAF) { self.break_tie(a, b) } else { (a.min(b), a.max(b)) }
+    fn play(&self, a: u64, b: u64, may_tie: bool) -> (u64, u64) {
+        if may_tie && a ^ b <= LEAF {
+            std::hint::cold_path();
+            // Two keys that both equal the last one out are ordered by their leaves alone.
+            if std::hint::black_box(a) > LEAF {
+                return self.break_tie(a, b);
+            }
+        }
+        (a.min(b), a.min(b) ^ (a ^ b))
     }
 
     #[inline(never)]
@@ -185,67 +226,12 @@ impl<'a> Tree<'a> {
         if early >= DONE {
             return (early, late);
         }
-        let (early_key, late_key) = (self.key(early), self.key(late));
-        let agreed = (COLUMNS + 2 - (early >> RANK_SHIFT) as usize).min(COLUMNS);
-        let shared = early_key.shared(late_key, self.coder.depth + agreed * COLUMN);
-        let ((winner, base), (loser, key)) = std::hint::select_unpredictable(
-            early_key.order_at(late_key, shared).is_le(),
-            ((early, early_key), (late, late_key)),
-            ((late, late_key), (early, early_key)),
-        );
-        (winner, self.coder.code(key, base, shared) | loser & LEAF)
+        self.coder.break_tie((early, self.key(early)), (late, self.key(late)))
     }
 
     #[inline(always)]
     fn key(&self, code: u64) -> Key<'a> {
         let leaf = (code & LEAF) as usize;
         self.slices[leaf].key(self.leaves[leaf].at)
-    }
-}
-
-/// Makes codes for keys that agree before `depth`.
-#[derive(Clone, Copy)]
-struct Coder {
-    depth: usize,
-}
-
-impl Coder {
-    /// Fills `codes` for the slice at `leaf`. Neighbours mostly differ in the first column, or
-    /// else mostly do not, so the branch between the two ways is well predicted.
-    #[inline(always)]
-    fn code_slice(self, slice: Records, leaf: u64, codes: &mut [u64]) {
-        let (codes, past_the_end) = codes.split_at_mut(slice.count());
-        past_the_end.fill(DONE | leaf);
-        let (mut before, mut first_before) = (slice.key(0), DONE);
-        for (key, code) in slice.keys().zip(codes) {
-            key.prefetch(1536);
-            let first = self.column(key, 0);
-            *code = match first == first_before {
-                true => self.code(key, before, key.shared(before, self.depth)) | leaf,
-                false => first | leaf,
-            };
-            (before, first_before) = (key, first);
-        }
-    }
-
-    /// The code of `key` against `base`, which is no greater and shares `shared` bytes with it.
-    #[inline(always)]
-    fn code(self, key: Key, base: Key, shared: usize) -> u64 {
-        let column = (shared - self.depth) / COLUMN;
-        if shared < base.length() && column < COLUMNS {
-            self.column(key, column)
-        } else if key.length() == shared {
-            EQUAL
-        } else {
-            // `base` has ended, and counts as zeros from there on, which `key` may hold too.
-            let codes = (column..COLUMNS).map(|at| (self.column(key, at), self.column(base, at)));
-            codes.into_iter().find(|(own, base)| own != base).map_or(FAR, |(own, _)| own)
-        }
-    }
-
-    #[inline(always)]
-    fn column(self, key: Key, column: usize) -> u64 {
-        let value = key.word(self.depth + column * COLUMN) >> (64 - 8 * COLUMN);
-        ((COLUMNS + 1 - column) as u64) << RANK_SHIFT | value << LEAF_BITS
     }
 }
