@@ -130,10 +130,16 @@ pub fn copy<const WIDTH: usize>(
     start: usize,
     length: usize,
 ) {
-    if length <= WIDTH {
+    if length > WIDTH {
+        copy_long(&mut to[at..at + length], &from[start..start + length]);
+    } else if WIDTH <= 64 {
         to[at..at + WIDTH].copy_from_slice(window::<WIDTH>(from, start));
     } else {
-        copy_long(&mut to[at..at + length], &from[start..start + length]);
+        // Two halves that overlap read no cache line beyond the end.
+        let (to, from, half) = (&mut to[at..at + WIDTH], window::<WIDTH>(from, start), WIDTH / 2);
+        let second = length.max(half) - half;
+        to[..half].copy_from_slice(&from[..half]);
+        to[second..second + half].copy_from_slice(&from[second..second + half]);
     }
 }
 

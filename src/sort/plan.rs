@@ -78,7 +78,7 @@ pub fn block_size(budget: usize, segments: usize, disks: Disks) -> usize {
     let (divisor, largest) = match (disks, segments) {
         (Disks::Slow, 0..96) => (384, 4 << 20),
         (Disks::Slow, _) => (2560, 4 << 20),
-        (Disks::Fast, 0..384) => (1120, 1 << 20),
+        (Disks::Fast, 0..160) => (1120, 1 << 20),
         (Disks::Fast, _) => (2048, 1 << 20),
     };
     (budget / divisor).clamp((budget / 512).min(32 << 10), largest)
@@ -149,7 +149,7 @@ impl Demand {
     }
 
     fn best_prefetch(self) -> usize {
-        (self.blocks / 4).max(self.blocks / self.chains.max(1) * 16 * self.stripes)
+        (self.blocks / 8).max(self.blocks / self.chains.max(1) * 16 * self.stripes)
     }
 }
 

@@ -77,9 +77,11 @@ fn ten_times(bench: &Bench) -> Result<()> {
 
     let scratch = bench.scratch()?;
     let large = BINARY.input_in(scratch.path(), bench.scaled(100_000_000))?;
-    let seconds = mount.sort_and_verify(&large)?;
+    let first = mount.sort_and_verify(&large)?;
+    let times = Times::of(bench, || mount.sort(&large))?;
     let what = format!("{}, beside the row above", report::size(large.bytes));
-    row(&what, &report::duration(seconds), Some((seconds / base.median(), 13.0)), &mount, BUDGET)
+    let seconds = format!("{times} s; {first:.2} s to warm up");
+    row(&what, &seconds, Some((times.median() / base.median(), 13.0)), &mount, BUDGET)
 }
 
 fn concurrent(bench: &Bench) -> Result<()> {

@@ -155,10 +155,13 @@ impl CopyLoop for Gather<'_> {
         }
         for (at, (&origin, bounds)) in origins.iter().zip(new.windows(2)).enumerate() {
             if let Some(&ahead) = origins.get(at + AHEAD) {
-                for line in 0..WIDTH.div_ceil(64) {
-                    prefetch(data, ahead as usize + 64 * line);
+                let last = match WIDTH {
+                    ..=64 => WIDTH - 1,
+                    _ => (new[at + AHEAD + 1] - new[at + AHEAD]).saturating_sub(1) as usize,
+                };
+                for line in 0..=WIDTH.div_ceil(64) {
+                    prefetch(data, ahead as usize + last.min(64 * line));
                 }
-                prefetch(data, ahead as usize + WIDTH - 1);
             }
             let length = (bounds[1] - bounds[0]) as usize;
             copy::<WIDTH>(out, bounds[0] as usize, data, origin as usize, length);
