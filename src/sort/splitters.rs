@@ -4,6 +4,8 @@
 //! of a stable sort. No two records tie in it, so even equal keys spread over the parts. Any
 //! splitters give a right result: the sample decides only the balance.
 
+use std::sync::OnceLock;
+
 use serde::{Deserialize, Serialize};
 
 use crate::stripe::scramble;
@@ -114,7 +116,7 @@ impl Sample {
             let first = candidates.partition_point(|candidate| candidate.point.key < *key);
             points.push(candidates[if unique { first } else { at }].point.clone());
         }
-        Splitters { points, unique }
+        Splitters { points, unique, heads: OnceLock::new() }
     }
 
     fn random(&mut self, bound: u64) -> u64 {
@@ -179,6 +181,9 @@ impl Sample {
 pub struct Splitters {
     points: Vec<Point>,
     unique: bool,
+    /// The [`head`] of each point's key. They place most records with no branch to mispredict.
+    #[serde(skip)]
+    heads: OnceLock<Vec<u64>>,
 }
 
 impl Splitters {
@@ -194,6 +199,12 @@ impl Splitters {
     /// duplicates, and have no part at all.
     #[inline]
     pub fn part(&self, key: &[u8], position: u64) -> Option<usize> {
+        let heads = self.heads.get_or_init(|| self.points.iter().map(|at| head(&at.key)).collect());
+        let own = head(key);
+        let before = heads.partition_point(|&head| head < own);
+        if heads.get(before) != Some(&own) {
+            return Some(before);
+        }
         if !self.unique {
             let record = (key, position);
             return Some(self.points.partition_point(|at| (&*at.key, at.position) <= record));
@@ -201,6 +212,17 @@ impl Splitters {
         let part = self.points.partition_point(|at| &*at.key <= key);
         let first = self.points[..part].last();
         first.is_none_or(|first| position <= first.position || *first.key != *key).then_some(part)
+    }
+}
+
+/// The first eight bytes of `key`, padded with zeros, as a number.
+#[inline]
+fn head(key: &[u8]) -> u64 {
+    match key.first_chunk() {
+        Some(bytes) => u64::from_be_bytes(*bytes),
+        None => {
+            key.iter().zip(1..).fold(0, |head, (&byte, at)| head | u64::from(byte) << (64 - 8 * at))
+        }
     }
 }
 
