@@ -50,9 +50,17 @@ pub fn is_sorted(records: Records) -> bool {
     (1..records.count()).all(|index| records.key(index - 1).order(records.key(index), 0).is_le())
 }
 
+/// Whether each record is to come before the one before it.
+fn is_reversed(records: Records) -> bool {
+    records.keys().zip(records.keys().skip(1)).all(|(key, next)| key.order(next, 0).is_gt())
+}
+
 /// Sorts `entries`, which are record numbers in ascending order, by the records' keys. `spare` is
 /// as long.
 pub fn sort_entries(records: Records, entries: &mut [u64], spare: &mut [u64]) {
+    if is_reversed(records) {
+        return entries.reverse();
+    }
     at_best(
         #[inline(always)]
         || refine(records, entries, spare),

@@ -42,6 +42,13 @@ impl Point<'_> {
         let search =
             |(slice, chain): (&'a Slice, _)| (slice.records(), chain, 0..slice.range.len());
         let mut searches: Vec<_> = slices.map(search).collect();
+        // Among equal keys, and in data that is nearly in order, most slices have nothing to give.
+        searches.iter().for_each(|(records, ..)| records.prefetch_key(0, 0));
+        for (records, chain, range) in &mut searches {
+            if (Point { key: records.key(0).bytes(), chain: *chain }) > self {
+                range.end = 0;
+            }
+        }
         let middle = |range: &Range<usize>| range.start + range.len() / 2;
         let longest = searches.iter().map(|(.., range)| range.len()).max().unwrap_or(0);
         for _ in 0..usize::BITS - longest.leading_zeros() {
