@@ -82,7 +82,7 @@ pub struct StatusArgs {
     #[arg(long)]
     pub json: bool,
     /// An input, a view, a manifest, a directory in a mount, or the mountpoint
-    #[arg(value_hint = ValueHint::AnyPath)]
+    #[arg(default_value = ".", value_hint = ValueHint::AnyPath)]
     pub path: PathBuf,
 }
 

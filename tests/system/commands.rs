@@ -15,7 +15,7 @@ fn status_gives_the_reason_for_invalid_argument_by_any_of_a_files_paths() {
         for path in a.csv sorted/a.csv status/a.csv a.csv.sortfs.toml sorted .; do
             sortfs status mnt/$path
         done
-        cd mnt/sorted && sortfs status a.csv && cd ../..
+        cd mnt/sorted && sortfs status a.csv && sortfs status | grep -q a.csv && cd ../..
         "#,
     );
     assert_holds(&text, &["Invalid argument"]);
