@@ -13,7 +13,7 @@ use super::view::{Summary, View};
 use super::views::Stage;
 use crate::error::Error;
 use crate::memory::Share;
-use crate::sort::plan::Plan;
+use crate::sort::plan::{Disks, Plan};
 use crate::stripe::Traffic;
 
 impl Filesystem {
@@ -63,7 +63,8 @@ impl Filesystem {
         let engine = &self.store.engine;
         let block_size = recipe.spec.as_ref().ok().and_then(|spec| spec.block_size);
         let room = engine.budget.leases.capacity(Share::Writing);
-        let plan = Plan::new(size, engine.budget.bytes(), room, engine.threads, block_size);
+        let disks = view.as_ref().map_or(Disks::Fast, |view| Disks::of(&view.job.placement));
+        let plan = Plan::new(size, engine.budget.bytes(), room, engine.threads, block_size, disks);
         let passes = match &view {
             Some(view) if summary.merge_passes == 0 && view.output().merge.is_resident() => 1,
             Some(_) => 2 + summary.merge_passes,

@@ -209,18 +209,18 @@ pub struct Plan {
 }
 
 impl Plan {
-    /// The plan for `input` bytes of 100-byte records on fast disks, when leases may take `room` of `budget`.
+    /// The plan for `input` bytes of 100-byte records, when leases may take `room` of `budget`.
     pub fn new(
         input: u64,
         budget: usize,
         room: usize,
         threads: usize,
         block: Option<usize>,
+        disks: Disks,
     ) -> Self {
         let typical = Tally { bytes: 100, records: 1, key_bytes: 0 };
-        let run =
-            |runs| segment_bytes(segment_memory(room, threads, 1, runs, Disks::Fast), typical);
-        let block = |runs| block.unwrap_or(block_size(budget, runs, Disks::Fast));
+        let run = |runs| segment_bytes(segment_memory(room, threads, 1, runs, disks), typical);
+        let block = |runs| block.unwrap_or(block_size(budget, runs, disks));
         let reading = room / 4 * 3;
         let (mut demand, mut fan_in) =
             (Demand { longest: block(0), stripes: 1, ..Demand::default() }, 0);
@@ -279,7 +279,7 @@ mod tests {
 
     #[test]
     fn passes_grow_with_the_input() {
-        let passes = |input| Plan::new(input, 256 << 20, 208 << 20, 2, None).passes;
+        let passes = |input| Plan::new(input, 256 << 20, 208 << 20, 2, None, Disks::Fast).passes;
         assert_eq!([0, 100 << 20, 1 << 30, 10 << 30, 1 << 40].map(passes), [1, 1, 2, 2, 3]);
     }
 }

@@ -31,7 +31,8 @@ pub fn give_way() {
         if libc::syscall(libc::SYS_sched_getattr, 0, &raw mut attributes, SIZE, 0) == 0
             && attributes.sched_policy == libc::SCHED_OTHER as u32
         {
-            attributes.sched_policy = libc::SCHED_BATCH as u32;
+            // The threads of a disk's queue may be started from here, and must not inherit it.
+            attributes.sched_flags = libc::SCHED_FLAG_RESET_ON_FORK as u64;
             attributes.sched_runtime = SLICE_NANOSECONDS;
             libc::syscall(libc::SYS_sched_setattr, 0, &raw const attributes, 0);
         }

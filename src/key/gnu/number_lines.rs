@@ -142,3 +142,23 @@ fn canonical_integer(text: &[u8], start: usize) -> Option<i64> {
     let magnitude = digits::parse_last(text, text.len() - first)? as i64;
     Some(if negative { -magnitude } else { magnitude })
 }
+
+#[cfg(test)]
+mod tests {
+    use proptest::prelude::*;
+
+    use super::*;
+
+    proptest! {
+        #![proptest_config(crate::testing::seeded(2048))]
+
+        #[test]
+        fn the_portable_reader_takes_the_usual_spellings_as_the_vectors_do(
+            line in "-?[0-9]{0,18}|[-0-9]{0,6}[/: .]?[0-9]{0,9}",
+        ) {
+            let usual = line.parse::<i64>().ok().filter(|value| value.to_string() == line);
+            let expected = usual.filter(|&value| (1..10u64.pow(16)).contains(&value.unsigned_abs()));
+            prop_assert_eq!(canonical_integer(format!("{:7>16}{line}", "").as_bytes(), 16), expected);
+        }
+    }
+}
