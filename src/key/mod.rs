@@ -12,6 +12,7 @@ mod date_spelling;
 mod decimal;
 mod digits;
 pub mod gnu;
+pub mod integer_lines;
 pub mod ip;
 pub mod month;
 pub mod number;

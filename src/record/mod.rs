@@ -10,6 +10,7 @@ mod codec;
 mod encoding;
 mod framing;
 pub mod json;
+mod json_key;
 mod numerals;
 mod rule;
 mod text;

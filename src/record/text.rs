@@ -6,13 +6,14 @@
 
 use super::binary::append_inside;
 use super::cells::{Cells, Row, Split, trim};
-use super::json::{self, Flaw, Found};
-use super::rule::OR_LAST;
+use super::json;
+use super::json_key::{append_json, json_value};
 use super::tidy::Tidy;
 use super::wording::quoted;
-use super::{Codec, Encoding, Framing, KeyPlace, Kind, Numerals, Rule, Span, Value};
+use super::{Codec, Encoding, Framing, KeyPlace, Kind, Rule, Span, Value};
 use crate::error::Fault;
 use crate::key;
+use crate::key::integer_lines::{IntegerLines, pad};
 use crate::sys::machine::at_best;
 
 const QUOTE_REMEDY: &str =
@@ -62,6 +63,10 @@ pub struct TextCodec {
     split: Split,
     order: Order,
     tidy: Option<Tidy>,
+    /// Whether the only key is a number, and so is padded to a word.
+    padded: bool,
+    /// How a line is keyed that is all an integer, if that is then its only key.
+    integers: Option<IntegerLines>,
 }
 
 impl TextCodec {
@@ -91,11 +96,23 @@ impl TextCodec {
             (_, encoding) => encoding.name(),
         };
         let identity = format!("text/1 {encoding} end{} {keys}", framing.line_end.last());
-        let tidy = match &order {
-            Order::Keys(keys) => Tidy::new(keys),
-            _ => None,
+        let (tidy, number) = match &order {
+            Order::Keys(keys) => match &keys[..] {
+                [key] if matches!(key.rule.kind, Kind::Number(_)) => {
+                    (Tidy::new(keys, true), Some(key))
+                }
+                _ => (Tidy::new(keys, false), None),
+            },
+            _ => (None, None),
         };
-        Self { identity, framing, split, order, tidy }
+        let splits_numbers =
+            matches!(split, Split::At(b'-' | b'0'..=b'9') | Split::Quoted(b'-' | b'0'..=b'9'));
+        let integers = number
+            .filter(|key| matches!(key.place, Place::Column(0) | Place::Span(Span::WHOLE)))
+            .filter(|_| framing.encoding.unit() == 1 && !splits_numbers)
+            .map(|key| IntegerLines { descending: key.rule.descending, tag: 0 });
+        let padded = number.is_some();
+        Self { identity, framing, split, order, tidy, padded, integers }
     }
 
     /// Shows `visit` the value of each key in the whole `record`, with the key's index. What cannot
@@ -155,18 +172,19 @@ impl TextCodec {
         rule.append(self.span_value(raw, span, rule, buffer), out)
     }
 
-    /// Calls `append` with each record as it is in the file and in UTF-8, and the cheapest way to
-    /// split it.
+    /// Calls `append` with each record from `start` on, as it is in the file and in UTF-8, and the
+    /// cheapest way to split it.
     #[inline(always)]
     fn each_row(
         &self,
         data: &[u8],
+        mut start: usize,
         ends: &[u32],
         keys: &mut Vec<u8>,
         key_ends: &mut [u32],
         mut append: impl FnMut(Row, Row, Split, &mut Vec<u8>) -> Result<(), Fault>,
     ) -> Result<(), (usize, Fault)> {
-        let batch = &data[..ends.last().map_or(0, |&end| end as usize)];
+        let batch = &data[start..ends.last().map_or(start, |&end| end as usize)];
         let is_utf8 = self.framing.encoding.leaves(batch);
         let split = match self.split {
             Split::Quoted(delimiter) if memchr::memchr(b'"', batch).is_none() => {
@@ -176,7 +194,7 @@ impl TextCodec {
         };
         let spans_lines =
             matches!(split, Split::Quoted(_)) && self.framing.lines(batch) > ends.len();
-        let (mut start, mut misses, mut buffer) = (0, 0, Vec::new());
+        let (mut misses, mut buffer) = (0, Vec::new());
         let (mut index, mut tidy) = (0, self.tidy.as_ref().filter(|_| is_utf8));
         while index < ends.len() {
             if let (Some(columns), Split::At(delimiter)) = (tidy, split) {
@@ -201,11 +219,52 @@ impl TextCodec {
             if spans_lines {
                 self.check_quotes(row.text()).map_err(|fault| (index, fault))?;
             }
+            let key_start = keys.len();
             append(raw, row, split, keys).map_err(|fault| (index, fault))?;
+            if self.padded {
+                pad(keys, key_start);
+            }
             key_ends[index] = keys.len() as u32;
             (start, index) = (end as usize, index + 1);
         }
         Ok(())
+    }
+
+    /// Appends the keys in `list` of each record from `start` on.
+    fn append_listed(
+        &self,
+        list: &[TextKey],
+        data: &[u8],
+        start: usize,
+        ends: &[u32],
+        keys: &mut Vec<u8>,
+        key_ends: &mut [u32],
+    ) -> Result<(), (usize, Fault)> {
+        let buffer = &mut Vec::new();
+        self.each_row(
+            data,
+            start,
+            ends,
+            keys,
+            key_ends,
+            #[inline(always)]
+            |raw, row, split, out| {
+                let mut cells = Cells::new(row, split);
+                for key in list {
+                    match &key.place {
+                        Place::Column(index) => match cells.column(*index) {
+                            Some(cell) => key.rule.append_cell(cell.text(buffer), out)?,
+                            None => key.rule.append_null(out),
+                        },
+                        Place::Path(path) => append_json(row, path, &key.rule, buffer, out)?,
+                        Place::Span(span) => {
+                            self.append_span(raw.text(), *span, &key.rule, buffer, out)?
+                        }
+                    }
+                }
+                Ok(())
+            },
+        )
     }
 
     fn check_quotes(&self, text: &[u8]) -> Result<(), Fault> {
@@ -253,60 +312,6 @@ fn append_columns(cells: Cells, text: &Rule, buffer: &mut Vec<u8>, out: &mut Vec
     out.extend_from_slice(&END);
 }
 
-#[inline(always)]
-fn append_json(
-    row: Row,
-    path: &str,
-    rule: &Rule,
-    buffer: &mut Vec<u8>,
-    out: &mut Vec<u8>,
-) -> Result<(), Fault> {
-    let found = json::find(row, path.as_bytes(), buffer);
-    let done = match (&found, &rule.kind) {
-        (&Ok(Some(Found::String(text))), Kind::Text) => rule.append_tidy_text(text, out),
-        (&Ok(Some(Found::Literal(text))), Kind::Number(_)) => {
-            rule.append_tidy_number(Numerals::default(), text, out)
-        }
-        _ => false,
-    };
-    if done { Ok(()) } else { rule.append(json_value(found, row, rule)?, out) }
-}
-
-fn json_value<'a>(
-    found: Result<Option<Found<'a>>, Flaw>,
-    row: Row,
-    rule: &Rule,
-) -> Result<Value<'a>, Fault> {
-    Ok(match found {
-        Ok(None) => Value::Missing,
-        Ok(Some(Found::Nothing | Found::String(Row { len: 0, .. }))) => Value::Null,
-        Ok(Some(Found::String(text))) if rule.kind.is_text() => Value::Text(text.text()),
-        Ok(Some(Found::String(text))) => Value::of_cell(text.text(), &rule.kind),
-        Ok(Some(Found::Literal(b"NaN"))) if !rule.kind.is_text() => Value::Null,
-        Ok(Some(Found::Literal(text))) => Value::Literal(text),
-        Ok(Some(Found::Nested(_))) | Err(Flaw::Syntax) if rule.lenient => Value::Null,
-        Ok(Some(Found::Nested(text))) => {
-            return Err(Fault::new(format!(
-                "{} in {} is an object or an array; extend the path to one value in it, {OR_LAST}",
-                quoted(text),
-                rule.label
-            )));
-        }
-        Err(Flaw::Syntax) => {
-            return Err(Fault::new(format!(
-                "{} is not a whole JSON object; put each object on a line of its own, {OR_LAST}",
-                quoted(row.text())
-            )));
-        }
-        Err(Flaw::TooDeep) => {
-            return Err(Fault::new(format!(
-                "the JSON is nested deeper than the limit of {} levels; flatten the record",
-                json::MAX_DEPTH
-            )));
-        }
-    })
-}
-
 impl Codec for TextCodec {
     fn identity(&self) -> &str {
         &self.identity
@@ -340,40 +345,30 @@ impl Codec for TextCodec {
                 append_inside(0, 1, data, ends, keys, key_ends);
                 Ok(())
             }
-            Order::Line => self.each_row(data, ends, keys, key_ends, |_, row, _, out| {
+            Order::Line => self.each_row(data, 0, ends, keys, key_ends, |_, row, _, out| {
                 out.extend_from_slice(row.text());
                 Ok(())
             }),
             Order::Columns => {
                 let text = Rule::default();
-                self.each_row(data, ends, keys, key_ends, |_, row, split, out| {
+                self.each_row(data, 0, ends, keys, key_ends, |_, row, split, out| {
                     append_columns(Cells::new(row, split), &text, buffer, out);
                     Ok(())
                 })
             }
-            Order::Keys(list) => self.each_row(
-                data,
-                ends,
-                keys,
-                key_ends,
-                #[inline(always)]
-                |raw, row, split, out| {
-                    let mut cells = Cells::new(row, split);
-                    for key in list {
-                        match &key.place {
-                            Place::Column(index) => match cells.column(*index) {
-                                Some(cell) => key.rule.append_cell(cell.text(buffer), out)?,
-                                None => key.rule.append_null(out),
-                            },
-                            Place::Path(path) => append_json(row, path, &key.rule, buffer, out)?,
-                            Place::Span(span) => {
-                                self.append_span(raw.text(), *span, &key.rule, buffer, out)?
-                            }
-                        }
-                    }
-                    Ok(())
-                },
-            ),
+            Order::Keys(list) => match self.integers {
+                None => self.append_listed(list, data, 0, ends, keys, key_ends),
+                Some(integers) => integers.append_keys(
+                    data,
+                    ends,
+                    keys,
+                    key_ends,
+                    |rows, start, keys, key_ends| {
+                        self.append_listed(list, data, start, &ends[rows.clone()], keys, key_ends)
+                            .map_err(|(index, fault)| (rows.start + index, fault))
+                    },
+                ),
+            },
         }
     }
 

@@ -6,6 +6,7 @@
 use super::cells::Row;
 use super::numerals::Mark;
 use super::{Kind, Place, Rule, TextKey};
+use crate::key::integer_lines::WORD;
 use crate::key::number::{PLAIN_ROOM, encode_plain};
 use crate::sys::bytes::positions;
 
@@ -18,7 +19,11 @@ const BATCH: usize = 4096;
 
 /// Keys that are all columns of text or numbers.
 #[derive(Clone, Debug)]
-pub(super) struct Tidy(Vec<Column>);
+pub(super) struct Tidy {
+    columns: Vec<Column>,
+    /// Whether the keys are padded to a word.
+    padded: bool,
+}
 
 #[derive(Clone, Copy, Debug)]
 struct Column {
@@ -30,7 +35,7 @@ struct Column {
 
 impl Tidy {
     /// `None` if a key is of another kind.
-    pub fn new(keys: &[TextKey]) -> Option<Self> {
+    pub fn new(keys: &[TextKey], padded: bool) -> Option<Self> {
         let column = |TextKey { place, rule: Rule { kind, descending, .. } }: &TextKey| {
             let &Place::Column(index @ ..64) = place else { return None };
             let point = match kind {
@@ -41,7 +46,7 @@ impl Tidy {
             };
             Some(Column { index, point, descending: *descending })
         };
-        keys.iter().map(column).collect::<Option<_>>().map(Self)
+        Some(Self { columns: keys.iter().map(column).collect::<Option<_>>()?, padded })
     }
 
     /// Appends the keys of the leading tidy rows of `data`, from `start` to each of `ends`, and
@@ -84,7 +89,8 @@ impl Tidy {
             positions(window.first_chunk::<64>()?, delimiter) & row_end.wrapping_sub(1) | row_end;
         // The ends of the cells from the column `passed` on, which begins at `start`.
         let (mut rest, mut passed, mut start) = (ends, 0, 0);
-        for &Column { index, point, descending } in &self.0 {
+        let word_end = at + WORD;
+        for &Column { index, point, descending } in &self.columns {
             if index < passed {
                 (rest, passed, start) = (ends, 0, 0);
             }
@@ -104,6 +110,10 @@ impl Tidy {
                     encode_plain(cell.window, cell.len, point, descending, room.first_chunk_mut()?)?
                 }
             };
+        }
+        if self.padded {
+            out.get_mut(at..at + WORD)?.fill(0);
+            at = at.max(word_end);
         }
         Some(at)
     }

@@ -194,3 +194,32 @@ fn tidy_rows_among_others_sort_by_their_values() {
         sorts("a.csv", &manifest, input, file(&rows));
     }
 }
+
+#[test]
+fn lines_of_bare_integers_sort_with_other_spellings_and_nulls() {
+    for seed in 0..8 {
+        let mut rng = fastrand::Rng::with_seed(seed);
+        let [descending, table] = [1, 2].map(|bit| seed & bit != 0);
+        let row = |_| {
+            let value = rng.i64(..) >> rng.u8(4..64);
+            let text = match rng.u8(..if seed < 4 { 250 } else { 8 }) {
+                0 => return (true, 0, "NA\n".to_owned()),
+                1 => format!("{value:+}\n"),
+                2 => format!("{value}.0\n"),
+                3 => format!("{value}{}x\n", if table { ',' } else { ' ' }),
+                _ => format!("{value}\n"),
+            };
+            (false, if descending { -value } else { value }, text)
+        };
+        let mut rows: Vec<_> = (0..700).map(row).collect();
+        let file = |rows: &[(bool, i64, String)]| String::from_iter(rows.iter().map(|row| &*row.2));
+        let input = file(&rows);
+        rows.sort_by_key(|row| (row.0, row.1));
+        let direction = if descending { ":desc" } else { "" };
+        let (name, more) =
+            if table { ("a.csv", "header = false\ndelimiter = ','") } else { ("a", "") };
+        let manifest = format!("keys = ['1:number{direction}']\n{more}");
+        sorts(name, &manifest, &input, file(&rows));
+        fails(name, &manifest, input.clone() + "seven\n" + &input, &["line 701", "seven"]);
+    }
+}
