@@ -96,22 +96,16 @@ impl TextCodec {
             (_, encoding) => encoding.name(),
         };
         let identity = format!("text/1 {encoding} end{} {keys}", framing.line_end.last());
-        let (tidy, number) = match &order {
-            Order::Keys(keys) => match &keys[..] {
-                [key] if matches!(key.rule.kind, Kind::Number(_)) => {
-                    (Tidy::new(keys, true), Some(key))
-                }
-                _ => (Tidy::new(keys, false), None),
-            },
-            _ => (None, None),
-        };
+        let listed = if let Order::Keys(keys) = &order { &keys[..] } else { &[] };
+        let padded = matches!(listed, [key] if matches!(key.rule.kind, Kind::Number(_)));
+        let tidy = Tidy::new(listed, padded).filter(|_| !listed.is_empty());
         let splits_numbers =
             matches!(split, Split::At(b'-' | b'0'..=b'9') | Split::Quoted(b'-' | b'0'..=b'9'));
-        let integers = number
+        let integers = listed
+            .first()
             .filter(|key| matches!(key.place, Place::Column(0) | Place::Span(Span::WHOLE)))
-            .filter(|_| framing.encoding.unit() == 1 && !splits_numbers)
+            .filter(|_| padded && framing.encoding.unit() == 1 && !splits_numbers)
             .map(|key| IntegerLines { descending: key.rule.descending, tag: 0 });
-        let padded = number.is_some();
         Self { identity, framing, split, order, tidy, padded, integers }
     }
 

@@ -14,7 +14,8 @@ pub const MOST_CHAINS: usize = 1024;
 /// and lengthen the wait between the last write and the first sorted byte.
 const FIRST_SEGMENT_MEMORY: usize = 16 << 20;
 
-/// Segments double after twice so many, and again after every so many, while memory allows, to keep the merge narrow.
+/// Segments double after every so many, while memory allows, to keep the merge narrow. On fast
+/// disks the first doubling is left out, and on slow ones they begin at twice the size.
 const SEGMENTS_PER_DOUBLING: usize = 80;
 
 /// Bytes a second, below which a disk is taken to be one that seeks.
