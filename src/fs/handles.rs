@@ -195,13 +195,13 @@ impl Filesystem {
         matches!(self.handles.get(handle), Ok(Open::View(view)) if view.may_wait())
     }
 
-    /// Calls `take` with the `length` bytes at `offset`, or as many as there are.
+    /// Calls `take` with the `length` bytes at `offset`, or as many as there are, in parts.
     pub fn read(
         &self,
         handle: Handle,
         offset: u64,
         length: usize,
-        take: impl FnOnce(&[u8]),
+        take: impl FnOnce(&[&[u8]]),
     ) -> Result<()> {
         match self.handles.get(handle)? {
             Open::View(view) => view.read(offset, length, take)?,
@@ -210,11 +210,11 @@ impl Filesystem {
                 let count = input
                     .read(offset, &mut buffer[..length])
                     .inspect_err(|error| log_failure(&self.tree.read().path(input.id), error))?;
-                take(&buffer[..count]);
+                take(&[&buffer[..count]]);
             }
             Open::Text(text) => {
                 let rest = text.as_bytes().get(offset as usize..).unwrap_or_default();
-                take(&rest[..length.min(rest.len())]);
+                take(&[&rest[..length.min(rest.len())]]);
             }
             Open::Listing(_) => return Err(Error::Refused(libc::EISDIR)),
         }

@@ -141,8 +141,8 @@ impl ViewHandle {
         !self.has_turn.load(Relaxed) || self.view.job.unique
     }
 
-    /// Calls `take` with the `length` bytes at `offset`, or as many as there are.
-    pub fn read(&self, offset: u64, length: usize, take: impl FnOnce(&[u8])) -> Result<()> {
+    /// Calls `take` with the `length` bytes at `offset`, or as many as there are, in parts.
+    pub fn read(&self, offset: u64, length: usize, take: impl FnOnce(&[&[u8]])) -> Result<()> {
         if offset >= self.view.summary.size {
             take(&[]);
             return Ok(());

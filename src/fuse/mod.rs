@@ -1,12 +1,14 @@
 //! The kernel mount. This is the only code that names `fuser`.
 
 mod caching;
+mod device;
 mod parked;
 mod requests;
 mod shifts;
 
 use std::fs::File;
 use std::io::ErrorKind;
+use std::os::fd::AsFd;
 use std::os::unix::fs::MetadataExt;
 use std::path::Path;
 use std::process::{Command, Stdio};
@@ -101,13 +103,16 @@ impl Session {
             "dirsync" => Some(MountOption::DirSync),
             _ => None,
         }));
+        let device = Arc::<device::Device>::default();
         let requests = Requests {
             filesystem,
+            device: device.clone(),
             io: options.io,
             parked: parked::Parked::default(),
             shifts: shifts::Shifts::new(THREADS),
         };
-        fuser::Session::new(requests, mountpoint, &config).map(Self).map_err(|error| {
+        let session = fuser::Session::new(requests, mountpoint, &config);
+        session.inspect(|session| device.attach(session.as_fd())).map(Self).map_err(|error| {
             let (mountpoint, error) = (mountpoint.display(), error.to_string());
             let remedy = match Command::new(HELPER).arg("-V").output() {
                 _ if error.contains("user_allow_other") => "add that line, or mount without the option",

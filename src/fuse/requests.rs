@@ -14,6 +14,7 @@ use fuser::{
 };
 
 use super::caching::Io;
+use super::device::Device;
 use super::parked::Parked;
 use super::shifts::Shifts;
 use crate::error::{Error, Result, contain};
@@ -29,6 +30,7 @@ const BACKGROUND: u16 = 4;
 /// Serves the requests of one mount.
 pub struct Requests {
     pub filesystem: Arc<Filesystem>,
+    pub device: Arc<Device>,
     pub io: Io,
     pub parked: Parked,
     pub shifts: Shifts,
@@ -126,17 +128,28 @@ fn send_handle(reply: ReplyOpen, opened: Result<Handle, Errno>, flags: FopenFlag
     }
 }
 
-/// Reads, and sends the bytes or the error with whatever reply `take` still gives.
-fn send_bytes(
-    filesystem: &Filesystem,
+/// A read that is yet to be answered.
+struct Read {
+    unique: u64,
     handle: Handle,
     offset: u64,
     size: u32,
-    mut take: impl FnMut() -> Option<ReplyData>,
-) {
-    let send = |bytes: &[u8]| take().into_iter().for_each(|reply| reply.data(bytes));
-    if let Err(errno) = call(|| filesystem.read(handle, offset, size as usize, send)) {
-        take().into_iter().for_each(|reply| reply.error(errno));
+}
+
+impl Read {
+    /// Reads, and sends the bytes or the error with whatever reply `take` still gives.
+    fn serve(
+        self,
+        filesystem: &Filesystem,
+        device: &Device,
+        mut take: impl FnMut() -> Option<ReplyData>,
+    ) {
+        let Self { unique, handle, offset, size } = self;
+        let send =
+            |parts: &[&[u8]]| take().into_iter().for_each(|it| device.send(unique, it, parts));
+        if let Err(errno) = call(|| filesystem.read(handle, offset, size as usize, send)) {
+            take().into_iter().for_each(|reply| reply.error(errno));
+        }
     }
 }
 
@@ -353,16 +366,15 @@ impl fuser::Filesystem for Requests {
         _: Option<LockOwner>,
         reply: ReplyData,
     ) {
-        let handle = Handle(handle.0);
-        if self.filesystem.read_may_wait(handle) {
-            let filesystem = self.filesystem.clone();
+        let read = Read { unique: request.unique().0, handle: Handle(handle.0), offset, size };
+        if self.filesystem.read_may_wait(read.handle) {
+            let (filesystem, device) = (self.filesystem.clone(), self.device.clone());
             self.parked.run(request.pid(), reply, move |waiting| {
-                send_bytes(&filesystem, handle, offset, size, || waiting.take());
+                read.serve(&filesystem, &device, || waiting.take());
             });
         } else {
             let mut reply = Some(reply);
-            self.shifts
-                .serve(|| send_bytes(&self.filesystem, handle, offset, size, || reply.take()));
+            self.shifts.serve(|| read.serve(&self.filesystem, &self.device, || reply.take()));
         }
     }
 

@@ -5,6 +5,7 @@
 
 use std::collections::{BTreeMap, VecDeque};
 use std::ops::{Deref, DerefMut};
+use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use std::sync::{Arc, Weak};
 use std::time::{Duration, Instant};
 
@@ -19,6 +20,9 @@ use crate::sys::storage::PAGE;
 pub const SLACK: usize = 128;
 
 const HUGE_PAGE: usize = 2 << 20;
+
+/// Buffers of at least this length are [shifted](next_colour).
+const COLOURED: usize = 512 << 10;
 
 /// The memory beside the budget for code, stacks and the buffers of requests.
 const OUTSIDE_ALLOWANCE: usize = 20 << 20;
@@ -179,15 +183,26 @@ struct Pages {
 impl Pages {
     fn map(length: usize) -> Self {
         let padding = if length >= HUGE_PAGE { HUGE_PAGE } else { 0 };
-        let map = MmapOptions::new().len(length + padding).no_reserve_swap().map_anon();
+        let colour = if length >= COLOURED { next_colour() } else { 0 };
+        let map = MmapOptions::new().len(length + padding + colour).no_reserve_swap().map_anon();
         let map = map.unwrap_or_else(|error| panic!("cannot map {length} bytes: {error}"));
         let start = map.as_ptr().align_offset(padding.max(1));
         if padding > 0 {
             // Only advice: without huge pages all is the same, and slower.
             let _ = map.advise_range(Advice::HugePage, start, length);
         }
-        Self { map, start, length }
+        Self { map, start: start + colour, length }
     }
+}
+
+/// A few pages by which to shift a buffer. A merge reads all its runs at about the same offset, and
+/// at like addresses they would compete for the same few sets of the cache.
+fn next_colour() -> usize {
+    const COLOURS: usize = 32;
+    static MADE: AtomicUsize = AtomicUsize::new(0);
+    // The buffers of each segment come in one order, so a plain count would fall into step.
+    let scattered = (MADE.fetch_add(1, Relaxed) as u32).wrapping_mul(0x9E37_79B1) >> 16;
+    scattered as usize % COLOURS * PAGE
 }
 
 /// Page-aligned memory that goes back to its pool when dropped.

@@ -8,7 +8,7 @@ use super::bytes::Key;
 use crate::error::Fault;
 use crate::memory::{Buffer, Pool};
 use crate::record::{Codec, KeyPlace};
-use crate::sys::scan::prefetch;
+use crate::sys::scan::{prefetch, touch};
 
 /// Records are framed and keyed in groups that stay in the first-level cache between the two.
 const GROUP_BYTES: usize = 16 << 10;
@@ -78,7 +78,8 @@ impl Tally {
 
 impl Batch {
     /// Frames and keys the whole records in `range` of `data`, expecting about `expected`. Stops
-    /// early once the tally is `enough`, or before a bad record, whose fault it returns.
+    /// early once the tally is `enough`, or before a bad record, whose fault it returns. Where the
+    /// keys are inside the records, `framed` sees all those so far, each time that there are more.
     pub fn parse(
         codec: &dyn Codec,
         pool: &Arc<Pool>,
@@ -86,6 +87,7 @@ impl Batch {
         range: Range<usize>,
         expected: Tally,
         enough: impl Fn(Tally) -> bool,
+        mut framed: impl FnMut(Records),
     ) -> (Self, Option<Fault>) {
         let bounds_for = |first: usize| {
             let mut bounds = pool.buffer(4 * (expected.records + 1));
@@ -130,6 +132,18 @@ impl Batch {
             lengths.note(&ends[..count]);
             tally.records += count;
             tally.bytes += ends[..count].last().map_or(0, |&end| end as usize);
+            if let KeyPlace::Inside { skip, trim } = codec.key_place() {
+                let (bounds, key_data) = (&bounds.words()[..=tally.records], &data[skip..]);
+                let (key_bounds, outside) = (bounds, skip + trim);
+                framed(Records {
+                    data: &data,
+                    bounds,
+                    key_data,
+                    key_bounds,
+                    outside,
+                    words: false,
+                });
+            }
         }
         let keys = match (derived, codec.key_place()) {
             (Some((bytes, bounds)), _) => {
@@ -254,6 +268,53 @@ impl<'a> Records<'a> {
     pub fn words(&self) -> Option<&'a [[u8; 8]]> {
         let keys = &self.key_data[self.key_bounds[0] as usize..];
         self.words.then(|| &keys.as_chunks().0[..self.count()])
+    }
+
+    /// Takes the first `count` of them away.
+    #[inline(always)]
+    pub fn split_off_front(&mut self, count: usize) -> Self {
+        let (bounds, key_bounds) = (&self.bounds[..=count], &self.key_bounds[..=count]);
+        (self.bounds, self.key_bounds) = (&self.bounds[count..], &self.key_bounds[count..]);
+        Self { bounds, key_bounds, ..*self }
+    }
+
+    /// Their bytes in memory, with their bounds and keys.
+    pub fn footprint(&self) -> usize {
+        let keys = self.key_span().map_or(0, |keys| keys.len() + 4 * self.count());
+        self.span().len() + 4 * self.count() + keys
+    }
+
+    /// Where their keys lie, if that is not within them.
+    #[inline(always)]
+    fn key_span(&self) -> Option<Range<usize>> {
+        let span = || self.key_bounds[0] as usize..self.key_bounds[self.count()] as usize;
+        (!std::ptr::eq(self.key_bounds, self.bounds)).then(span)
+    }
+
+    /// Brings their bounds into the cache.
+    #[inline(always)]
+    pub fn warm_bounds(&self, range: Range<usize>) {
+        touch(&self.bounds[range.start..=range.end]);
+        if !std::ptr::eq(self.key_bounds, self.bounds) {
+            touch(&self.key_bounds[range.start..=range.end]);
+        }
+    }
+
+    /// Brings them and their keys into the cache.
+    #[inline(always)]
+    pub fn warm(&self, range: Range<usize>) {
+        let span = |bounds: &[u32]| bounds[range.start] as usize..bounds[range.end] as usize;
+        touch(&self.data[span(self.bounds)]);
+        if !std::ptr::eq(self.key_bounds, self.bounds) {
+            touch(&self.key_data[span(self.key_bounds)]);
+        }
+    }
+
+    /// Brings the byte of a key at `depth`, which it has, into the cache.
+    #[inline(always)]
+    pub fn touch_key(&self, index: usize, depth: usize) {
+        let at = self.key_bounds[index] as usize + depth;
+        touch(&self.key_data[at..=at]);
     }
 
     /// Asks for the bounds of a key, some time before [`Self::prefetch_key`].

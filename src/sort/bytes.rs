@@ -1,13 +1,11 @@
-//! Keys and copies that work in whole words.
+//! Keys that are read in whole words.
 //!
 //! Every buffer has slack behind its last record. So a key is loaded eight bytes at a time and
-//! masked, and a short record is copied at a fixed width, with no branch on either's length.
+//! masked, with no branch on its length.
 
 use std::cmp::Ordering;
-use std::hint::select_unpredictable;
 
-use crate::sys::machine::at_best;
-use crate::sys::scan::{mismatch, prefetch};
+use crate::sys::scan::mismatch;
 
 /// A key, and the bytes that happen to follow it.
 #[derive(Clone, Copy)]
@@ -35,17 +33,10 @@ impl<'a> Key<'a> {
         &self.padded[..self.length]
     }
 
-    /// This key if `keep`, or else `other`, chosen with no branch.
+    /// Its first `length` bytes, or all if it has fewer.
     #[inline(always)]
-    pub fn or(self, keep: bool, other: Self) -> Self {
-        let padded = select_unpredictable(keep, self.padded, other.padded);
-        Self { padded, length: select_unpredictable(keep, self.length, other.length) }
-    }
-
-    /// Asks for the cache line so far beyond its start.
-    #[inline(always)]
-    pub fn prefetch(self, distance: usize) {
-        prefetch(self.padded, distance);
+    pub fn front(self, length: usize) -> Self {
+        Self { length: self.length.min(length), ..self }
     }
 
     /// The eight bytes from `depth` on, as a number. The key is taken to go on with zeros.
@@ -88,63 +79,4 @@ impl<'a> Key<'a> {
 #[inline(always)]
 fn window<const N: usize>(bytes: &[u8], at: usize) -> &[u8; N] {
     bytes[at..at + N].try_into().expect("the range has N bytes")
-}
-
-/// A loop that copies strings with [`copy`], and so is compiled once for each width.
-pub trait CopyLoop {
-    /// What it returns.
-    type Output;
-
-    /// Runs it at one width. To be inlined always.
-    fn run<const WIDTH: usize>(self) -> Self::Output;
-
-    /// Runs it at the width that suits `count` strings of `bytes` in all.
-    fn run_for(self, bytes: usize, count: usize) -> Self::Output
-    where
-        Self: Sized,
-    {
-        match bytes / count.max(1) {
-            0..=13 => run_at::<16, _>(self),
-            14..=25 => run_at::<32, _>(self),
-            26..=45 => run_at::<64, _>(self),
-            46..=75 => run_at::<96, _>(self),
-            _ => run_at::<128, _>(self),
-        }
-    }
-}
-
-#[inline(never)]
-fn run_at<const WIDTH: usize, L: CopyLoop>(copying: L) -> L::Output {
-    at_best(
-        #[inline(always)]
-        || copying.run::<WIDTH>(),
-    )
-}
-
-/// Copies `length` bytes between buffers that have slack, and up to `WIDTH` in all.
-#[inline(always)]
-pub fn copy<const WIDTH: usize>(
-    to: &mut [u8],
-    at: usize,
-    from: &[u8],
-    start: usize,
-    length: usize,
-) {
-    if length > WIDTH {
-        copy_long(&mut to[at..at + length], &from[start..start + length]);
-    } else if WIDTH <= 64 {
-        to[at..at + WIDTH].copy_from_slice(window::<WIDTH>(from, start));
-    } else {
-        // Two halves that overlap read no cache line beyond the end.
-        let (to, from, half) = (&mut to[at..at + WIDTH], window::<WIDTH>(from, start), WIDTH / 2);
-        let second = length.max(half) - half;
-        to[..half].copy_from_slice(&from[..half]);
-        to[second..second + half].copy_from_slice(&from[second..second + half]);
-    }
-}
-
-/// Kept apart, or the compiler folds the short copy into this call.
-#[inline(never)]
-fn copy_long(to: &mut [u8], from: &[u8]) {
-    to.copy_from_slice(from);
 }

@@ -2,15 +2,16 @@
 
 use std::sync::Arc;
 
-use super::batch::{Batch, Tally};
-use super::form::radix::{Finish, sort_words};
+use super::batch::{Batch, Records, Tally};
 use super::form::{Selection, sort_batch};
+use super::order::Prefixes;
+use super::order::radix::{sort_by, sort_words};
 use crate::key::gnu::Ordering;
 use crate::memory::{Budget, Buffer};
 
 /// Sorts words by the vector kernel, or else by the portable one. `spare` is as long.
 pub fn words(words: &mut [u64], spare: &mut [u64], vector: bool) {
-    sort_words(words, spare, if vector { Finish::best() } else { Finish::Portable });
+    if vector { sort_words(words, spare) } else { sort_by(None, words, spare) }
 }
 
 /// A segment of lines in the engine's memory.
@@ -33,9 +34,11 @@ impl Segment {
     pub fn sort<T>(&self, take: impl FnOnce(&[u8]) -> T) -> T {
         let (codec, pool) = (Ordering::default().codec(), &self.budget.pool);
         let expected = Tally::sample(&*codec, &self.data[..self.length]).scaled(self.length);
+        let (mut prefixes, data) = (Prefixes::new(expected.records, pool), self.data.clone());
+        let framed = |records: Records| prefixes.note(records);
         let (batch, _) =
-            Batch::parse(&*codec, pool, self.data.clone(), 0..self.length, expected, |_| false);
-        let sorted = sort_batch(batch, &Selection::default(), pool).batch;
+            Batch::parse(&*codec, pool, data, 0..self.length, expected, |_| false, framed);
+        let sorted = sort_batch(batch, prefixes, &Selection::default(), pool).batch;
         take(&sorted.records.bytes[sorted.records().span()])
     }
 }

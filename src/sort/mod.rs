@@ -12,6 +12,7 @@ pub mod form;
 mod index;
 pub mod kernels;
 mod merge;
+mod order;
 mod output;
 pub mod passes;
 pub mod permutation;

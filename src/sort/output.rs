@@ -91,12 +91,12 @@ impl Reader {
         self.lease.bytes()
     }
 
-    /// Calls `take` with the `length` bytes at `offset`, or as many as there are.
+    /// Calls `take` with the `length` bytes at `offset`, or as many as there are, in parts.
     pub fn read<T>(
         &mut self,
         offset: u64,
         length: usize,
-        take: impl FnOnce(&[u8]) -> T,
+        take: impl FnOnce(&[&[u8]]) -> T,
     ) -> Result<T> {
         let (top, size) = (self.output.top.clone(), self.output.size());
         let (offset, end) = (offset.min(size), offset.saturating_add(length as u64).min(size));
@@ -112,16 +112,7 @@ impl Reader {
         });
         let [top_from, top_to] = [offset, end].map(|at| at.min(top.len() as u64) as usize);
         let parts = [&top[top_from..top_to]].into_iter().chain(pieces);
-        let parts: Vec<_> = parts.filter(|part| !part.is_empty()).collect();
-        if let [part] = parts[..] {
-            return Ok(take(part));
-        }
-        let mut joined = self.output.merge.engine.budget.pool.buffer(length);
-        let filled = parts.iter().fold(0, |at, part| {
-            joined[at..][..part.len()].copy_from_slice(part);
-            at + part.len()
-        });
-        Ok(take(&joined[..filled]))
+        Ok(take(&Vec::from_iter(parts.filter(|part| !part.is_empty()))))
     }
 
     /// Makes the pieces cover the records' bytes `from..to`.

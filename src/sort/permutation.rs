@@ -49,6 +49,20 @@ pub fn encode(records: Records, origins: &[u32], pool: &Arc<Pool>) -> (Form, Par
     for (origins, places) in origins[..records.count()].chunks(each).zip((0..).step_by(each)) {
         bounds.push(end);
         let lengths = records.bounds[places..].windows(2).map(|pair| pair[1] - pair[0]);
+        if size == 4 && (uniform || longest < 0x80) {
+            let entries = out[end..].as_chunks_mut::<4>().0;
+            let kept = if uniform { 0 } else { 0x7F };
+            at_best(
+                #[inline(always)]
+                || {
+                    for ((entry, origin), length) in entries.iter_mut().zip(origins).zip(lengths) {
+                        *entry = (origin | (length & kept) << 24).to_le_bytes();
+                    }
+                },
+            );
+            end += 4 * origins.len();
+            continue;
+        }
         if uniform || longest < 0x80 {
             for (&origin, length) in origins.iter().zip(lengths) {
                 let entry = u64::from(origin) | u64::from(length) << (8 * width);

@@ -112,7 +112,8 @@ impl Run {
         pool: &Arc<Pool>,
     ) -> Result<Batch> {
         let (Contents { buffer, range }, expected) = (contents, self.index.tally(block..block + 1));
-        let (batch, _) = Batch::parse(codec, pool, buffer.into(), range, expected, |_| false);
+        let (batch, _) =
+            Batch::parse(codec, pool, buffer.into(), range, expected, |_| false, |_| ());
         let found = batch.tally(0..batch.count);
         match (found.records, found.bytes) == (expected.records, expected.bytes) {
             true => Ok(batch),

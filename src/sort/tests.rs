@@ -94,7 +94,7 @@ fn check_reads(output: &Output, expected: &[u8], dice: &mut Dice, case: &str) {
     let random: Vec<_> = (0..6).map(|_| (dice.below(expected.len()), dice.below(3000))).collect();
     for (offset, length) in forward.chain(backward).chain(random) {
         let wanted = &expected[offset..expected.len().min(offset + length)];
-        let same = reader.read(offset as u64, length, |bytes| bytes == wanted).unwrap();
+        let same = reader.read(offset as u64, length, |parts| parts.concat() == wanted).unwrap();
         assert!(same, "{case}: {length} bytes at {offset}");
     }
 }

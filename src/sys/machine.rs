@@ -8,7 +8,7 @@ pub fn core_cache() -> usize {
     *SIZE.get_or_init(|| {
         let text = std::fs::read_to_string("/sys/devices/system/cpu/cpu0/cache/index2/size");
         let kib = text.ok().and_then(|text| text.trim().strip_suffix('K')?.parse::<usize>().ok());
-        kib.unwrap_or(512).max(128) << 10
+        kib.unwrap_or(512).clamp(128, 4096) << 10
     })
 }
 

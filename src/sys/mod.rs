@@ -5,6 +5,7 @@ pub mod command;
 pub mod inherited;
 pub mod integers;
 pub mod machine;
+pub mod outflow;
 pub mod path;
 pub mod process;
 pub mod replacement;

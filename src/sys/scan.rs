@@ -45,6 +45,23 @@ pub fn prefetch<T>(items: &[T], index: usize) {
     let _ = address;
 }
 
+/// Reads a byte of each cache line of `items`, in order. Unlike a burst of prefetches, of which the
+/// processor drops most, this brings them all.
+#[inline(always)]
+pub fn touch<T: bytemuck::Pod>(items: &[T]) {
+    let bytes: &[u8] = bytemuck::cast_slice(items);
+    let (mut at, last) = (0, bytes.len().wrapping_sub(1));
+    while at < bytes.len() {
+        // SAFETY: `at` is within `bytes`.
+        unsafe { bytes.as_ptr().add(at).read_volatile() };
+        at += 64;
+    }
+    if let Some(last) = bytes.get(last) {
+        // SAFETY: the pointer comes from a reference.
+        unsafe { std::ptr::read_volatile(last) };
+    }
+}
+
 #[cfg(target_arch = "x86_64")]
 mod x86 {
     use std::arch::x86_64::*;

@@ -256,7 +256,7 @@ pub struct Opened {
 impl Opened {
     pub fn read(&self, offset: usize, length: usize) -> Result<Vec<u8>> {
         let mut bytes = Vec::new();
-        self.fs.read(self.handle, offset as u64, length, |read| bytes.extend(read))?;
+        self.fs.read(self.handle, offset as u64, length, |read| bytes.extend(read.concat()))?;
         Ok(bytes)
     }
 

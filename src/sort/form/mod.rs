@@ -5,8 +5,6 @@
 //! pressure.
 
 mod gather;
-pub mod order;
-pub mod radix;
 mod segment;
 
 use std::collections::VecDeque;

@@ -8,13 +8,13 @@ use std::sync::Arc;
 use crossbeam_channel::Sender;
 
 use super::gather::{Selection, Sorted, sort_batch};
-use super::order::is_sorted;
 use super::{Body, Formed, Purpose, Report, Stop};
 use crate::error::{Error, Result, contain};
 use crate::memory::{Buffer, Lease};
 use crate::record::Codec;
-use crate::sort::batch::{Batch, Tally};
+use crate::sort::batch::{Batch, Records, Tally};
 use crate::sort::index::Index;
+use crate::sort::order::{Prefixes, is_sorted};
 use crate::sort::permutation::{self, Permutation};
 use crate::sort::run::{Home, Run, blocks_of};
 use crate::sort::{Engine, plan};
@@ -98,7 +98,10 @@ impl Segment {
         let (pool, range) = (&self.engine.budget.pool, start..self.length);
         let expected = self.sample.scaled(range.len() + range.len() / 32);
         let enough = |tally| plan::sort_memory(tally) > room;
-        let (batch, fault) = Batch::parse(codec, pool, data.clone(), range, expected, enough);
+        let mut prefixes = Prefixes::new(expected.records, pool);
+        let framed = |records: Records| prefixes.note(records);
+        let (batch, fault) =
+            Batch::parse(codec, pool, data.clone(), range, expected, enough, framed);
         let span = batch.records().span();
         let lines = codec.lines(&data[span.clone()], batch.count);
         if let Some(fault) = fault {
@@ -110,11 +113,11 @@ impl Segment {
         let formed =
             Formed { records: batch.count as u64, lines, ..self.formed(start, span.len()) };
         let sorted = match &self.purpose {
-            Purpose::Store { .. } => sort_batch(batch, &Selection::default(), pool),
+            Purpose::Store { .. } => sort_batch(batch, prefixes, &Selection::default(), pool),
             Purpose::View { source: Some(_), .. } if is_sorted(batch.records()) => {
                 Sorted { batch, origins: None }
             }
-            Purpose::View { selection, .. } => sort_batch(batch, selection, pool),
+            Purpose::View { selection, .. } => sort_batch(batch, prefixes, selection, pool),
         };
         Ok(self.house(formed, sorted))
     }

@@ -10,9 +10,11 @@ use std::ops::Range;
 use std::sync::Arc;
 
 use super::supply::{Arrivals, Slice, Supply};
-use super::tree::MOST_SLICES;
 use super::{BlockId, Merge};
 use crate::error::Result;
+
+/// The most slices between two cuts.
+const MOST_SLICES: usize = 2048;
 
 /// The records between two cuts.
 pub struct Cut {
@@ -22,8 +24,6 @@ pub struct Cut {
     pub slices: Vec<Slice>,
     /// Their bytes.
     pub bytes: usize,
-    /// Their number.
-    pub records: usize,
     /// In a merge that drops duplicates, the key before them.
     pub previous: Option<Vec<u8>>,
 }
@@ -43,7 +43,7 @@ impl Point<'_> {
             |(slice, chain): (&'a Slice, _)| (slice.records(), chain, 0..slice.range.len());
         let mut searches: Vec<_> = slices.map(search).collect();
         // Among equal keys, and in data that is nearly in order, most slices have nothing to give.
-        searches.iter().for_each(|(records, ..)| records.prefetch_key(0, 0));
+        searches.iter().for_each(|(records, ..)| records.touch_key(0, 0));
         for (records, chain, range) in &mut searches {
             if (Point { key: records.key(0).bytes(), chain: *chain }) > self {
                 range.end = 0;
@@ -53,7 +53,7 @@ impl Point<'_> {
         let longest = searches.iter().map(|(.., range)| range.len()).max().unwrap_or(0);
         for _ in 0..usize::BITS - longest.leading_zeros() {
             for (records, _, range) in &searches {
-                records.prefetch_key(middle(range), 0);
+                records.touch_key(middle(range), 0);
             }
             for (records, chain, range) in searches.iter_mut().filter(|it| !it.2.is_empty()) {
                 let at = middle(range);
@@ -253,8 +253,7 @@ impl Cursor {
                 slices.iter().map(|slice| slice.records().key(slice.range.len() - 1).bytes());
             self.previous = lasts.max().map(<[u8]>::to_vec);
         }
-        let records = slices.iter().map(|slice| slice.range.len()).sum();
-        Cut { offset, slices, bytes: (self.offset - offset) as usize, records, previous }
+        Cut { offset, slices, bytes: (self.offset - offset) as usize, previous }
     }
 
     /// Moves a chain past the records of `slice`, which are the next of its current block.

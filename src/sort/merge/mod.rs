@@ -1,11 +1,11 @@
 //! The lazy merge: any stretch of the sorted order, made when it is asked for.
 
-mod code;
 mod cursor;
+mod interleave;
+mod rounds;
 mod schedule;
 mod stream;
 mod supply;
-mod tree;
 
 use std::sync::{Arc, OnceLock};
 

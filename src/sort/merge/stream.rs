@@ -12,8 +12,8 @@ use parking_lot::{Condvar, Mutex, MutexGuard};
 
 use super::Merge;
 use super::cursor::Cursor;
+use super::interleave::{Duplicates, interleave};
 use super::supply::{Arrivals, Slice};
-use super::tree::{self, Duplicates, MOST_SLICES};
 use crate::error::{Result, contain};
 use crate::memory::Buffer;
 use crate::sort::plan::Window;
@@ -22,7 +22,7 @@ use crate::sys::workers::spawn;
 
 const FIRST_PIECE: usize = 128 << 10;
 
-/// A piece holds a record for every so many of its bytes at most, which bounds its codes.
+/// A piece holds a record for every so many of its bytes at most, which bounds its entries.
 const BYTES_PER_RECORD: usize = 16;
 
 /// Consecutive records of the output.
@@ -170,19 +170,18 @@ impl Shared {
         // Buffers come first: to get them may evict a run, which a cut would keep in memory.
         let (pool, most_records) = (&self.merge.engine.budget.pool, size / BYTES_PER_RECORD);
         let mut buffer = pool.buffer(size);
-        let mut codes = pool.buffer(8 * (most_records + 2 * MOST_SLICES));
+        let mut entries = pool.buffer(size / 8);
         let (mut cursor, own) = self.next_number();
         *number = Some(own);
         let Some(cut) = cursor.0.cut(size, most_records)? else { return Ok(None) };
         drop(cursor);
         buffer.reserve(cut.bytes, 0);
-        codes.reserve(8 * (cut.records + 2 * cut.slices.len()), 0);
         let slices: Vec<_> = cut.slices.iter().map(Slice::records).collect();
         let duplicates = match self.merge.unique {
             true => Duplicates::Drop(cut.previous.as_deref()),
             false => Duplicates::Keep,
         };
-        let merged = tree::merge(&slices, duplicates, codes.words_mut(), &mut buffer);
+        let merged = interleave(slices, duplicates, &mut entries, &mut buffer);
         Ok(Some(Piece { buffer, bytes: merged.bytes, records: merged.records, offset: cut.offset }))
     }
 }

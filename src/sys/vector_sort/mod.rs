@@ -1,0 +1,100 @@
+//! The steps of a sort of 64-bit words that vectors do best: a sorting network for a few, and a
+//! partition, which unlike a radix pass costs the same however the words are spread.
+
+#[cfg(target_arch = "x86_64")]
+mod avx2;
+#[cfg(target_arch = "x86_64")]
+mod avx512;
+#[cfg(target_arch = "x86_64")]
+mod network;
+
+use std::sync::OnceLock;
+
+/// The most words that a network sorts.
+pub const FEW: usize = 64;
+
+/// Proof that the processor has one set of vector instructions.
+#[derive(Clone, Copy, Debug)]
+pub struct Vectors {
+    set: Set,
+    /// Whether its bit extraction is quick.
+    extracts: bool,
+}
+
+#[derive(Clone, Copy, Debug)]
+enum Set {
+    #[cfg(target_arch = "x86_64")]
+    Avx512,
+    #[cfg(target_arch = "x86_64")]
+    Avx2,
+}
+
+/// Calls the function for the set that `$vectors` proves.
+macro_rules! proven {
+    ($vectors:expr, $function:ident $arguments:tt) => {
+        match $vectors.set {
+            #[cfg(target_arch = "x86_64")]
+            // SAFETY: only `all` makes a `Vectors`, once the module has found its features.
+            Set::Avx512 => unsafe { avx512::$function $arguments },
+            #[cfg(target_arch = "x86_64")]
+            // SAFETY: likewise.
+            Set::Avx2 => unsafe { avx2::$function $arguments },
+        }
+    };
+}
+
+#[cfg_attr(not(target_arch = "x86_64"), allow(unused_variables))]
+impl Vectors {
+    /// The sets that this processor has, the best first.
+    pub fn all() -> impl Iterator<Item = Self> {
+        let sets: [(Set, bool); _] = [
+            #[cfg(target_arch = "x86_64")]
+            (Set::Avx512, avx512::is_present()),
+            #[cfg(target_arch = "x86_64")]
+            (Set::Avx2, avx2::is_present()),
+        ];
+        // Before Zen 3, which brought VAES, AMD's bit extraction is microcode and far too slow.
+        #[cfg(target_arch = "x86_64")]
+        let extracts = !is_x86_feature_detected!("sse4a") || is_x86_feature_detected!("vaes");
+        #[cfg(not(target_arch = "x86_64"))]
+        let extracts = false;
+        sets.into_iter().filter_map(move |(set, present)| present.then_some(Self { set, extracts }))
+    }
+
+    /// The best of them.
+    pub fn best() -> Option<Self> {
+        static BEST: OnceLock<Option<Vectors>> = OnceLock::new();
+        *BEST.get_or_init(|| Self::all().next())
+    }
+
+    /// Runs `work`, compiled for them as far as it is inlined.
+    #[inline(always)]
+    pub fn run<T>(self, work: impl FnOnce() -> T) -> T {
+        proven!(self, run(work))
+    }
+
+    /// The bits of `word` that `mask` has, pushed together at the low end. Where that is slow, all
+    /// of its bits.
+    #[inline(always)]
+    pub fn extract(self, word: u64, mask: u64) -> u64 {
+        #[cfg(target_arch = "x86_64")]
+        if self.extracts {
+            // SAFETY: each set includes BMI2.
+            return unsafe { std::arch::x86_64::_pext_u64(word, mask) };
+        }
+        word
+    }
+
+    /// Sorts up to [`FEW`] words. It leaves them `here` if `stay`, or else `there`.
+    #[inline(always)]
+    pub fn sort_few(self, here: &mut [u64], there: &mut [u64], stay: bool) {
+        proven!(self, sort_few(here, there, stay))
+    }
+
+    /// Moves the words below `pivot` to the front of `to` and the others to its back, and counts
+    /// the former. There are sixteen words or more, and `from` is left in any state.
+    #[inline(always)]
+    pub fn partition(self, from: &mut [u64], to: &mut [u64], pivot: u64) -> usize {
+        proven!(self, partition(from, to, pivot))
+    }
+}
