@@ -45,11 +45,10 @@ impl Exchange<'_> {
             let mut sent = 0;
             loop {
                 let chunk = dealt.recv().ok().transpose()?;
-                if !peers.any(chunk.is_some())? {
+                let part = |rank| chunk.as_ref().map_or(&[][..], |chunk| chunk.part(rank));
+                if !peers.round(chunk.is_some(), part, |from, records| lanes.add(from, records))? {
                     return Ok(sent);
                 }
-                let part = |rank| chunk.as_ref().map_or(&[][..], |chunk| chunk.part(rank));
-                peers.round(part, |from, records| lanes.add(from, records))?;
                 let others = (0..peers.ranks).filter(|&rank| rank != peers.rank);
                 sent += others.map(|rank| part(rank).len() as u64).sum::<u64>();
             }

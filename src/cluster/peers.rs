@@ -49,20 +49,22 @@ pub struct Peers<'a> {
 impl Peers<'_> {
     /// Sends each rank its message, and shows `each` those that arrive, with their senders. Empty
     /// ones are not shown. Only one is in memory at a time, however many ranks aim at this one.
+    /// Returns whether any rank was `busy`.
     pub fn round<'m>(
         &self,
+        busy: bool,
         message_for: impl Fn(usize) -> &'m [u8],
         mut each: impl FnMut(usize, &[u8]) -> Result<()>,
-    ) -> Result<()> {
+    ) -> Result<bool> {
         let Self { network, rank, ranks, .. } = *self;
-        let lengths: Vec<_> = (0..ranks).map(|to| message_for(to).len() as u64).collect();
-        let lengths = self.open_round(&lengths)?;
+        let word = |to| (message_for(to).len() as u64) << 1 | u64::from(busy);
+        let words = self.open_round(&(0..ranks).map(word).collect::<Vec<_>>())?;
         // Each rank begins with its neighbour, so that no rank's link is wanted by all at once.
         let messages = (1..ranks).map(|step| (rank + step) % ranks).map(|to| (to, message_for(to)));
         let mut outcome = Ok(());
         network.send(&messages.collect::<Vec<_>>(), &mut || {
             for from in (1..=ranks).map(|step| (rank + ranks - step) % ranks) {
-                let (length, mut buffer) = (lengths[from] as usize, None);
+                let (length, mut buffer) = ((words[from] >> 1) as usize, None);
                 let message = match length {
                     0 => continue,
                     _ if from == rank => message_for(rank),
@@ -78,7 +80,7 @@ impl Peers<'_> {
                 }
             }
         });
-        outcome
+        outcome.map(|()| words.iter().any(|word| word & 1 == 1))
     }
 
     /// Sends `value`, if there is one, to the ranks that `wants` it. Shows `each` what arrives.
@@ -95,9 +97,11 @@ impl Peers<'_> {
         };
         let bytes = value.map(postcard::to_stdvec).transpose().map_err(garbled)?;
         self.round(
+            false,
             |to| bytes.as_deref().filter(|_| wants(to)).unwrap_or_default(),
             |from, bytes| each(from, postcard::from_bytes(bytes).map_err(garbled)?),
         )
+        .map(drop)
     }
 
     /// Every rank's `value`, in rank order.
@@ -120,14 +124,9 @@ impl Peers<'_> {
         Ok(all.into_iter().flatten().collect())
     }
 
-    /// Whether `holds` on any rank.
-    pub fn any(&self, holds: bool) -> Result<bool> {
-        Ok(self.open_round(&vec![holds.into(); self.ranks])?.contains(&1))
-    }
-
     /// Returns once all ranks have come this far.
     pub fn meet(&self) -> Result<()> {
-        self.any(false).map(drop)
+        self.open_round(&vec![0; self.ranks]).map(drop)
     }
 
     fn open_round(&self, words: &[u64]) -> Result<Vec<u64>> {

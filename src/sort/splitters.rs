@@ -93,7 +93,7 @@ impl Sample {
     }
 
     /// The candidates, thinned to fit in `memory`.
-    #[cfg(any(test, feature = "cluster"))]
+    #[cfg(feature = "cluster")]
     pub fn into_candidates(mut self, memory: usize) -> Vec<Candidate> {
         self.shrink(memory);
         self.candidates
