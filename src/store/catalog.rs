@@ -2,12 +2,15 @@
 //!
 //! A commit reaches the write-ahead log, which a killed process does not lose. Only
 //! [`Catalog::sync`] makes it survive a power cut, so the common path never waits for a disk.
+//!
+//! To fold the log into the database flushes the whole device, and stalls the blocks on their way
+//! to it. So that is left for a sync, unless the log is very long or the database has grown.
 
 use std::ffi::OsString;
 use std::os::unix::ffi::{OsStrExt, OsStringExt};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::sync::atomic::{AtomicBool, AtomicI64, Ordering::Relaxed};
 
 use parking_lot::Mutex;
 use rusqlite::{Connection, ErrorCode, Params, Row, params};
@@ -28,15 +31,24 @@ const LOG: &str = "catalog.db-wal";
 const BALLAST: &str = "ballast";
 const BALLAST_SIZE: usize = 512 << 10;
 
+/// SQLite's default.
+const PAGE_SIZE: i64 = 4096;
+
 const SETTINGS: &str = "
     PRAGMA locking_mode = EXCLUSIVE;
     PRAGMA journal_mode = WAL;
     PRAGMA synchronous = NORMAL;
     PRAGMA temp_store = MEMORY;
     PRAGMA cache_size = -1024;
-    PRAGMA wal_autocheckpoint = 256;";
+    PRAGMA wal_autocheckpoint = 8192;";
 
 const CHECKPOINT: &str = "PRAGMA wal_checkpoint(RESTART)";
+
+/// The most that a checkpoint may add to the database. The ballast must have room for it.
+const MOST_GROWTH: i64 = BALLAST_SIZE as i64 / 4 * 3;
+
+/// A sync empties a log that is longer than this.
+const LONG_LOG: u64 = 1 << 20;
 
 const SCHEMA: &str = "
     CREATE TABLE IF NOT EXISTS settings (name TEXT PRIMARY KEY, value TEXT NOT NULL);
@@ -78,6 +90,8 @@ pub struct Catalog {
     directory: PathBuf,
     /// Whether the latest sync failed.
     log_in_doubt: AtomicBool,
+    /// The database's file is at least this long.
+    folded: AtomicI64,
 }
 
 impl Catalog {
@@ -85,11 +99,12 @@ impl Catalog {
     pub fn open(storage: Arc<dyn Storage>, directory: &Path) -> Result<Self> {
         let path = directory.join(FILE);
         // SQLite would make the file readable by all. Its log gets the same mode.
-        storage.open(&path, Open::Create, Caching::Cached).at(&path)?;
+        let file = storage.open(&path, Open::Create, Caching::Cached);
+        let folded = AtomicI64::new(file.and_then(|file| file.size()).at(&path)? as i64);
         let connection = Connection::open(&path).map_err(|error| failure(directory, &error))?;
         connection.set_prepared_statement_cache_capacity(32);
         let (connection, directory) = (connection.into(), directory.into());
-        let catalog = Self { connection, storage, directory, log_in_doubt: false.into() };
+        let catalog = Self { connection, storage, directory, log_in_doubt: false.into(), folded };
         catalog.retrying(Ballast::Spend, |connection| connection.execute_batch(SETTINGS))?;
         catalog.commit(|edit| edit.0.execute_batch(SCHEMA))?;
         Ok(catalog)
@@ -146,8 +161,21 @@ impl Catalog {
         self.retrying(ballast, |connection| {
             let transaction = connection.transaction()?;
             work(&Edit(&transaction))?;
-            transaction.commit()
+            transaction.commit()?;
+            // The commit stands either way, and the next one tries again.
+            let _ = self.limit_growth(connection);
+            Ok(())
         })
+    }
+
+    fn limit_growth(&self, connection: &Connection) -> rusqlite::Result<()> {
+        let ask = |sql| connection.prepare_cached(sql)?.query_row([], |row| row.get::<_, i64>(0));
+        let size = ask("PRAGMA page_count")? * PAGE_SIZE;
+        if size > self.folded.load(Relaxed) + MOST_GROWTH {
+            connection.execute_batch(CHECKPOINT)?;
+            self.folded.store(size, Relaxed);
+        }
+        Ok(())
     }
 
     /// Makes every commit so far durable.
@@ -163,6 +191,10 @@ impl Catalog {
         let log = self.storage.open(&path, Open::Existing, Caching::Cached).at(&path)?;
         let synced = log.sync().at(&path);
         self.log_in_doubt.store(synced.is_err(), Relaxed);
+        if synced.is_ok() && log.size().is_ok_and(|size| size > LONG_LOG) {
+            // A log that stays is as good.
+            let _ = connection.execute_batch("PRAGMA wal_checkpoint(TRUNCATE)");
+        }
         synced
     }
 

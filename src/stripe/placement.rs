@@ -17,7 +17,7 @@ use crate::memory::{Buffer, Pool};
 use crate::sys::storage::PAGE;
 
 /// The least that one transfer carries: much on a lone disk, little where disks take turns.
-const LONE_TRANSFER: usize = 4 << 20;
+const LONE_TRANSFER: usize = 8 << 20;
 const STRIPED_TRANSFER: usize = 192 << 10;
 
 /// Bytes a second that one core compresses. Slower disks than that make compression pay.
