@@ -329,6 +329,7 @@ impl<'a> Records<'a> {
         let at = self.key_bounds[index] as usize + depth;
         prefetch(self.key_data, at);
         prefetch(self.key_data, at + 40);
+        prefetch(self.key_data, (self.key_bounds[index + 1] as usize).min(at + 104));
     }
 }
 

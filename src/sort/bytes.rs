@@ -55,10 +55,11 @@ impl<'a> Key<'a> {
         let mut at = depth.min(limit);
         loop {
             let equal = mismatch(window(self.padded, at), window(other.padded, at));
-            at += equal;
-            if equal < 32 || at >= limit {
-                return at.min(limit);
+            if equal < 32 || at + 32 >= limit {
+                return (at + equal).min(limit);
             }
+            // Not `equal`, for which the next loads would have to wait.
+            at += 32;
         }
     }
 

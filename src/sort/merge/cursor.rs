@@ -16,6 +16,9 @@ use crate::error::Result;
 /// The most slices between two cuts.
 const MOST_SLICES: usize = 2048;
 
+/// The share of a piece that a cut aims to fill.
+const FILL: f64 = 0.85;
+
 /// The records between two cuts.
 pub struct Cut {
     /// Where they begin in the merged order, in bytes.
@@ -82,6 +85,42 @@ enum End {
     Exhausted,
     /// This block is not at hand.
     Missing(BlockId),
+}
+
+/// Every offered slice, with its chain.
+fn slices_of(offers: &[Offer]) -> impl Iterator<Item = (&Slice, usize)> {
+    offers.iter().flat_map(|offer| offer.slices.iter().map(|slice| (slice, offer.chain)))
+}
+
+/// How many chains have something to give.
+fn giving(offers: &[Offer]) -> usize {
+    offers.iter().filter(|offer| !offer.slices.is_empty()).count()
+}
+
+/// Leaves so many records of each slice.
+fn shorten(offers: &mut [Offer], counts: Vec<usize>) {
+    let slices = offers.iter_mut().flat_map(|offer| &mut offer.slices);
+    slices.zip(counts).for_each(|(slice, count)| slice.range.end = slice.range.start + count);
+    offers.iter_mut().for_each(|offer| offer.slices.retain(|slice| !slice.range.is_empty()));
+}
+
+/// Keeps about the first `share` of the offered records in the merged order, and at least one.
+fn narrow(offers: &mut [Offer], share: f64) {
+    let part = |count: usize| (count as f64 * share) as usize;
+    let points = slices_of(offers).map(|(slice, chain)| {
+        let count = slice.range.len();
+        (Point { key: slice.records().key(part(count)).bytes(), chain }, count)
+    });
+    let mut points = Vec::from_iter(points);
+    points.sort_unstable();
+    let (goal, mut passed) = (part(points.iter().map(|(_, count)| count).sum()), 0);
+    let chosen = points.iter().find(|(_, count)| {
+        passed += count;
+        passed > goal
+    });
+    if let Some(admitted) = chosen.map(|(point, _)| point.admits(slices_of(offers))) {
+        shorten(offers, admitted);
+    }
 }
 
 /// One reader's place in a merge.
@@ -176,11 +215,25 @@ impl Cursor {
                 return Ok(None);
             }
             let end = self.trim(&mut offers);
-            let slices = || offers.iter().flat_map(|offer| &offer.slices);
-            let bytes: usize = slices().map(|slice| slice.records().span().len()).sum();
-            let records: usize = slices().map(|slice| slice.range.len()).sum();
-            let fullness = (bytes as f64 / most as f64).max(records as f64 / most_records as f64);
+            let weigh = |offers: &[Offer]| {
+                let slices = || offers.iter().flat_map(|offer| &offer.slices);
+                let bytes: usize = slices().map(|slice| slice.records().span().len()).sum();
+                let records: usize = slices().map(|slice| slice.range.len()).sum();
+                let shares = (bytes as f64 / most as f64, records as f64 / most_records as f64);
+                (bytes, records, shares.0.max(shares.1))
+            };
+            let (bytes, records, fullness) = weigh(&offers);
             let too_much = fullness > 1.0 && self.step > 1;
+            if too_much {
+                // Among equal keys the chains follow one another, and no step gives a piece from
+                // just some of them.
+                let before = giving(&offers);
+                narrow(&mut offers, FILL / fullness);
+                let (bytes, _, fullness) = weigh(&offers);
+                if (FILL / 2.0..=1.0).contains(&fullness) && giving(&offers) <= before * 3 / 4 {
+                    return Ok(Some((offers, bytes)));
+                }
+            }
             match end {
                 End::Missing(id)
                     if records == 0 || (fullness < 0.25 && self.supply.is_requested(id)) =>
@@ -191,7 +244,7 @@ impl Cursor {
                 }
                 End::Missing(_) | End::Exhausted if !too_much => {}
                 _ => {
-                    let step = self.step as f64 * (0.85 / fullness).min(4.0);
+                    let step = self.step as f64 * (FILL / fullness).min(4.0);
                     self.step = (step as usize).clamp(1, 1 << 24);
                 }
             }
@@ -233,11 +286,8 @@ impl Cursor {
         let Some((point, end)) = bounds.min_by_key(|(point, _)| *point) else {
             return End::Exhausted;
         };
-        let slices = offers.iter().flat_map(|offer| offer.slices.iter().map(|s| (s, offer.chain)));
-        let admitted = point.admits(slices);
-        let slices = offers.iter_mut().flat_map(|offer| &mut offer.slices);
-        slices.zip(admitted).for_each(|(slice, count)| slice.range.end = slice.range.start + count);
-        offers.iter_mut().for_each(|offer| offer.slices.retain(|slice| !slice.range.is_empty()));
+        let admitted = point.admits(slices_of(offers));
+        shorten(offers, admitted);
         end
     }
 

@@ -55,6 +55,7 @@ impl<'a> Round<'_, 'a> {
 
 impl Keyed for Round<'_, '_> {
     const CACHED: bool = true;
+    const ORDERED: bool = true;
 
     #[inline(always)]
     fn locate(&self, record: usize) -> (&Records<'_>, usize) {
@@ -143,7 +144,8 @@ impl<'a> Rounds<'a> {
         );
         let last = end.map_or(self.range.1, |end| end.key);
         let depth = std::mem::replace(&mut self.range.0, last).shared(last, depth);
-        let place_bits = longest.next_power_of_two().ilog2();
+        // The numbers of two stretches must not be consecutive.
+        let place_bits = (longest + 1).next_power_of_two().ilog2();
         (count > 0).then_some(Round { stretches: &self.stretches, count, depth, place_bits })
     }
 }

@@ -29,6 +29,8 @@ const CACHED_GROUP: usize = 2048;
 pub trait Keyed: Copy {
     /// Whether their keys are in a core's cache.
     const CACHED: bool;
+    /// Whether records with consecutive numbers are in order.
+    const ORDERED: bool;
     /// The stretch that holds a record, and its place there.
     fn locate(&self, record: usize) -> (&Records<'_>, usize);
 
@@ -42,6 +44,7 @@ pub trait Keyed: Copy {
 
 impl Keyed for Records<'_> {
     const CACHED: bool = false;
+    const ORDERED: bool = false;
 
     #[inline(always)]
     fn locate(&self, record: usize) -> (&Records<'_>, usize) {
@@ -249,6 +252,10 @@ impl<K: Keyed> Sorter<K> {
         let first = self.key(group[0]);
         let (mut shared, mut equal) = (first.length(), true);
         for at in 1..group.len() {
+            // A key between two others shares all that they share.
+            if K::ORDERED && group.get(at + 1).is_some_and(|next| next - group[at - 1] == 2) {
+                continue;
+            }
             self.prefetch(group, at, depth);
             let key = self.key(group[at]);
             shared = shared.min(first.shared(key, depth));
