@@ -8,7 +8,7 @@ use std::ffi::OsString;
 use std::fs::{self, File};
 use std::io::ErrorKind;
 use std::os::unix::ffi::{OsStrExt, OsStringExt};
-use std::os::unix::fs::{FileExt, MetadataExt};
+use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
@@ -20,6 +20,7 @@ use super::tell;
 use crate::error::{At, Error, Result};
 use crate::ingest::Compression;
 use crate::sort::Merge;
+use crate::sys::write_behind::WriteBehind;
 
 /// The longest name that leaves room for a prefix and a suffix.
 const LONGEST_NAME: usize = 230;
@@ -112,16 +113,10 @@ impl Output {
             }
             peers.meet()?;
         }
-        let (file, mut end) = (self.open()?, start);
-        let mut append = |bytes: &[u8]| {
-            file.write_all_at(bytes, end).at(&self.path)?;
-            end += bytes.len() as u64;
-            Ok(())
-        };
-        append(top)?;
-        merge.for_each(quota, |piece| append(piece))?;
-        file.sync_all().at(&self.path)?;
-        Ok(end - start)
+        let mut file = WriteBehind::new(self.open()?, start);
+        file.append(top).at(&self.path)?;
+        merge.for_each(quota, |piece| file.append(piece).at(&self.path))?;
+        file.finish().at(&self.path)
     }
 
     /// Gives the output its name, once all ranks have written theirs.

@@ -13,6 +13,8 @@ pub mod scan;
 pub mod storage;
 pub mod vector_sort;
 pub mod workers;
+#[cfg(feature = "cluster")]
+pub mod write_behind;
 
 /// The result of a system call that returns -1 on failure.
 fn checked(result: libc::c_int) -> std::io::Result<()> {
