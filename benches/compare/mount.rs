@@ -3,7 +3,7 @@
 use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 use std::process::Child;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use serde_json::Value;
 use tempfile::TempDir;
@@ -18,6 +18,9 @@ pub const POINT: &str = "mnt";
 
 /// A process stuck in a FUSE request is freed only by the daemon's death, so it dies at this age.
 const LIFETIME: &str = "30m";
+
+/// The longest wait for the space of a deleted file.
+const FREEING: Duration = Duration::from_secs(30);
 
 /// A running daemon. Dropping it unmounts, and deletes the store.
 pub struct Mount {
@@ -109,9 +112,21 @@ impl Mount {
     /// Deletes an input, and lets the daemon finish with it before anything else is timed.
     pub fn remove(&self, name: &str) -> Result<()> {
         let large = self.point.join(name).metadata()?.len() > 10 * crate::MIB;
+        let (stored, start) = (self.stored()?, Instant::now());
         shell::time(command!("rm", self.point.join(name)))?;
+        // A disk that discards what is freed may be busy with that for seconds.
+        while large && self.stored()? >= stored.max(1) && start.elapsed() < FREEING {
+            std::thread::sleep(Duration::from_millis(20));
+        }
         std::thread::sleep(Duration::from_millis(if large { 300 } else { 10 }));
         Ok(())
+    }
+
+    /// The bytes on all its stripes.
+    fn stored(&self) -> Result<u64> {
+        let status = self.status(".mount")?;
+        let stripes = status["stripes"].as_array().ok_or("the status names no stripes")?;
+        Ok(stripes.iter().filter_map(|stripe| stripe["bytes_stored"].as_u64()).sum())
     }
 
     pub fn status(&self, name: &str) -> Result<Value> {
