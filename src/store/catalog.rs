@@ -405,3 +405,27 @@ impl Edit<'_> {
         })
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::sys::storage::Disks;
+
+    #[test]
+    fn the_log_waits_for_a_sync_unless_the_ballast_could_not_take_its_growth() {
+        let store = tempfile::tempdir().unwrap();
+        let catalog = Catalog::open(Arc::new(Disks), store.path()).unwrap();
+        let length = |name| store.path().join(name).metadata().unwrap().len();
+        let (fresh, set) = (length(FILE), |name: &str, value: &str| {
+            catalog.commit(|edit| edit.set(name, value)).unwrap();
+        });
+        (0..1000).for_each(|value| set("same", &value.to_string()));
+        assert!(length(FILE) == fresh && length(LOG) > LONG_LOG);
+        catalog.sync().unwrap();
+        assert_eq!((length(LOG), catalog.setting("same").unwrap()), (0, Some("999".into())));
+        for count in 1..=100 {
+            set(&count.to_string(), &"x".repeat(20_000));
+            assert!(length(FILE) + BALLAST_SIZE as u64 > count * 20_000);
+        }
+    }
+}
