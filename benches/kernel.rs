@@ -81,7 +81,7 @@ fn measure(count: usize) -> [(&'static str, f64); 6] {
         assert!(out == expected, "a way of sorting is wrong");
         time
     };
-    let segment = kernels::Segment::new(input.as_flattened());
+    let segment = kernels::KernelSegment::new(input.as_flattened());
     assert!(segment.sort(|sorted| sorted == expected.as_flattened()), "the engine is wrong");
     [
         ("records", way(&mut |out| by_record(&input, out))),

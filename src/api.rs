@@ -4,9 +4,9 @@ use std::fmt;
 use std::io::{self, Read, Write};
 use std::path::PathBuf;
 
-use crate::error::{self, At, contain};
-use crate::ingest::{self, Input, Resources};
-use crate::manifest::{Manifest, Spec};
+use crate::error::{self, WithPath, contain};
+use crate::ingest::{self, InputStream, SortResources};
+use crate::manifest::{Manifest, SortSpec};
 
 /// Sorts streams as a manifest says, spilling to disk what does not fit in memory.
 ///
@@ -23,9 +23,9 @@ use crate::manifest::{Manifest, Spec};
 #[derive(Clone, Debug)]
 #[must_use]
 pub struct Sorter {
-    spec: Spec,
+    spec: SortSpec,
     name: String,
-    resources: Resources,
+    resources: SortResources,
 }
 
 impl Sorter {
@@ -37,8 +37,8 @@ impl Sorter {
     /// If the manifest is not valid, or has `inputs`, which only a mount can follow.
     pub fn new(manifest: &str) -> Result<Self, Error> {
         let manifest = Manifest::parse_unmounted("manifest", manifest.as_bytes());
-        let spec = manifest.and_then(|manifest| Spec::resolve(&[&manifest])).map_err(Error)?;
-        Ok(Self { spec, name: "input".into(), resources: Resources::default() })
+        let spec = manifest.and_then(|manifest| SortSpec::resolve(&[&manifest])).map_err(Error)?;
+        Ok(Self { spec, name: "input".into(), resources: SortResources::default() })
     }
 
     /// Gives the input a file name, for messages. Its ending tells the compression (`.gz`, `.zst`),
@@ -78,9 +78,9 @@ impl Sorter {
     /// is too small; or if the input, the output or a stripe fails.
     pub fn sort(&self, input: impl Read, mut output: impl Write) -> Result<(), Error> {
         contain(|| {
-            let mut sorter = ingest::Sorter::new(&self.resources, self.spec.clone())?;
+            let mut sorter = ingest::StandaloneSort::new(&self.resources, self.spec.clone())?;
             let input =
-                Input { name: &self.name, reader: Box::new(input), size: None, source: None };
+                InputStream { name: &self.name, reader: Box::new(input), size: None, source: None };
             for warning in sorter.add(input)? {
                 log::warn!("{}: {warning}", self.name);
             }
@@ -93,10 +93,10 @@ impl Sorter {
 
 /// Why a sort failed. Its message names the place, the value and the remedy.
 ///
-/// As an [`io::Error`], bad data or a bad manifest is of the kind [`io::ErrorKind::InvalidData`],
+/// As an [`io::SortfsError`], bad data or a bad manifest is of the kind [`io::ErrorKind::InvalidData`],
 /// and a failed system call keeps its own kind.
 #[derive(Clone, Debug)]
-pub struct Error(error::Error);
+pub struct Error(error::SortfsError);
 
 impl fmt::Display for Error {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
@@ -109,8 +109,8 @@ impl std::error::Error for Error {}
 impl From<Error> for io::Error {
     fn from(error: Error) -> Self {
         let kind = match error.0 {
-            error::Error::Data { .. } => io::ErrorKind::InvalidData,
-            error::Error::Io { errno, .. } => Self::from_raw_os_error(errno).kind(),
+            error::SortfsError::Data { .. } => io::ErrorKind::InvalidData,
+            error::SortfsError::Io { errno, .. } => Self::from_raw_os_error(errno).kind(),
             ref other => Self::from_raw_os_error(other.errno()).kind(),
         };
         Self::new(kind, error)

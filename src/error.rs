@@ -8,25 +8,25 @@ use std::io;
 use std::path::{Path, PathBuf};
 
 /// The result of anything in this crate.
-pub type Result<T, E = Error> = std::result::Result<T, E>;
+pub type Result<T, E = SortfsError> = std::result::Result<T, E>;
 
 /// What is wrong with some data, and what would mend it. It knows neither file nor position.
 #[derive(Clone, Debug, PartialEq, Eq)]
-pub struct Fault(Box<str>);
+pub struct RecordFault(Box<str>);
 
-impl Fault {
+impl RecordFault {
     /// A fault whose `message` names the value and the remedy.
     pub fn new(message: impl Into<String>) -> Self {
         Self(message.into().into())
     }
 
     /// Places the fault in its file.
-    pub fn at(self, file: &str, position: Position) -> Error {
-        Error::Data { file: file.into(), position, fault: self }
+    pub fn at(self, file: &str, position: FilePosition) -> SortfsError {
+        SortfsError::Data { file: file.into(), position, fault: self }
     }
 }
 
-impl fmt::Display for Fault {
+impl fmt::Display for RecordFault {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.write_str(&self.0)
     }
@@ -34,7 +34,7 @@ impl fmt::Display for Fault {
 
 /// A place in a file.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Position {
+pub enum FilePosition {
     /// The file as a whole.
     Whole,
     /// A line, counted from 1.
@@ -43,7 +43,7 @@ pub enum Position {
     Offset(u64),
 }
 
-impl fmt::Display for Position {
+impl fmt::Display for FilePosition {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         match self {
             Self::Whole => Ok(()),
@@ -55,10 +55,10 @@ impl fmt::Display for Position {
 
 /// A failure, with a message that names the cause.
 #[derive(Clone, Debug, thiserror::Error)]
-pub enum Error {
+pub enum SortfsError {
     /// An input or a manifest holds something that cannot be sorted or understood.
     #[error("{file}{position}: {fault}")]
-    Data { file: String, position: Position, fault: Fault },
+    Data { file: String, position: FilePosition, fault: RecordFault },
     /// A request that cannot be met as it stands.
     #[error("{0}")]
     Invalid(String),
@@ -82,8 +82,8 @@ pub enum Error {
     Internal(String),
 }
 
-impl Error {
-    /// A failed system call on `path`. An [`Error`] that travelled as an [`io::Error`] comes back
+impl SortfsError {
+    /// A failed system call on `path`. An [`SortfsError`] that travelled as an [`io::SortfsError`] comes back
     /// as itself.
     pub fn io(path: impl AsRef<Path>, error: io::Error) -> Self {
         error.downcast::<Self>().unwrap_or_else(|error| Self::Io {
@@ -106,21 +106,21 @@ impl Error {
     }
 }
 
-impl From<Error> for io::Error {
-    fn from(error: Error) -> Self {
+impl From<SortfsError> for io::Error {
+    fn from(error: SortfsError) -> Self {
         Self::other(error)
     }
 }
 
 /// Adds the path to the error of a system call.
-pub trait At<T> {
+pub trait WithPath<T> {
     /// The same result, with `path` in its error.
     fn at(self, path: impl AsRef<Path>) -> Result<T>;
 }
 
-impl<T> At<T> for io::Result<T> {
+impl<T> WithPath<T> for io::Result<T> {
     fn at(self, path: impl AsRef<Path>) -> Result<T> {
-        self.map_err(|error| Error::io(path, error))
+        self.map_err(|error| SortfsError::io(path, error))
     }
 }
 
@@ -129,6 +129,6 @@ pub fn contain<T>(work: impl FnOnce() -> Result<T>) -> Result<T> {
     std::panic::catch_unwind(std::panic::AssertUnwindSafe(work)).unwrap_or_else(|panic| {
         let text = panic.downcast_ref::<String>().map(String::as_str);
         let text = text.or_else(|| panic.downcast_ref::<&str>().copied());
-        Err(Error::Internal(text.unwrap_or("panic").into()))
+        Err(SortfsError::Internal(text.unwrap_or("panic").into()))
     })
 }

@@ -27,16 +27,16 @@ fn main() -> ExitCode {
         // Other threads read and sort, but only this one calls MPI.
         let (universe, threading) = mpi::initialize_with_threading(Threading::Funneled)?;
         let world = universe.world();
-        (threading >= Threading::Funneled).then_some(Mpi { world, _universe: universe })
+        (threading >= Threading::Funneled).then_some(MpiNetwork { world, _universe: universe })
     })
 }
 
-struct Mpi {
+struct MpiNetwork {
     world: SimpleCommunicator,
     _universe: Universe,
 }
 
-impl Network for Mpi {
+impl Network for MpiNetwork {
     fn rank(&self) -> usize {
         self.world.rank() as usize
     }

@@ -8,8 +8,8 @@ use std::path::{Path, PathBuf};
 
 use clap::{Args, CommandFactory, Parser, Subcommand, ValueHint};
 
-use super::generate::Generate;
-use super::options::MountFlags;
+use super::generate::GenerateTarget;
+use super::mount_options::MountFlags;
 use super::sort::SortArgs;
 
 const AFTER_HELP: &str = "\
@@ -35,16 +35,16 @@ When a command says \"Invalid argument\", `sortfs status PATH` gives the reason.
     args_conflicts_with_subcommands = true,
     subcommand_negates_reqs = true
 )]
-pub struct Cli {
+pub struct CommandLine {
     #[command(subcommand)]
-    pub command: Option<Command>,
+    pub command: Option<SortfsCommand>,
     #[command(flatten)]
     pub mount: MountFlags,
 }
 
 /// Everything but mounting.
 #[derive(Debug, Subcommand)]
-pub enum Command {
+pub enum SortfsCommand {
     /// Unmount, and return once the daemon has exited
     Unmount {
         /// The directory that sortfs is mounted on
@@ -69,7 +69,7 @@ pub enum Command {
     },
     /// Write the man pages or shell completions
     #[command(subcommand, hide = true)]
-    Generate(Generate),
+    Generate(GenerateTarget),
 }
 
 /// What `sortfs status` is asked.
@@ -100,7 +100,7 @@ pub fn nearest<'a>(word: &str, candidates: impl IntoIterator<Item = &'a str>) ->
 /// What to tell a user whose first argument is neither a subcommand nor a path, but like the former.
 pub fn misspelt_command(first: &OsStr) -> Option<String> {
     let word = first.to_str().filter(|word| !word.contains('/') && !word.starts_with('-'))?;
-    let cli = Cli::command();
+    let cli = CommandLine::command();
     if cli.find_subcommand(word).is_some() || Path::new(word).exists() {
         return None;
     }
@@ -119,7 +119,7 @@ mod tests {
 
     #[test]
     fn the_grammar_is_consistent() {
-        Cli::command().debug_assert();
+        CommandLine::command().debug_assert();
     }
 
     #[test]

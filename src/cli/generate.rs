@@ -5,12 +5,12 @@ use std::path::PathBuf;
 use clap::{CommandFactory, Subcommand};
 use clap_complete::Shell;
 
-use super::args::Cli;
-use crate::error::{At, Result};
+use super::args::CommandLine;
+use crate::error::{Result, WithPath};
 
 /// What to write.
 #[derive(Debug, Subcommand)]
-pub enum Generate {
+pub enum GenerateTarget {
     /// Write a man page for each command into a directory
     Man {
         #[arg(value_name = "DIR")]
@@ -21,16 +21,16 @@ pub enum Generate {
 }
 
 /// Runs `sortfs generate`.
-pub fn run(what: Generate) -> Result<()> {
+pub fn run(what: GenerateTarget) -> Result<()> {
     match what {
-        Generate::Man { directory } => {
+        GenerateTarget::Man { directory } => {
             std::fs::create_dir_all(&directory).at(&directory)?;
-            clap_mangen::generate_to(Cli::command(), &directory).at(&directory)
+            clap_mangen::generate_to(CommandLine::command(), &directory).at(&directory)
         }
-        Generate::Completions { shell } => {
+        GenerateTarget::Completions { shell } => {
             // The generator panics if a write fails, so it is given memory to write to.
             let mut script = Vec::new();
-            clap_complete::generate(shell, &mut Cli::command(), "sortfs", &mut script);
+            clap_complete::generate(shell, &mut CommandLine::command(), "sortfs", &mut script);
             super::print(&String::from_utf8_lossy(&script))
         }
     }

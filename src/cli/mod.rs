@@ -4,8 +4,8 @@ mod args;
 mod check;
 mod generate;
 mod mount;
-mod mounts;
-mod options;
+mod mount_options;
+mod mount_table;
 mod probe;
 mod sort;
 mod status;
@@ -16,25 +16,25 @@ use std::process::ExitCode;
 
 use clap::{CommandFactory, Parser};
 
-use self::args::{Cli, Command};
-use self::options::MountArgs;
-use crate::error::{At, Error, Result};
+use self::args::{CommandLine, SortfsCommand};
+use self::mount_options::MountSettings;
+use crate::error::{Result, SortfsError, WithPath};
 
 /// Runs the `sortfs` command.
 pub fn main() -> ExitCode {
     let cli = parse();
     let outcome = match cli.command {
-        None => MountArgs::try_from(cli.mount).and_then(mount::run),
-        Some(Command::Unmount { mountpoint }) => unmount::run(&mountpoint),
-        Some(Command::Check { store }) => check::run(&store),
-        Some(Command::Sort(args)) => return sort::run(*args),
-        Some(Command::Status(args)) => status::run(&args),
-        Some(Command::Probe { directories }) => probe::run(&directories),
-        Some(Command::Generate(what)) => generate::run(what),
+        None => MountSettings::try_from(cli.mount).and_then(mount::run),
+        Some(SortfsCommand::Unmount { mountpoint }) => unmount::run(&mountpoint),
+        Some(SortfsCommand::Check { store }) => check::run(&store),
+        Some(SortfsCommand::Sort(args)) => return sort::run(*args),
+        Some(SortfsCommand::Status(args)) => status::run(&args),
+        Some(SortfsCommand::Probe { directories }) => probe::run(&directories),
+        Some(SortfsCommand::Generate(what)) => generate::run(what),
     };
     match outcome {
         // A reader such as `head` that has seen enough is no failure.
-        Ok(()) | Err(Error::Io { errno: libc::EPIPE, .. }) => ExitCode::SUCCESS,
+        Ok(()) | Err(SortfsError::Io { errno: libc::EPIPE, .. }) => ExitCode::SUCCESS,
         Err(error) => {
             eprintln!("sortfs: {error}");
             ExitCode::FAILURE
@@ -43,16 +43,18 @@ pub fn main() -> ExitCode {
 }
 
 /// Reads the arguments, or exits with help or a usage error.
-fn parse() -> Cli {
+fn parse() -> CommandLine {
     if let Some(message) =
         std::env::args_os().nth(1).and_then(|first| args::misspelt_command(&first))
     {
-        Cli::command().error(clap::error::ErrorKind::InvalidSubcommand, message).exit();
+        CommandLine::command().error(clap::error::ErrorKind::InvalidSubcommand, message).exit();
     }
     if std::env::args_os().nth(1).is_some_and(|first| first == "sort") {
-        return Cli::parse_from(crate::manifest::options::respell(std::env::args_os()));
+        return CommandLine::parse_from(crate::manifest::options::protect_equals_separator(
+            std::env::args_os(),
+        ));
     }
-    Cli::parse()
+    CommandLine::parse()
 }
 
 /// Writes to standard output. Unlike `print!`, it does not panic when that is closed or full.

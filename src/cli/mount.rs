@@ -6,17 +6,17 @@ use std::os::unix::fs::OpenOptionsExt;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
-use super::mounts;
-use super::options::MountArgs;
-use crate::error::{At, Error, Result};
-use crate::fs::{Config, Filesystem, outside};
-use crate::fuse::{self, Session};
-use crate::ingest::Resources;
-use crate::manifest::{MAX_MANIFEST, Manifest};
+use super::mount_options::MountSettings;
+use super::mount_table;
+use crate::error::{Result, SortfsError, WithPath};
+use crate::fs::{Filesystem, FilesystemConfig, resolve_outside_mount};
+use crate::fuse::{self, FuseSession};
+use crate::ingest::SortResources;
+use crate::manifest::{MAX_MANIFEST_BYTES, Manifest};
 use crate::store::Store;
 use crate::stripe::checksum;
-use crate::sys::process::{self, EndingSignals, Forked};
-use crate::sys::storage::{self, Disks};
+use crate::sys::process::{self, EndingSignals, ForkSide};
+use crate::sys::storage::{self, SystemStorage};
 use crate::sys::{inherited, machine, workers};
 
 const LOG: &str = "sortfs.log";
@@ -30,7 +30,7 @@ const MOST_STRIPES: usize = 256;
 const READY: &str = "\0";
 
 /// Mounts, and returns once the mount answers or, in the foreground, once it is gone.
-pub fn run(args: MountArgs) -> Result<()> {
+pub fn run(args: MountSettings) -> Result<()> {
     let mountpoint = claim(&args.mountpoint)?;
     fuse::check_system()?;
     if mountpoint.read_dir().is_ok_and(|mut entries| entries.next().is_some()) {
@@ -41,7 +41,7 @@ pub fn run(args: MountArgs) -> Result<()> {
         return serve(args, mountpoint, &mut None);
     }
     match process::fork().at("the daemon")? {
-        Forked::Child(parent) => {
+        ForkSide::Child(parent) => {
             let mut parent = Some(parent);
             let served = serve(args, mountpoint, &mut parent);
             if let (Err(error), Some(mut parent)) = (&served, parent) {
@@ -50,15 +50,15 @@ pub fn run(args: MountArgs) -> Result<()> {
             }
             served
         }
-        Forked::Parent(mut child) => {
+        ForkSide::Parent(mut child) => {
             let mut answer = String::new();
             child.read_to_string(&mut answer).at("the daemon")?;
             match &*answer {
                 READY => Ok(()),
-                "" => {
-                    Err(Error::Invalid("the daemon ended at its start; try again with -f".into()))
-                }
-                _ => Err(Error::Invalid(answer)),
+                "" => Err(SortfsError::Invalid(
+                    "the daemon ended at its start; try again with -f".into(),
+                )),
+                _ => Err(SortfsError::Invalid(answer)),
             }
         }
     }
@@ -68,18 +68,18 @@ pub fn run(args: MountArgs) -> Result<()> {
 fn claim(mountpoint: &Path) -> Result<PathBuf> {
     let name = mountpoint.display();
     while let Some((mount, rest)) =
-        mounts::locate(mountpoint).filter(|(mount, _)| mount.is_sortfs())
+        mount_table::locate(mountpoint).filter(|(mount, _)| mount.is_sortfs())
     {
         let point = mount.point.display();
         match storage::capacity(&mount.point).map_err(|error| error.raw_os_error()) {
             Err(Some(libc::ENOTCONN | libc::ECONNABORTED)) => fuse::unmount(&mount.point, true)?,
             _ if rest.as_os_str().is_empty() => {
-                return Err(Error::Invalid(format!(
+                return Err(SortfsError::Invalid(format!(
                     "{name} is already mounted; use it as it is, or end it with `sortfs unmount {name}`"
                 )));
             }
             _ => {
-                return Err(Error::Invalid(format!(
+                return Err(SortfsError::Invalid(format!(
                     "{name} is inside the mount {point}; name a directory outside it"
                 )));
             }
@@ -87,10 +87,10 @@ fn claim(mountpoint: &Path) -> Result<PathBuf> {
     }
     match mountpoint.canonicalize() {
         Ok(path) if path.is_dir() => Ok(path),
-        Ok(_) => Err(Error::Invalid(format!(
+        Ok(_) => Err(SortfsError::Invalid(format!(
             "the mountpoint {name} is not a directory; name an empty one, or sort a file with `sortfs sort {name}`"
         ))),
-        Err(error) if error.kind() == ErrorKind::NotFound => Err(Error::Invalid(format!(
+        Err(error) if error.kind() == ErrorKind::NotFound => Err(SortfsError::Invalid(format!(
             "the mountpoint {name} does not exist; create it with `mkdir -p {name}`"
         ))),
         Err(error) => Err(error).at(mountpoint),
@@ -102,8 +102,9 @@ fn default_store(mountpoint: &Path) -> Result<PathBuf> {
     let state =
         std::env::var_os("XDG_STATE_HOME").map(PathBuf::from).filter(|path| path.is_absolute());
     let state = state.or_else(|| Some(std::env::home_dir()?.join(".local/state")));
-    let state = state
-        .ok_or_else(|| Error::Invalid("there is no home directory; give --store DIR".into()))?;
+    let state = state.ok_or_else(|| {
+        SortfsError::Invalid("there is no home directory; give --store DIR".into())
+    })?;
     let path = mountpoint.as_os_str().as_encoded_bytes();
     let plain = |&byte: &u8| if byte.is_ascii_alphanumeric() { char::from(byte) } else { '-' };
     let readable: String = path.iter().skip(1).take(100).map(plain).collect();
@@ -113,30 +114,30 @@ fn default_store(mountpoint: &Path) -> Result<PathBuf> {
 fn read_manifest(path: &Path) -> Result<Manifest> {
     let mut text = Vec::new();
     File::open(path)
-        .and_then(|file| file.take(MAX_MANIFEST as u64 + 1).read_to_end(&mut text))
+        .and_then(|file| file.take(MAX_MANIFEST_BYTES as u64 + 1).read_to_end(&mut text))
         .at(path)?;
     Manifest::parse(&path.to_string_lossy(), &text)
 }
 
 /// Opens the store, and says where it is.
-fn open(args: &MountArgs, mountpoint: &Path) -> Result<(Arc<Filesystem>, PathBuf)> {
+fn open(args: &MountSettings, mountpoint: &Path) -> Result<(Arc<Filesystem>, PathBuf)> {
     let resolve = |what: &str, path: &Path| {
-        outside(&std::path::absolute(path).at(path)?, mountpoint).ok_or_else(|| {
+        resolve_outside_mount(&std::path::absolute(path).at(path)?, mountpoint).ok_or_else(|| {
             let path = path.display();
-            Error::Invalid(format!(
+            SortfsError::Invalid(format!(
                 "the {what} {path} is inside the mount; name a directory outside it with --{what}"
             ))
         })
     };
     if args.stripes.len() > MOST_STRIPES {
-        return Err(Error::Invalid(format!(
+        return Err(SortfsError::Invalid(format!(
             "there are more stripes than the limit of {MOST_STRIPES}"
         )));
     }
     let directory =
         resolve("store", &args.store.clone().map_or_else(|| default_store(mountpoint), Ok)?)?;
     let (uid, gid) = process::identity();
-    let mut config = Config {
+    let mut config = FilesystemConfig {
         mountpoint: mountpoint.into(),
         manifest: args.manifest.as_deref().map(read_manifest).transpose()?.unwrap_or_default(),
         stripes: args.stripes.iter().map(|path| resolve("stripe", path)).collect::<Result<_>>()?,
@@ -144,15 +145,15 @@ fn open(args: &MountArgs, mountpoint: &Path) -> Result<(Arc<Filesystem>, PathBuf
         gid,
         shared: args.allow_other,
         owns_process: true,
-        kernel_keeps_times: args.io != fuse::Io::Direct,
+        kernel_keeps_times: args.io != fuse::IoMode::Direct,
         log: (!args.foreground).then(|| directory.join(LOG)),
     };
     if !config.stripes.is_empty() {
         config.manifest.stripes = None;
     }
     let engine =
-        Resources { memory: args.memory, threads: args.threads, stripes: vec![] }.engine()?;
-    let store = Store::open(engine, Arc::new(Disks), &directory)?;
+        SortResources { memory: args.memory, threads: args.threads, stripes: vec![] }.engine()?;
+    let store = Store::open(engine, Arc::new(SystemStorage), &directory)?;
     Ok((Filesystem::open_store(store, config)?, directory))
 }
 
@@ -177,9 +178,9 @@ fn open_log(path: &Path) -> Result<File> {
 }
 
 /// Is the daemon. Once the mount answers, it takes `parent` and tells it so.
-fn serve(args: MountArgs, mountpoint: PathBuf, parent: &mut Option<PipeWriter>) -> Result<()> {
+fn serve(args: MountSettings, mountpoint: PathBuf, parent: &mut Option<PipeWriter>) -> Result<()> {
     let signals = EndingSignals::block();
-    machine::restrain_allocator();
+    machine::limit_malloc_arenas();
     start_logging();
     let inherited = parent.is_some().then(inherited::take);
     let (filesystem, store) = open(&args, &mountpoint)?;
@@ -188,10 +189,10 @@ fn serve(args: MountArgs, mountpoint: PathBuf, parent: &mut Option<PipeWriter>) 
     if parent.is_some() {
         process::redirect_streams(&open_log(&store.join(LOG))?).at(LOG)?;
     }
-    let MountArgs { allow_other, allow_root, read_only, io, kernel, .. } = args;
-    let options = fuse::Options { allow_other, allow_root, read_only, io, kernel };
-    let session = Session::mount(filesystem.clone(), &store, &mountpoint, &options)?;
-    let mounted = mounts::find(&mountpoint);
+    let MountSettings { allow_other, allow_root, read_only, io, kernel, .. } = args;
+    let options = fuse::SessionOptions { allow_other, allow_root, read_only, io, kernel };
+    let session = FuseSession::mount(filesystem.clone(), &store, &mountpoint, &options)?;
+    let mounted = mount_table::find(&mountpoint);
 
     let (unmounted, ended) = crossbeam_channel::bounded(2);
     let (signalled, point) = (unmounted.clone(), mountpoint.clone());
@@ -199,7 +200,7 @@ fn serve(args: MountArgs, mountpoint: PathBuf, parent: &mut Option<PipeWriter>) 
     workers::spawn("sortfs-signals", move || {
         signals.wait();
         // After a lazy unmount, whatever is mounted there now is another's.
-        let ours = mounts::find(&point) == mounted;
+        let ours = mount_table::find(&point) == mounted;
         drop(signalled.send(if ours { detach(&point) } else { Ok(()) }));
     });
     // Only the mount's first answer is waited for; one that is gone by then has ended cleanly.

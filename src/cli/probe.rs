@@ -6,8 +6,8 @@
 use std::io::IsTerminal;
 use std::path::{Path, PathBuf};
 
-use crate::error::{Error, Result};
-use crate::stripe::probe::{self, Measurement, Speed};
+use crate::error::{Result, SortfsError};
+use crate::stripe::probe::{self, DiskMeasurement, DiskSpeed};
 
 /// As many as a manifest may name.
 const MAX_STRIPES: usize = 256;
@@ -15,13 +15,18 @@ const MAX_STRIPES: usize = 256;
 /// Runs `sortfs probe`.
 pub fn run(directories: &[PathBuf]) -> Result<()> {
     if directories.len() > MAX_STRIPES {
-        return Err(Error::Invalid(format!("the limit is {MAX_STRIPES} stripes; name fewer")));
+        return Err(SortfsError::Invalid(format!(
+            "the limit is {MAX_STRIPES} stripes; name fewer"
+        )));
     }
     let mut paths = Vec::new();
     for directory in directories {
         let path = checked(directory)?;
         if paths.contains(&path) {
-            return Err(Error::Invalid(format!("{} is named twice; name it once", path.display())));
+            return Err(SortfsError::Invalid(format!(
+                "{} is named twice; name it once",
+                path.display()
+            )));
         }
         paths.push(path);
     }
@@ -33,23 +38,23 @@ pub fn run(directories: &[PathBuf]) -> Result<()> {
 
 /// The path as a manifest must hold it.
 fn checked(directory: &Path) -> Result<PathBuf> {
-    let refuse = |why: &str| Error::Invalid(format!("{}: {why}", directory.display()));
+    let refuse = |why: &str| SortfsError::Invalid(format!("{}: {why}", directory.display()));
     match directory.canonicalize() {
         Err(error) if error.kind() == std::io::ErrorKind::NotFound => {
             Err(refuse("no such directory; create it first"))
         }
-        Err(error) => Err(Error::io(directory, error)),
+        Err(error) => Err(SortfsError::io(directory, error)),
         Ok(path) if !path.is_dir() => Err(refuse("not a directory; name one on each disk")),
         Ok(path) if path.to_str().is_none() => Err(refuse("a manifest needs UTF-8; rename it")),
-        Ok(path) if super::mounts::find(&path).is_some_and(|mount| mount.is_sortfs()) => {
+        Ok(path) if super::mount_table::find(&path).is_some_and(|mount| mount.is_sortfs()) => {
             Err(refuse("it is in a sortfs mount; name a directory on a disk"))
         }
         Ok(path) => Ok(path),
     }
 }
 
-fn manifest(measurements: &[Measurement]) -> String {
-    let total = Speed {
+fn manifest(measurements: &[DiskMeasurement]) -> String {
+    let total = DiskSpeed {
         write: measurements.iter().map(|stripe| stripe.together.write).sum(),
         read: measurements.iter().map(|stripe| stripe.together.read).sum(),
     };
@@ -73,9 +78,9 @@ fn manifest(measurements: &[Measurement]) -> String {
     text
 }
 
-fn remarks(measurements: &[Measurement], index: usize) -> Vec<String> {
+fn remarks(measurements: &[DiskMeasurement], index: usize) -> Vec<String> {
     let stripe = &measurements[index];
-    let others = |related: &dyn Fn(&Measurement) -> bool| {
+    let others = |related: &dyn Fn(&DiskMeasurement) -> bool| {
         let found =
             measurements.iter().enumerate().filter(|&(i, other)| i != index && related(other));
         Vec::from_iter(found.map(|(i, _)| format!("stripe {}", i + 1))).join(", ")
@@ -85,7 +90,7 @@ fn remarks(measurements: &[Measurement], index: usize) -> Vec<String> {
     if !same_device.is_empty() {
         remarks.push(format!("Shares a device with {same_device}: one of them is enough."));
     } else if stripe.is_held_back() {
-        let slowed = others(&Measurement::is_held_back);
+        let slowed = others(&DiskMeasurement::is_held_back);
         let slowed = if slowed.is_empty() { "the others" } else { &slowed };
         remarks.push(format!("Shares a bottleneck with {slowed}: the weight allows for it."));
     }
@@ -95,7 +100,7 @@ fn remarks(measurements: &[Measurement], index: usize) -> Vec<String> {
     remarks
 }
 
-fn speed(speed: Speed) -> String {
+fn speed(speed: DiskSpeed) -> String {
     format!("writes {:.1} MB/s, reads {:.1} MB/s", speed.write / 1e6, speed.read / 1e6)
 }
 
@@ -106,12 +111,12 @@ mod tests {
     #[test]
     fn any_path_survives_and_shared_hardware_is_named() {
         let path = "/a \"b\"\\\n[[stripe]]";
-        let stripe = |device, together| Measurement {
+        let stripe = |device, together| DiskMeasurement {
             path: path.into(),
             device,
             direct: true,
-            alone: Speed { write: 8e6, read: 8e6 },
-            together: Speed { write: together, read: together },
+            alone: DiskSpeed { write: 8e6, read: 8e6 },
+            together: DiskSpeed { write: together, read: together },
         };
         let text = manifest(&[stripe(1, 8e6), stripe(1, 8e6), stripe(2, 4e6), stripe(3, 4e6)]);
         let table: toml::Table = text.parse().unwrap();

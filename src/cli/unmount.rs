@@ -3,18 +3,18 @@
 use std::path::Path;
 use std::time::Duration;
 
-use super::mounts;
-use crate::error::{Error, Result};
+use super::mount_table;
+use crate::error::{Result, SortfsError};
 use crate::fuse;
 use crate::sys::process;
 
 /// Unmounts, and returns once the daemon has made everything durable and exited.
 pub fn run(mountpoint: &Path) -> Result<()> {
-    let found = mounts::locate(mountpoint)
+    let found = mount_table::locate(mountpoint)
         .filter(|(mount, rest)| mount.is_sortfs() && rest.as_os_str().is_empty());
     let (mount, _) = found.ok_or_else(|| {
         let name = mountpoint.display();
-        Error::Invalid(format!(
+        SortfsError::Invalid(format!(
             "{name} is not a sortfs mountpoint; `findmnt -t fuse.sortfs` lists those"
         ))
     })?;
@@ -24,8 +24,8 @@ pub fn run(mountpoint: &Path) -> Result<()> {
     let status = serde_json::from_slice::<serde_json::Value>(&status.unwrap_or_default());
     let daemon = status.ok().and_then(|status| u32::try_from(status["pid"].as_u64()?).ok());
     fuse::unmount(&mount.point, dead)?;
-    let same = |other: &mounts::Mount| other.is_sortfs() && other.source == mount.source;
-    if let Some(other) = mounts::table().into_iter().find(same).filter(|_| !dead) {
+    let same = |other: &mount_table::MountEntry| other.is_sortfs() && other.source == mount.source;
+    if let Some(other) = mount_table::table().into_iter().find(same).filter(|_| !dead) {
         eprintln!("sortfs: the daemon stays, as it also serves {}", other.point.display());
         return Ok(());
     }

@@ -10,12 +10,12 @@ use clap::{Parser, ValueHint};
 use crc_fast::CrcAlgorithm::Crc64Nvme;
 
 use super::peers::Peers;
-use crate::error::{At, Error, Result};
-use crate::ingest::Resources;
-use crate::manifest::{MAX_MANIFEST, Manifest, Spec, parse_size};
+use crate::error::{Result, SortfsError, WithPath};
+use crate::ingest::SortResources;
+use crate::manifest::{MAX_MANIFEST_BYTES, Manifest, SortSpec, parse_size};
 use crate::memory::{MIN_BUDGET, default_budget};
-use crate::sort::Job;
-use crate::sort::deal::MOST_PARTS;
+use crate::sort::SortJob;
+use crate::sort::partition::MAX_PARTS;
 use crate::sys::machine;
 
 const AFTER_HELP: &str = "\
@@ -29,7 +29,7 @@ Examples:
 /// Sort across machines, as the ranks of an MPI job
 #[derive(Debug, Parser)]
 #[command(name = "sortfs-cluster", version, after_help = AFTER_HELP)]
-pub struct Args {
+pub struct ClusterArgs {
     /// The file to sort; with {rank}, each rank's part of it
     #[arg(long, value_name = "PATH", value_hint = ValueHint::FilePath)]
     pub input: PathBuf,
@@ -58,11 +58,11 @@ pub struct Args {
 
 /// Whether `pattern` gives each rank its own file.
 pub fn is_per_rank(pattern: &Path) -> bool {
-    path_on(pattern, 0) != path_on(pattern, 1)
+    path_for_rank(pattern, 0) != path_for_rank(pattern, 1)
 }
 
 /// The path that `pattern` means on `rank`.
-pub fn path_on(pattern: &Path, rank: usize) -> PathBuf {
+pub fn path_for_rank(pattern: &Path, rank: usize) -> PathBuf {
     let (mut rest, mut path) = (pattern.as_os_str().as_bytes(), Vec::new());
     while let [first, others @ ..] = rest {
         let (width, after) = match rest.strip_prefix(b"{rank") {
@@ -80,16 +80,19 @@ pub fn path_on(pattern: &Path, rank: usize) -> PathBuf {
     OsString::from_vec(path).into()
 }
 
-impl Args {
+impl ClusterArgs {
     /// The specification, once it is known to be that of every rank.
-    pub fn spec(&self, peers: &Peers) -> Result<Spec> {
-        if peers.ranks > MOST_PARTS {
-            return Err(Error::Invalid(format!("the limit is {MOST_PARTS} ranks; start fewer")));
+    pub fn spec(&self, peers: &Peers) -> Result<SortSpec> {
+        if peers.ranks > MAX_PARTS {
+            return Err(SortfsError::Invalid(format!(
+                "the limit is {MAX_PARTS} ranks; start fewer"
+            )));
         }
-        let (mut text, path) = (Vec::new(), self.manifest.as_ref().map(|p| path_on(p, peers.rank)));
+        let (mut text, path) =
+            (Vec::new(), self.manifest.as_ref().map(|p| path_for_rank(p, peers.rank)));
         if let Some(path) = &path {
             let file = File::open(path).at(path)?;
-            file.take(MAX_MANIFEST as u64 + 1).read_to_end(&mut text).at(path)?;
+            file.take(MAX_MANIFEST_BYTES as u64 + 1).read_to_end(&mut text).at(path)?;
         }
         let manifest =
             Manifest::parse_unmounted(&path.unwrap_or_default().to_string_lossy(), &text)?;
@@ -99,32 +102,36 @@ impl Args {
             ("manifests", &text),
             ("options", &modes.map(u8::from)),
         ];
-        let all = peers.share(&terms.map(|(_, bytes)| crc_fast::checksum(Crc64Nvme, bytes)))?;
+        let all =
+            peers.all_gather(&terms.map(|(_, bytes)| crc_fast::checksum(Crc64Nvme, bytes)))?;
         for (term, (what, _)) in terms.iter().enumerate() {
             if let Some(rank) = all.iter().position(|theirs| theirs[term] != all[0][term]) {
-                return Err(Error::Invalid(format!(
+                return Err(SortfsError::Invalid(format!(
                     "the {what} of rank 0 and rank {rank} differ; give every rank the same"
                 )));
             }
         }
-        let mut spec = Spec::resolve(&[&manifest])?;
+        let mut spec = SortSpec::resolve(&[&manifest])?;
         if !self.stripe.is_empty() {
             spec.stripes.clear();
         }
-        spec.stripes.iter_mut().for_each(|stripe| stripe.path = path_on(&stripe.path, peers.rank));
+        spec.stripes
+            .iter_mut()
+            .for_each(|stripe| stripe.path = path_for_rank(&stripe.path, peers.rank));
         Ok(spec)
     }
 
     /// This rank's job. By default, the ranks on one machine divide it evenly.
-    pub fn job(&self, peers: &Peers, spec: &Spec) -> Result<Job> {
+    pub fn job(&self, peers: &Peers, spec: &SortSpec) -> Result<SortJob> {
         let host = peers.network.host();
-        let sharing = peers.share(&host)?.iter().filter(|&other| *other == host).count().max(1);
-        let resources = Resources {
+        let sharing =
+            peers.all_gather(&host)?.iter().filter(|&other| *other == host).count().max(1);
+        let resources = SortResources {
             memory: self
                 .memory
                 .or_else(|| Some((default_budget() / sharing as u64).max(MIN_BUDGET))),
             threads: Some(self.threads.map_or(machine::cores().div_ceil(sharing), |n| n as usize)),
-            stripes: self.stripe.iter().map(|pattern| path_on(pattern, peers.rank)).collect(),
+            stripes: self.stripe.iter().map(|pattern| path_for_rank(pattern, peers.rank)).collect(),
         };
         Ok(resources.job(resources.engine()?, spec))
     }
@@ -132,7 +139,7 @@ impl Args {
 
 #[test]
 fn a_path_takes_the_rank_plain_or_padded() {
-    let path = path_on("/{rank}/{ranks}{{rank:03}}{rank:01}".as_ref(), 12);
+    let path = path_for_rank("/{rank}/{ranks}{{rank:03}}{rank:01}".as_ref(), 12);
     assert_eq!(path, Path::new("/12/{ranks}{012}12"));
     assert!(is_per_rank("a{rank:02}".as_ref()) && !is_per_rank("{rank".as_ref()));
 }

@@ -6,14 +6,14 @@
 
 use crossbeam_channel::Sender;
 
-use super::input::{Input, Share};
-use super::lanes::Lanes;
+use super::input::{InputShare, RankInput};
 use super::peers::Peers;
-use crate::error::{Error, Result, contain};
-use crate::ingest::Chunk;
-use crate::layout::Layout;
-use crate::sort::Job;
-use crate::sort::deal::{Dealt, Direction};
+use super::receiver::RecordReceiver;
+use crate::error::{Result, SortfsError, contain};
+use crate::ingest::RecordChunk;
+use crate::layout::FileLayout;
+use crate::sort::SortJob;
+use crate::sort::partition::{PartOrder, PartitionedRecords};
 use crate::sort::splitters::Splitters;
 
 /// The chunks in a rank's memory: one read, two dealt, their records' parts, and one that arrives.
@@ -25,18 +25,18 @@ pub fn chunk_size(budget: usize, ranks: usize) -> usize {
 }
 
 /// One rank's side of the exchange.
-pub struct Exchange<'a> {
-    pub job: &'a Job,
-    pub input: &'a Input,
-    pub layout: &'a Layout,
-    pub share: Share,
+pub struct RecordExchange<'a> {
+    pub job: &'a SortJob,
+    pub input: &'a RankInput,
+    pub layout: &'a FileLayout,
+    pub share: InputShare,
     pub splitters: &'a Splitters,
-    pub chunk: usize,
+    pub chunk_bytes: usize,
 }
 
-impl Exchange<'_> {
+impl RecordExchange<'_> {
     /// Runs the rounds, and returns the bytes that this rank sent to others.
-    pub fn run(&self, peers: &Peers, lanes: &mut Lanes) -> Result<u64> {
+    pub fn run(&self, peers: &Peers, lanes: &mut RecordReceiver) -> Result<u64> {
         std::thread::scope(|scope| {
             let (dealer, dealt) = crossbeam_channel::bounded(0);
             scope.spawn(move || {
@@ -46,7 +46,9 @@ impl Exchange<'_> {
             loop {
                 let chunk = dealt.recv().ok().transpose()?;
                 let part = |rank| chunk.as_ref().map_or(&[][..], |chunk| chunk.part(rank));
-                if !peers.round(chunk.is_some(), part, |from, records| lanes.add(from, records))? {
+                if !peers
+                    .all_to_all(chunk.is_some(), part, |from, records| lanes.add(from, records))?
+                {
                     return Ok(sent);
                 }
                 let others = (0..peers.ranks).filter(|&rank| rank != peers.rank);
@@ -55,22 +57,30 @@ impl Exchange<'_> {
         })
     }
 
-    fn deal(&self, dealer: &Sender<Result<Dealt>>) -> Result<()> {
-        let Self { job, input, layout, share, splitters, chunk } = *self;
+    fn deal(&self, dealer: &Sender<Result<PartitionedRecords>>) -> Result<()> {
+        let Self { job, input, layout, share, splitters, chunk_bytes: chunk } = *self;
         let (mut chunks, mut end) = (input.chunks(job, layout, share, chunk)?, share.start);
-        while let Some(Chunk { records, length, offset }) = chunks.next()? {
+        while let Some(RecordChunk { records, length, offset }) = chunks.next()? {
             end += length as u64;
             let (position, pool) =
                 (|at| input.position(offset + at as u64), &job.engine.budget.pool);
-            let dealt =
-                Dealt::new(&*layout.codec, records, position, splitters, Direction::Same, pool);
+            let dealt = PartitionedRecords::new(
+                &*layout.codec,
+                records,
+                position,
+                splitters,
+                PartOrder::Same,
+                pool,
+            );
             dealer
-                .send(Ok(dealt.map_err(|bad| chunks.place(bad))?))
-                .map_err(|_| Error::Cancelled)?;
+                .send(Ok(dealt.map_err(|bad| chunks.locate_fault(bad))?))
+                .map_err(|_| SortfsError::Cancelled)?;
         }
         if end != share.end {
             let path = input.path.display();
-            return Err(Error::Invalid(format!("{path} shrank while it was sorted; run again")));
+            return Err(SortfsError::Invalid(format!(
+                "{path} shrank while it was sorted; run again"
+            )));
         }
         Ok(())
     }

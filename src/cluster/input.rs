@@ -10,25 +10,25 @@ use std::path::{Path, PathBuf};
 
 use serde::{Deserialize, Serialize};
 
-use super::args::{is_per_rank, path_on};
+use super::args::{is_per_rank, path_for_rank};
 use super::peers::Peers;
-use super::tell;
-use crate::error::{At, Error, Result};
-use crate::ingest::head::Witness;
-use crate::ingest::{Chunk, Chunks, Compression};
-use crate::layout::Layout;
-use crate::manifest::{Format, Spec};
-use crate::sort::splitters::{Candidate, Sample, Splitters};
-use crate::sort::{Job, deal};
+use super::print_message;
+use crate::error::{Result, SortfsError, WithPath};
+use crate::ingest::head::LayoutWitness;
+use crate::ingest::{ChunkReader, Compression, RecordChunk};
+use crate::layout::FileLayout;
+use crate::manifest::{RecordFormat, SortSpec};
+use crate::sort::splitters::{KeySample, SplitterCandidate, Splitters};
+use crate::sort::{SortJob, partition};
 
 /// The records that each rank samples. A part's size then errs by about one percent.
 const SAMPLES: usize = 16 << 10;
 
 /// The bytes that a scan reads at a time.
-const SCAN: usize = 256 << 10;
+const SCAN_BYTES: usize = 256 << 10;
 
 /// The file that a rank reads.
-pub struct Input {
+pub struct RankInput {
     pub path: PathBuf,
     name: String,
     size: u64,
@@ -39,7 +39,7 @@ pub struct Input {
 
 /// The records that one rank reads.
 #[derive(Clone, Copy, Debug, Default, Serialize, Deserialize)]
-pub struct Share {
+pub struct InputShare {
     /// Their offsets in the file, after decompression.
     pub start: u64,
     pub end: u64,
@@ -49,33 +49,40 @@ pub struct Share {
     lines_before: u64,
 }
 
-impl Input {
+impl RankInput {
     /// The file that `pattern` names for `rank`.
     pub fn find(pattern: &Path, rank: usize) -> Result<Self> {
-        let path = path_on(pattern, rank);
+        let path = path_for_rank(pattern, rank);
         let (name, metadata) = (path.display().to_string(), fs::metadata(&path).at(&path)?);
         if !metadata.is_file() {
-            return Err(Error::Invalid(format!(
+            return Err(SortfsError::Invalid(format!(
                 "{name}: an input is read twice, so it must be a regular file"
             )));
         }
-        let (shared, compression) = (!is_per_rank(pattern), Compression::of(name.as_bytes()).1);
+        let (shared, compression) =
+            (!is_per_rank(pattern), Compression::from_name(name.as_bytes()).1);
         Ok(Self { path, name, size: metadata.len(), shared, compression, rank: rank as u64 })
     }
 
     /// The name and the layout of every rank's input. Each may spell its keys in its own way.
-    pub fn layouts(&self, job: &Job, spec: &Spec, peers: &Peers) -> Result<Vec<(String, Layout)>> {
-        let (layout, own) = Witness::of(job, spec, &self.name, &mut self.reader(job, 0)?)?;
+    pub fn layouts(
+        &self,
+        job: &SortJob,
+        spec: &SortSpec,
+        peers: &Peers,
+    ) -> Result<Vec<(String, FileLayout)>> {
+        let (layout, own) = LayoutWitness::of(job, spec, &self.name, &mut self.reader(job, 0)?)?;
         for warning in layout.warnings.iter().filter(|_| !self.shared || self.rank == 0) {
-            tell(&format!("{}: warning: {warning}", self.name));
+            print_message(&format!("{}: warning: {warning}", self.name));
         }
         if !self.shared {
-            return peers.share_as(&own, |theirs| Ok((theirs.name().into(), theirs.layout(spec)?)));
+            return peers
+                .all_gather_map(&own, |theirs| Ok((theirs.name().into(), theirs.layout(spec)?)));
         }
         let own = (self.size, own);
-        peers.share_as(&own, |theirs| match theirs == own {
+        peers.all_gather_map(&own, |theirs| match theirs == own {
             true => Ok((self.name.clone(), layout.clone())),
-            false => Err(Error::Invalid(format!(
+            false => Err(SortfsError::Invalid(format!(
                 "{} is not the same file on all ranks; put it on a shared disk, or write {{rank}} \
                  in --input to give each rank its own",
                 self.name
@@ -91,17 +98,17 @@ impl Input {
     /// The records of `share`, in chunks of `size`.
     pub fn chunks<'a>(
         &'a self,
-        job: &'a Job,
-        layout: &'a Layout,
-        share: Share,
+        job: &'a SortJob,
+        layout: &'a FileLayout,
+        share: InputShare,
         size: usize,
-    ) -> Result<Chunks<'a, impl Read>> {
+    ) -> Result<ChunkReader<'a, impl Read>> {
         let reader = self.reader(job, share.start)?.take(share.end - share.start);
         let origin = (share.start, share.lines_before);
-        Ok(Chunks::new(job, &self.name, &*layout.codec, reader, size, origin))
+        Ok(ChunkReader::new(job, &self.name, &*layout.codec, reader, size, origin))
     }
 
-    fn reader(&self, job: &Job, start: u64) -> Result<Box<dyn Read>> {
+    fn reader(&self, job: &SortJob, start: u64) -> Result<Box<dyn Read>> {
         let open = || -> io::Result<Box<dyn Read>> {
             let mut file = File::open(&self.path)?;
             let Some(compression) = self.compression else {
@@ -117,24 +124,24 @@ impl Input {
     }
 
     /// Finds this rank's share, and samples it.
-    pub fn divide(
+    pub fn find_share(
         &self,
-        job: &Job,
-        spec: &Spec,
-        layout: &Layout,
+        job: &SortJob,
+        spec: &SortSpec,
+        layout: &FileLayout,
         peers: &Peers,
-    ) -> Result<(Share, Sample)> {
-        let (top, first_line) = (layout.skip as u64, layout.first_line);
+    ) -> Result<(InputShare, KeySample)> {
+        let (top, first_line) = (layout.records_offset as u64, layout.header_lines);
         // A compressed file can be read only from its start, so the first rank takes all of it.
         match (self.shared, self.compression, self.rank) {
             (true, None, _) => {}
-            (true, Some(_), 1..) => return Ok((Share::default(), self.sample(job, 0))),
+            (true, Some(_), 1..) => return Ok((InputShare::default(), self.empty_sample(job, 0))),
             _ => return self.scan(job, layout, (top, first_line), u64::MAX),
         }
         // Two bytes hold a UTF-16 unit. Where records have lengths, there is nothing to guess by.
         let unit = match layout.detected.get("format").and_then(|format| format.as_str()) {
-            Some(format) if format == Format::Prefixed.name() => None,
-            Some(format) if format == Format::Fixed.name() => spec.record_size,
+            Some(format) if format == RecordFormat::Prefixed.name() => None,
+            Some(format) if format == RecordFormat::Fixed.name() => spec.record_size,
             _ => Some(2),
         };
         let mark = |rank: usize| {
@@ -148,12 +155,12 @@ impl Input {
         let mut scanned = match peers.rank {
             0 => Some(self.scan(job, layout, (top, first_line), stop)?),
             _ => unit.and_then(|_| {
-                let start = self.first_end(job, layout, own_mark).ok()?;
+                let start = self.first_record_end(job, layout, own_mark).ok()?;
                 self.scan(job, layout, (start, 0), stop).ok()
             }),
         };
         loop {
-            let shares = peers.share(&scanned.as_ref().map(|(share, _)| *share))?;
+            let shares = peers.all_gather(&scanned.as_ref().map(|(share, _)| *share))?;
             let (mut origins, mut next) = (Vec::new(), (top, first_line));
             for share in shares.iter().map_while(Option::as_ref) {
                 if share.start != next.0 {
@@ -163,7 +170,7 @@ impl Input {
                 next = (share.end, next.1 + share.lines);
             }
             if let Some((share, sample)) = scanned.take_if(|_| origins.len() == peers.ranks) {
-                return Ok((Share { lines_before: origins[peers.rank].1, ..share }, sample));
+                return Ok((InputShare { lines_before: origins[peers.rank].1, ..share }, sample));
             }
             if origins.len() == peers.rank {
                 drop(scanned);
@@ -173,39 +180,41 @@ impl Input {
     }
 
     /// The end of the first record, if one began at `offset`.
-    fn first_end(&self, job: &Job, layout: &Layout, offset: u64) -> Result<u64> {
-        let rest = Share { start: offset, end: u64::MAX, ..Share::default() };
-        let mut chunks = self.chunks(job, layout, rest, SCAN)?;
-        let first =
-            chunks.next()?.map(|chunk| end_after(layout, chunk.records, 0).min(chunk.length));
+    fn first_record_end(&self, job: &SortJob, layout: &FileLayout, offset: u64) -> Result<u64> {
+        let rest = InputShare { start: offset, end: u64::MAX, ..InputShare::default() };
+        let mut chunks = self.chunks(job, layout, rest, SCAN_BYTES)?;
+        let first = chunks
+            .next()?
+            .map(|chunk| record_end_after(layout, chunk.records, 0).min(chunk.length));
         Ok(offset + first.unwrap_or(0) as u64)
     }
 
-    fn sample(&self, job: &Job, bytes: u64) -> Sample {
-        Sample::new(SAMPLES, bytes, job.engine.budget.bytes() / 4, self.rank)
+    fn empty_sample(&self, job: &SortJob, bytes: u64) -> KeySample {
+        KeySample::new(SAMPLES, bytes, job.engine.budget.bytes() / 4, self.rank)
     }
 
     /// Samples from `start`, which follows so many line ends, to the first record end after `stop`.
     fn scan(
         &self,
-        job: &Job,
-        layout: &Layout,
+        job: &SortJob,
+        layout: &FileLayout,
         (start, lines_before): (u64, u64),
         stop: u64,
-    ) -> Result<(Share, Sample)> {
-        let mut share = Share { start, end: start, lines_before, ..Share::default() };
-        let mut sample = self.sample(job, stop.min(self.size).saturating_sub(start));
-        let mut chunks = self.chunks(job, layout, Share { end: u64::MAX, ..share }, SCAN)?;
+    ) -> Result<(InputShare, KeySample)> {
+        let mut share = InputShare { start, end: start, lines_before, ..InputShare::default() };
+        let mut sample = self.empty_sample(job, stop.min(self.size).saturating_sub(start));
+        let mut chunks =
+            self.chunks(job, layout, InputShare { end: u64::MAX, ..share }, SCAN_BYTES)?;
         while share.end <= stop
-            && let Some(Chunk { mut records, length, offset }) = chunks.next()?
+            && let Some(RecordChunk { mut records, length, offset }) = chunks.next()?
         {
             if offset + length as u64 > stop {
-                records = &records[..end_after(layout, records, (stop - offset) as usize)];
+                records = &records[..record_end_after(layout, records, (stop - offset) as usize)];
             }
             let position = |at| self.position(offset + at as u64);
-            let count = deal::draw(&*layout.codec, records, position, &mut sample);
+            let count = partition::sample_records(&*layout.codec, records, position, &mut sample);
             share.records += count;
-            share.lines += layout.codec.lines(records, count as usize).unwrap_or(0);
+            share.lines += layout.codec.count_lines(records, count as usize).unwrap_or(0);
             share.end += records.len().min(length) as u64;
         }
         Ok((share, sample))
@@ -213,9 +222,9 @@ impl Input {
 }
 
 /// The first end of a record in `records` that is after the offset `mark`.
-fn end_after(layout: &Layout, records: &[u8], mark: usize) -> usize {
+fn record_end_after(layout: &FileLayout, records: &[u8], mark: usize) -> usize {
     let mut end = records.len();
-    deal::each_record(&*layout.codec, records, |record| {
+    partition::each_record(&*layout.codec, records, |record| {
         if record.contains(&mark) {
             end = record.end;
         }
@@ -224,20 +233,25 @@ fn end_after(layout: &Layout, records: &[u8], mark: usize) -> usize {
 }
 
 /// Chooses the splitters on rank 0, from all samples. `budget` is the least of any rank.
-pub fn splitters(job: &Job, peers: &Peers, sample: Sample, budget: usize) -> Result<Splitters> {
+pub fn choose_splitters(
+    job: &SortJob,
+    peers: &Peers,
+    sample: KeySample,
+    budget: usize,
+) -> Result<Splitters> {
     let (memory, mut splitters) = (budget / 2, Splitters::default());
     let candidates = sample.into_candidates(memory / peers.ranks);
-    let mut all = Sample::new(SAMPLES * peers.ranks, 0, memory, 0);
-    peers.post(
+    let mut all = KeySample::new(SAMPLES * peers.ranks, 0, memory, 0);
+    peers.send_to(
         Some(&candidates),
         |to| to == 0,
-        |_, theirs: Vec<Candidate>| {
+        |_, theirs: Vec<SplitterCandidate>| {
             theirs.into_iter().for_each(|candidate| all.adopt(candidate));
             Ok(())
         },
     )?;
     let chosen = (peers.rank == 0).then(|| all.splitters(peers.ranks, job.unique));
-    peers.post(
+    peers.send_to(
         chosen.as_ref(),
         |_| true,
         |_, chosen| {

@@ -11,15 +11,15 @@ use crossbeam_channel::RecvTimeoutError;
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 
-use super::tell;
-use crate::error::{Error, Result, contain};
-use crate::memory::Pool;
+use super::print_message;
+use crate::error::{Result, SortfsError, contain};
+use crate::memory::BufferPool;
 
 const FAILED: u64 = u64::MAX;
 
 /// How long a failed rank waits for the others to reach a round. Then it exits alone, and the
 /// launcher ends the rest.
-const PATIENCE: Duration = Duration::from_secs(10);
+const FAILURE_TIMEOUT: Duration = Duration::from_secs(10);
 
 /// The ranks of a job. A failure of the network itself ends the process.
 pub trait Network {
@@ -37,20 +37,20 @@ pub trait Network {
     fn receive(&self, rank: usize, message: &mut [u8]);
 }
 
-/// This rank among the others. A round fails with [`Error::Cancelled`] if another rank has failed.
+/// This rank among the others. A round fails with [`SortfsError::Cancelled`] if another rank has failed.
 pub struct Peers<'a> {
     pub network: &'a dyn Network,
     pub rank: usize,
     pub ranks: usize,
     /// Has the memory for messages that arrive.
-    pub pool: Arc<Pool>,
+    pub pool: Arc<BufferPool>,
 }
 
 impl Peers<'_> {
     /// Sends each rank its message, and shows `each` those that arrive, with their senders. Empty
     /// ones are not shown. Only one is in memory at a time, however many ranks aim at this one.
     /// Returns whether any rank was `busy`.
-    pub fn round<'m>(
+    pub fn all_to_all<'m>(
         &self,
         busy: bool,
         message_for: impl Fn(usize) -> &'m [u8],
@@ -84,19 +84,19 @@ impl Peers<'_> {
     }
 
     /// Sends `value`, if there is one, to the ranks that `wants` it. Shows `each` what arrives.
-    pub fn post<T: Serialize + DeserializeOwned>(
+    pub fn send_to<T: Serialize + DeserializeOwned>(
         &self,
         value: Option<&T>,
         wants: impl Fn(usize) -> bool,
         mut each: impl FnMut(usize, T) -> Result<()>,
     ) -> Result<()> {
         let garbled = |error| {
-            Error::Invalid(format!(
+            SortfsError::Invalid(format!(
                 "a message between ranks is garbled ({error}); run one build of sortfs-cluster on all"
             ))
         };
         let bytes = value.map(postcard::to_stdvec).transpose().map_err(garbled)?;
-        self.round(
+        self.all_to_all(
             false,
             |to| bytes.as_deref().filter(|_| wants(to)).unwrap_or_default(),
             |from, bytes| each(from, postcard::from_bytes(bytes).map_err(garbled)?),
@@ -105,18 +105,18 @@ impl Peers<'_> {
     }
 
     /// Every rank's `value`, in rank order.
-    pub fn share<T: Serialize + DeserializeOwned>(&self, value: &T) -> Result<Vec<T>> {
-        self.share_as(value, Ok)
+    pub fn all_gather<T: Serialize + DeserializeOwned>(&self, value: &T) -> Result<Vec<T>> {
+        self.all_gather_map(value, Ok)
     }
 
     /// What `convert` makes of every rank's `value`, in rank order.
-    pub fn share_as<T: Serialize + DeserializeOwned, U>(
+    pub fn all_gather_map<T: Serialize + DeserializeOwned, U>(
         &self,
         value: &T,
         mut convert: impl FnMut(T) -> Result<U>,
     ) -> Result<Vec<U>> {
         let mut all: Vec<_> = (0..self.ranks).map(|_| None).collect();
-        self.post(
+        self.send_to(
             Some(value),
             |_| true,
             |from, value| convert(value).map(|new| all[from] = Some(new)),
@@ -125,23 +125,23 @@ impl Peers<'_> {
     }
 
     /// Returns once all ranks have come this far.
-    pub fn meet(&self) -> Result<()> {
+    pub fn barrier(&self) -> Result<()> {
         self.open_round(&vec![0; self.ranks]).map(drop)
     }
 
     fn open_round(&self, words: &[u64]) -> Result<Vec<u64>> {
         let theirs = self.network.transpose(words);
-        if theirs.contains(&FAILED) { Err(Error::Cancelled) } else { Ok(theirs) }
+        if theirs.contains(&FAILED) { Err(SortfsError::Cancelled) } else { Ok(theirs) }
     }
 
     /// Ends the job for `error`. Of the ranks that fail in one round, the first tells its cause.
-    pub fn fail(&self, error: &Error) {
+    pub fn fail(&self, error: &SortfsError) {
         let message = format!("rank {} on {}: {error}", self.rank, self.network.host());
         let (met, waiting) = crossbeam_channel::bounded::<()>(0);
         let marks = std::thread::scope(|scope| {
             scope.spawn(|| {
-                if waiting.recv_timeout(PATIENCE) == Err(RecvTimeoutError::Timeout) {
-                    tell(&message);
+                if waiting.recv_timeout(FAILURE_TIMEOUT) == Err(RecvTimeoutError::Timeout) {
+                    print_message(&message);
                     std::process::exit(1);
                 }
             });
@@ -150,7 +150,7 @@ impl Peers<'_> {
             marks
         });
         if !marks[..self.rank].contains(&FAILED) {
-            tell(&message);
+            print_message(&message);
         }
     }
 }

@@ -3,7 +3,7 @@
 //! The kernel checks a view's own mode, which is that of its input. One mode cannot express the
 //! modes of several inputs and their directories, so those are checked here as well.
 
-use crate::store::Attributes;
+use crate::store::NodeAttributes;
 
 /// The process behind a request.
 #[derive(Clone, Copy, Debug)]
@@ -18,21 +18,21 @@ pub struct Caller {
 
 /// A permission that a reader needs.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
-pub struct Gate {
+pub struct RequiredPermission {
     uid: u32,
     gid: u32,
     /// The permission's bit for the owner, the group and the others, where they have it.
     bits: u32,
 }
 
-impl Gate {
+impl RequiredPermission {
     /// To read a file.
-    pub fn read(file: Attributes) -> Self {
+    pub fn read(file: NodeAttributes) -> Self {
         Self { uid: file.uid, gid: file.gid, bits: file.mode & 0o444 }
     }
 
     /// To pass through a directory.
-    pub fn search(directory: Attributes) -> Self {
+    pub fn search(directory: NodeAttributes) -> Self {
         Self { uid: directory.uid, gid: directory.gid, bits: directory.mode & 0o111 }
     }
 

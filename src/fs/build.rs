@@ -9,17 +9,17 @@ use crc_fast::{CrcAlgorithm, Digest};
 use parking_lot::Mutex;
 
 use super::Filesystem;
-use super::link::{Section, Target};
-use super::recipe::{Member, Place, Recipe, signature};
-use super::view::{Summary, View};
-use crate::error::{At, Error, Result};
-use crate::ingest::{self, Compression, Formation, Intake, head};
-use crate::manifest::Spec;
-use crate::sort::{Job, Output, Progress, passes};
-use crate::store::{NodeId, Rewrite};
+use super::link::{FileRangeReader, LinkTarget};
+use super::recipe::{FileLocation, FileSnapshot, ViewDefinition, signature};
+use super::view::{BuiltView, ViewSummary};
+use crate::error::{Result, SortfsError, WithPath};
+use crate::ingest::{self, Compression, InputSorter, SortedInput, head};
+use crate::manifest::SortSpec;
+use crate::sort::{SortJob, SortProgress, SortedOutput, passes};
+use crate::store::{NodeId, RewritePolicy};
 
 /// One input in one order. Views share it, and a later build of a view starts from it.
-pub struct Sorted {
+pub struct SharedSort {
     /// The input, and a signature of the specification.
     pub key: (NodeId, u64),
     stamp: u64,
@@ -27,17 +27,17 @@ pub struct Sorted {
     /// and for a linked one the checksum of its first `size` bytes.
     pub lineage: u64,
     size: u64,
-    formation: Formation,
+    formation: SortedInput,
 }
 
 /// The sorted inputs that some view holds. Each has a lock, so that none is made twice at once.
 #[derive(Default)]
-pub struct SortedInputs(Mutex<HashMap<(NodeId, u64), Slot>>);
+pub struct SharedSorts(Mutex<HashMap<(NodeId, u64), SharedSortSlot>>);
 
-type Slot = Arc<Mutex<Weak<Sorted>>>;
+type SharedSortSlot = Arc<Mutex<Weak<SharedSort>>>;
 
-impl SortedInputs {
-    fn slot(&self, key: (NodeId, u64)) -> Slot {
+impl SharedSorts {
+    fn slot(&self, key: (NodeId, u64)) -> SharedSortSlot {
         let mut slots = self.0.lock();
         if slots.len() == slots.capacity() {
             slots.retain(|_, slot| Arc::strong_count(slot) > 1 || slot.lock().strong_count() > 0);
@@ -47,27 +47,39 @@ impl SortedInputs {
 }
 
 /// The key under which `member`, sorted by `spec`, is shared.
-pub fn sorted_key(member: &Member, spec: &Spec) -> (NodeId, u64) {
+pub fn sorted_key(member: &FileSnapshot, spec: &SortSpec) -> (NodeId, u64) {
     (member.entry.id, signature((format!("{spec:?}"), &member.name)))
 }
 
 impl Filesystem {
     /// Builds a view. It is cancelled if an input changes meanwhile.
-    pub(super) fn build(&self, recipe: &Recipe, progress: &Arc<Progress>) -> Result<View> {
+    pub(super) fn build(
+        &self,
+        recipe: &ViewDefinition,
+        progress: &Arc<SortProgress>,
+    ) -> Result<BuiltView> {
         let built = self.build_unchecked(recipe, progress);
-        if recipe.inputs.iter().any(Member::has_changed) { Err(Error::Cancelled) } else { built }
+        if recipe.inputs.iter().any(FileSnapshot::has_changed) {
+            Err(SortfsError::Cancelled)
+        } else {
+            built
+        }
     }
 
-    fn build_unchecked(&self, recipe: &Recipe, progress: &Arc<Progress>) -> Result<View> {
+    fn build_unchecked(
+        &self,
+        recipe: &ViewDefinition,
+        progress: &Arc<SortProgress>,
+    ) -> Result<BuiltView> {
         let spec = recipe.check()?;
-        let traffic = match recipe.inputs.first().map(Member::place) {
-            Some(Ok(Place::Stored(input, _))) if recipe.own => input.traffic.clone(),
+        let traffic = match recipe.inputs.first().map(FileSnapshot::place) {
+            Some(Ok(FileLocation::Stored(input, _))) if recipe.own => input.traffic.clone(),
             _ => Arc::default(),
         };
         let (engine, placement) = (self.store.engine.clone(), self.placement(Some(spec), traffic)?);
-        let job = Job {
+        let job = SortJob {
             engine,
-            placement,
+            stripes: placement,
             unique: spec.unique,
             limit: spec.limit,
             progress: progress.clone(),
@@ -79,35 +91,38 @@ impl Filesystem {
         let named =
             recipe.inputs.iter().zip(&sorted).map(|(member, it)| (&*member.name, &it.formation));
         let inputs: Vec<_> = named.collect();
-        let (layout, chains) = ingest::combine(&inputs)?;
+        let (layout, chains) = ingest::combine_inputs(&inputs)?;
         let (layout, runs) = (layout.cloned(), chains.len());
         let records = inputs.iter().map(|(_, input)| input.records).sum();
         let mut warnings: Vec<_> =
             inputs.iter().flat_map(|(_, input)| input.layout.warnings.clone()).collect();
         warnings.dedup();
         warnings.truncate(16);
-        let (merge, merge_passes) = passes::merge_of(&job, chains)?;
-        let output =
-            Output::measure(&job, layout.as_ref().map_or(&[], |layout| &layout.top), merge)?;
+        let (merge, merge_passes) = passes::prepare_final_merge(&job, chains)?;
+        let output = SortedOutput::measure(
+            &job,
+            layout.as_ref().map_or(&[], |layout| &layout.header_bytes),
+            merge,
+        )?;
         let detected = layout.map(|layout| layout.detected).unwrap_or_default();
         let (size, detected) =
             (output.size(), serde_json::Value::Object(detected).to_string().into());
-        Ok(View::new(
+        Ok(BuiltView::new(
             self.path_of(&recipe.view),
             job,
             output,
             sorted,
-            Summary { size, records, runs, merge_passes, detected, warnings },
+            ViewSummary { size, records, runs, merge_passes, detected, warnings },
         ))
     }
 
     fn sort_input(
         &self,
-        job: &Job,
-        spec: &Spec,
-        member: &Member,
+        job: &SortJob,
+        spec: &SortSpec,
+        member: &FileSnapshot,
         own: bool,
-    ) -> Result<Arc<Sorted>> {
+    ) -> Result<Arc<SharedSort>> {
         let (key, name, size) = (sorted_key(member, spec), &*member.name, member.size());
         let slot = self.sorted_inputs.slot(key);
         let mut slot = slot.lock();
@@ -119,34 +134,45 @@ impl Filesystem {
             job.progress.bytes.fetch_add(size, std::sync::atomic::Ordering::Relaxed);
             return Ok(same);
         }
-        let compressed = Compression::of(name.as_bytes()).1.is_some();
+        let compressed = Compression::from_name(name.as_bytes()).1.is_some();
         let whole = |reader| {
-            ingest::form(job, spec, ingest::Input { name, reader, size: Some(size), source: None })
+            ingest::sort_input(
+                job,
+                spec,
+                ingest::InputStream { name, reader, size: Some(size), source: None },
+            )
         };
         let (formation, lineage) = match member.place()? {
-            Place::Stored(input, facts) => {
+            FileLocation::Stored(input, facts) => {
                 // Nothing is moved to stripes that were never named, or while one of them is away.
                 let named = !(spec.stripes.is_empty() && self.config.stripes.is_empty());
                 let stripes =
-                    own && named && job.placement.stripes.iter().all(|it| it.0.reach().is_ok());
-                let rewrite =
-                    Rewrite { version: facts.version, order: own && spec.limit.is_none(), stripes };
+                    own && named && job.stripes.stripes.iter().all(|it| it.0.ensure_open().is_ok());
+                let rewrite = RewritePolicy {
+                    version: facts.version,
+                    order: own && spec.limit.is_none(),
+                    stripes,
+                };
                 let earlier = earlier.as_ref().filter(|earlier| earlier.lineage == facts.rewrites);
                 let formation = match compressed {
                     true => whole(Box::new(input.reader(0..size)))?,
-                    false => {
-                        input.form(job, spec, name, rewrite, earlier.map(|it| &it.formation))?
-                    }
+                    false => input.sort_for_view(
+                        job,
+                        spec,
+                        name,
+                        rewrite,
+                        earlier.map(|it| &it.formation),
+                    )?,
                 };
                 input.relocate(job, rewrite)?;
                 (formation, facts.rewrites)
             }
-            Place::Linked(target) => target.read_with(|file| match compressed {
+            FileLocation::Linked(target) => target.read_with(|file| match compressed {
                 true => Ok((whole(Box::new(file.try_clone().at(&target.path)?))?, 0)),
                 false => sort_linked(job, spec, name, target, file, earlier.as_deref()),
             })?,
         };
-        let sorted = Arc::new(Sorted { key, stamp: member.stamp, lineage, size, formation });
+        let sorted = Arc::new(SharedSort { key, stamp: member.stamp, lineage, size, formation });
         *slot = Arc::downgrade(&sorted);
         Ok(sorted)
     }
@@ -155,16 +181,17 @@ impl Filesystem {
 /// Sorts a linked file, and checksums it. If it still begins with the bytes that `earlier` sorted,
 /// only the rest is sorted.
 fn sort_linked(
-    job: &Job,
-    spec: &Spec,
+    job: &SortJob,
+    spec: &SortSpec,
     name: &str,
-    target: &Arc<Target>,
+    target: &Arc<LinkTarget>,
     file: &File,
-    earlier: Option<&Sorted>,
-) -> Result<(Formation, u64)> {
-    let layout = head::layout_of(job, spec, name, &mut Section(file, 0..target.size))?;
-    let sum = Mutex::new(RunningSum { digest: Digest::new(CrcAlgorithm::Crc64Nvme), reached: 0 });
-    let summed = |range| Summed { section: Section(file, range), sum: &sum };
+    earlier: Option<&SharedSort>,
+) -> Result<(SortedInput, u64)> {
+    let layout = head::layout_of(job, spec, name, &mut FileRangeReader(file, 0..target.size))?;
+    let sum =
+        Mutex::new(PrefixChecksum { digest: Digest::new(CrcAlgorithm::Crc64Nvme), reached: 0 });
+    let summed = |range| ChecksummingReader { section: FileRangeReader(file, range), sum: &sum };
     let sum_up_to = |end: u64| {
         let start = sum.lock().reached;
         let mut reader = io::BufReader::with_capacity(256 << 10, summed(start..end));
@@ -177,27 +204,27 @@ fn sort_linked(
         && earlier.formation.layout.codec.identity() == layout.codec.identity()
         && sum_up_to(earlier.size)? == earlier.lineage
     {
-        stretches.clone_from(&earlier.formation.stretches);
+        stretches.clone_from(&earlier.formation.reusable_runs);
     }
-    sum_up_to(layout.skip as u64)?;
-    let mut intake = Intake::new(job, name, layout, Some(target.clone()));
-    intake.resume(stretches, target.size, summed)?;
+    sum_up_to(layout.records_offset as u64)?;
+    let mut intake = InputSorter::new(job, name, layout, Some(target.clone()));
+    intake.read_reusing(stretches, target.size, summed)?;
     Ok((intake.finish()?, sum_up_to(target.size)?))
 }
 
 /// The checksum of a file from its start, as far as it has been read.
-struct RunningSum {
+struct PrefixChecksum {
     digest: Digest,
     reached: u64,
 }
 
 /// Reads a section of a file, and carries the checksum on over whatever is new to it.
-struct Summed<'a> {
-    section: Section<'a>,
-    sum: &'a Mutex<RunningSum>,
+struct ChecksummingReader<'a> {
+    section: FileRangeReader<'a>,
+    sum: &'a Mutex<PrefixChecksum>,
 }
 
-impl Read for Summed<'_> {
+impl Read for ChecksummingReader<'_> {
     fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
         let (start, count) = (self.section.1.start, self.section.read(buffer)?);
         let mut sum = self.sum.lock();

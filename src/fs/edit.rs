@@ -8,17 +8,19 @@ use std::path::Path;
 
 use super::access::Caller;
 use super::browse::stat_of;
-use super::inode::{Area, Inode, Stat};
+use super::inode::{FileStat, Inode, MountArea};
 use super::names::{SORTED, STATUS};
-use super::tree::Tree;
-use super::views::Note;
+use super::tree::NodeTree;
+use super::views::TreeChange;
 use super::{Filesystem, now};
-use crate::error::{Error, Result};
-use crate::store::{Attributes, Condition, Edit, Kind, NodeId, NodeRow, Stored};
+use crate::error::{Result, SortfsError};
+use crate::store::{
+    CatalogTransaction, FileCondition, FileRow, NodeAttributes, NodeId, NodeKind, NodeRow,
+};
 
 /// The attributes that are to change.
 #[derive(Clone, Copy, Debug, Default)]
-pub struct Changes {
+pub struct AttributeChanges {
     /// The permission bits.
     pub mode: Option<u32>,
     /// The owner.
@@ -36,7 +38,7 @@ pub struct Changes {
 impl Filesystem {
     /// The node of something that may be changed.
     pub(super) fn changeable(&self, inode: Inode) -> Result<NodeId> {
-        if let Some((Area::Inputs, id)) = inode.node() {
+        if let Some((MountArea::Inputs, id)) = inode.node() {
             return Ok(id);
         }
         let why = "something tried to write into sorted/ or status/, which are read-only; copy a \
@@ -44,14 +46,14 @@ impl Filesystem {
         if self.refusal.lock().replace(why).is_none() {
             log::warn!("{why}");
         }
-        Err(Error::Refused(libc::EROFS))
+        Err(SortfsError::Refused(libc::EROFS))
     }
 
     /// The directory of a name that may be changed.
     fn directory_of(&self, parent: Inode, name: &OsStr) -> Result<NodeId> {
         let directory = self.changeable(parent)?;
         if directory == NodeId::ROOT && (name == SORTED || name == STATUS) {
-            return Err(Error::Refused(libc::EROFS));
+            return Err(SortfsError::Refused(libc::EROFS));
         }
         Ok(directory)
     }
@@ -63,8 +65,8 @@ impl Filesystem {
         parent: Inode,
         name: &OsStr,
         mode: u32,
-    ) -> Result<Stat> {
-        self.add(caller, parent, name, mode, Kind::Directory)
+    ) -> Result<FileStat> {
+        self.add(caller, parent, name, mode, NodeKind::Directory)
     }
 
     /// Makes a symbolic link.
@@ -74,8 +76,8 @@ impl Filesystem {
         parent: Inode,
         name: &OsStr,
         target: &Path,
-    ) -> Result<Stat> {
-        self.add(caller, parent, name, 0o777, Kind::Link(target.into()))
+    ) -> Result<FileStat> {
+        self.add(caller, parent, name, 0o777, NodeKind::Link(target.into()))
     }
 
     /// Makes an empty file. It counts as whole only if no one is `about_to_write` it.
@@ -86,9 +88,15 @@ impl Filesystem {
         name: &OsStr,
         mode: u32,
         about_to_write: bool,
-    ) -> Result<Stat> {
-        let condition = if about_to_write { Condition::Open } else { Condition::Complete };
-        self.add(caller, parent, name, mode, Kind::File(Stored { condition, ..Stored::default() }))
+    ) -> Result<FileStat> {
+        let condition = if about_to_write { FileCondition::Open } else { FileCondition::Complete };
+        self.add(
+            caller,
+            parent,
+            name,
+            mode,
+            NodeKind::File(FileRow { condition, ..FileRow::default() }),
+        )
     }
 
     fn add(
@@ -97,17 +105,17 @@ impl Filesystem {
         parent: Inode,
         name: &OsStr,
         mode: u32,
-        kind: Kind,
-    ) -> Result<Stat> {
+        kind: NodeKind,
+    ) -> Result<FileStat> {
         let (parent, time) = (self.directory_of(parent, name)?, now());
         let mut tree = self.tree.write();
         if tree.entries(parent)?.contains_key(name) {
-            return Err(Error::Refused(libc::EEXIST));
+            return Err(SortfsError::Refused(libc::EEXIST));
         }
         let above = tree.node(parent)?.attributes;
         let inherits = above.mode & libc::S_ISGID;
-        let attributes = Attributes {
-            mode: mode & 0o7777 | if matches!(kind, Kind::Directory) { inherits } else { 0 },
+        let attributes = NodeAttributes {
+            mode: mode & 0o7777 | if matches!(kind, NodeKind::Directory) { inherits } else { 0 },
             uid: caller.uid,
             gid: if inherits != 0 { above.gid } else { caller.gid },
             accessed: time,
@@ -115,7 +123,8 @@ impl Filesystem {
             changed: time,
         };
         // The writer of a new file leaves the note, once it is registered.
-        let announce = !matches!(kind, Kind::File(Stored { condition: Condition::Open, .. }));
+        let announce =
+            !matches!(kind, NodeKind::File(FileRow { condition: FileCondition::Open, .. }));
         let (id, name) = (tree.next_id(), name.to_owned());
         let row = NodeRow { id, parent, name: name.clone(), attributes, kind };
         self.change_entries(&mut tree, [parent], None, |edit| edit.add_node(&row))?;
@@ -123,7 +132,7 @@ impl Filesystem {
         if announce {
             self.views.note(parent, &name);
         }
-        Ok(stat_of(Area::Inputs, id, tree.node(id)?))
+        Ok(stat_of(MountArea::Inputs, id, tree.node(id)?))
     }
 
     /// Removes a file, a link or an empty directory.
@@ -144,27 +153,27 @@ impl Filesystem {
             tree.input(tree.child(directory, name).ok()?).ok()
         };
         if let Some((mover, victim)) = file(old, from.1).zip(file(new, to.1)).filter(|_| replace) {
-            mover.succeed(&victim)?;
+            mover.sync_before_replacing(&victim)?;
         }
         let mut tree = self.tree.write();
         let (id, victim) = (tree.child(old, from.1)?, tree.entries(new)?.get(to.1).copied());
         let is_directory = tree.entries(id).is_ok();
         match victim {
             Some(victim) if victim == id => return Ok(()),
-            Some(_) if !replace => return Err(Error::Refused(libc::EEXIST)),
+            Some(_) if !replace => return Err(SortfsError::Refused(libc::EEXIST)),
             Some(victim) if tree.entries(victim).is_ok() != is_directory => {
-                return Err(Error::Refused(if is_directory {
+                return Err(SortfsError::Refused(if is_directory {
                     libc::ENOTDIR
                 } else {
                     libc::EISDIR
                 }));
             }
             _ if tree.lineage(new).any(|(above, _)| above == id) => {
-                return Err(Error::Refused(libc::EINVAL));
+                return Err(SortfsError::Refused(libc::EINVAL));
             }
             _ => {}
         }
-        let attributes = Attributes { changed: now(), ..tree.node(id)?.attributes };
+        let attributes = NodeAttributes { changed: now(), ..tree.node(id)?.attributes };
         self.change_entries(&mut tree, [old, new], victim, |edit| {
             edit.move_node(id, new, to.1)?;
             edit.set_attributes(id, attributes)
@@ -175,7 +184,7 @@ impl Filesystem {
         self.views.note(old, from.1);
         self.views.note(new, to.1);
         if is_directory {
-            self.views.add(Note::Below(id));
+            self.views.add(TreeChange::Below(id));
         }
         Ok(())
     }
@@ -183,21 +192,22 @@ impl Filesystem {
     /// Commits `work`, the removal of `victim` and new times for `directories`, all or nothing.
     fn change_entries<const N: usize>(
         &self,
-        tree: &mut Tree,
+        tree: &mut NodeTree,
         directories: [NodeId; N],
         victim: Option<NodeId>,
-        work: impl Fn(&Edit) -> rusqlite::Result<()>,
+        work: impl Fn(&CatalogTransaction) -> rusqlite::Result<()>,
     ) -> Result<()> {
         if victim.is_some_and(|id| tree.entries(id).is_ok_and(|entries| !entries.is_empty())) {
-            return Err(Error::Refused(libc::ENOTEMPTY));
+            return Err(SortfsError::Refused(libc::ENOTEMPTY));
         }
         let time = now();
         let touched = directories.map(|id| {
-            tree.node(id)
-                .map(|node| (id, Attributes { modified: time, changed: time, ..node.attributes }))
+            tree.node(id).map(|node| {
+                (id, NodeAttributes { modified: time, changed: time, ..node.attributes })
+            })
         });
         let touched = touched.into_iter().collect::<Result<Vec<_>>>()?;
-        let all = |edit: &Edit| {
+        let all = |edit: &CatalogTransaction| {
             victim.into_iter().try_for_each(|id| edit.remove_node(id))?;
             touched.iter().try_for_each(|&(id, attributes)| edit.set_attributes(id, attributes))?;
             work(edit)
@@ -218,7 +228,7 @@ impl Filesystem {
     }
 
     /// Changes attributes.
-    pub fn change(&self, inode: Inode, changes: Changes) -> Result<Stat> {
+    pub fn set_attributes(&self, inode: Inode, changes: AttributeChanges) -> Result<FileStat> {
         let (id, time) = (self.changeable(inode)?, now());
         if let Some(size) = changes.size {
             self.truncate(id, size)?;
@@ -226,7 +236,7 @@ impl Filesystem {
         let mut tree = self.tree.write();
         let node = tree.node_mut(id)?;
         let old = node.attributes;
-        let attributes = Attributes {
+        let attributes = NodeAttributes {
             mode: changes.mode.map_or(old.mode, |mode| mode & 0o7777),
             uid: changes.uid.unwrap_or(old.uid),
             gid: changes.gid.unwrap_or(old.gid),
@@ -236,7 +246,7 @@ impl Filesystem {
         };
         self.store.commit(|edit| edit.set_attributes(id, attributes))?;
         (node.attributes, node.touched) = (attributes, false);
-        Ok(stat_of(Area::Inputs, id, node))
+        Ok(stat_of(MountArea::Inputs, id, node))
     }
 
     /// Commits the times that writes have moved on.

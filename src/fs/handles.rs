@@ -6,21 +6,21 @@ use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
 
 use parking_lot::RwLock;
 
-use super::access::{Caller, Gate};
-use super::browse::Listed;
-use super::inode::{Contents, Inode};
+use super::access::{Caller, RequiredPermission};
+use super::browse::DirectoryEntry;
+use super::inode::{DerivedContents, Inode};
 use super::view::ViewHandle;
 use super::{Filesystem, log_failure, names, now};
-use crate::error::{Error, Result};
-use crate::store::{Input, NodeId};
+use crate::error::{Result, SortfsError};
+use crate::store::{NodeId, StoredFile};
 
 /// The number of an open file or directory.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
-pub struct Handle(pub u64);
+pub struct HandleId(pub u64);
 
 /// How a file is opened.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Access {
+pub enum AccessMode {
     /// For reading.
     Read,
     /// For writing too.
@@ -30,15 +30,15 @@ pub enum Access {
 }
 
 #[derive(Clone)]
-enum Open {
-    Input(Arc<Input>, Option<Arc<Writing>>),
+enum OpenFile {
+    Input(Arc<StoredFile>, Option<Arc<WriteSession>>),
     View(Arc<ViewHandle>),
     Text(Arc<String>),
-    Listing(Arc<[Listed]>),
+    Listing(Arc<[DirectoryEntry]>),
 }
 
 /// A handle that can write.
-struct Writing {
+struct WriteSession {
     /// Whether the file was made or emptied while it was open, which its last close completes.
     emptied: AtomicBool,
     /// The version of the file when it was opened.
@@ -47,27 +47,27 @@ struct Writing {
 
 /// All handles.
 #[derive(Default)]
-pub struct Handles {
-    open: RwLock<HashMap<Handle, Open>>,
+pub struct HandleTable {
+    open: RwLock<HashMap<HandleId, OpenFile>>,
     count: AtomicU64,
 }
 
-impl Handles {
-    fn add(&self, open: Open) -> Handle {
-        let handle = Handle(self.count.fetch_add(1, Relaxed) + 1);
+impl HandleTable {
+    fn add(&self, open: OpenFile) -> HandleId {
+        let handle = HandleId(self.count.fetch_add(1, Relaxed) + 1);
         self.open.write().insert(handle, open);
         handle
     }
 
-    fn get(&self, handle: Handle) -> Result<Open> {
-        self.open.read().get(&handle).cloned().ok_or(Error::Refused(libc::EBADF))
+    fn get(&self, handle: HandleId) -> Result<OpenFile> {
+        self.open.read().get(&handle).cloned().ok_or(SortfsError::Refused(libc::EBADF))
     }
 
     /// The open views.
     pub fn views(&self) -> Vec<Arc<ViewHandle>> {
         let open = self.open.read();
         open.values()
-            .filter_map(|open| if let Open::View(it) = open { Some(it.clone()) } else { None })
+            .filter_map(|open| if let OpenFile::View(it) = open { Some(it.clone()) } else { None })
             .collect()
     }
 
@@ -81,7 +81,10 @@ impl Handles {
 impl Filesystem {
     /// Whether opening `inode` may wait, which only a view does.
     pub fn is_view(&self, inode: Inode) -> bool {
-        self.versions.lock().get(inode).is_ok_and(|it| matches!(it.contents, Contents::View(..)))
+        self.versions
+            .lock()
+            .get(inode)
+            .is_ok_and(|it| matches!(it.contents, DerivedContents::View(..)))
     }
 
     /// Opens a file. For a view this waits, for as long as it is `wanted`. It fails with `ESTALE`
@@ -90,24 +93,25 @@ impl Filesystem {
         self: &Arc<Self>,
         caller: Caller,
         inode: Inode,
-        access: Access,
+        access: AccessMode,
         wanted: &dyn Fn() -> bool,
-    ) -> Result<Handle> {
-        if access != Access::Read || inode.node().is_some() {
+    ) -> Result<HandleId> {
+        if access != AccessMode::Read || inode.node().is_some() {
             return self.open_input(self.changeable(inode)?, access);
         }
-        let admit = |gates: &[Gate]| match gates.iter().all(|gate| gate.admits(caller)) {
-            true => Ok(()),
-            false => Err(Error::Refused(libc::EACCES)),
-        };
+        let admit =
+            |gates: &[RequiredPermission]| match gates.iter().all(|gate| gate.admits(caller)) {
+                true => Ok(()),
+                false => Err(SortfsError::Refused(libc::EACCES)),
+            };
         let version = self.versions.lock().get(inode)?.clone();
         let (signature, bound) = match version.contents {
-            Contents::View(signature, bound) => (signature, bound.upgrade()),
-            Contents::Status(text, gates) => {
+            DerivedContents::View(signature, bound) => (signature, bound.upgrade()),
+            DerivedContents::Status(text, gates) => {
                 admit(&gates)?;
-                let text = text.upgrade().ok_or(Error::Refused(libc::ESTALE))?;
+                let text = text.upgrade().ok_or(SortfsError::Refused(libc::ESTALE))?;
                 self.views.note(version.name.directory, &version.name.name);
-                return Ok(self.handles.add(Open::Text(text)));
+                return Ok(self.handles.add(OpenFile::Text(text)));
             }
         };
         let promised = self.versions.lock().promised(caller.pid, &version.name, true);
@@ -122,7 +126,7 @@ impl Filesystem {
                     .map_or(true, |it| it.signature != signature && it.gates.is_empty())
                     && let Some(view) = bound.clone().filter(is_open) =>
             {
-                return Ok(self.handles.add(Open::View(ViewHandle::open(view))));
+                return Ok(self.handles.add(OpenFile::View(ViewHandle::open(view))));
             }
             (None, recipe) => {
                 admit(&recipe?.gates)?;
@@ -133,8 +137,8 @@ impl Filesystem {
         view.reach()?;
         let mut versions = self.versions.lock();
         let version = versions.get(inode)?;
-        let Contents::View(signature, bound) = &mut version.contents else {
-            return Err(Error::Refused(libc::ESTALE));
+        let DerivedContents::View(signature, bound) = &mut version.contents else {
+            return Err(SortfsError::Refused(libc::ESTALE));
         };
         let taken = *signature != recipe.signature && bound.strong_count() > 0;
         let (told, real) = (version.stat.attributes, recipe.attributes);
@@ -143,26 +147,26 @@ impl Filesystem {
             || (told.uid, told.gid, told.mode) != (real.uid, real.gid, real.mode)
         {
             versions.promise(caller.pid, recipe, view);
-            return Err(Error::Refused(libc::ESTALE));
+            return Err(SortfsError::Refused(libc::ESTALE));
         }
         (*signature, *bound) = (recipe.signature, Arc::downgrade(&view));
-        Ok(self.handles.add(Open::View(ViewHandle::open(view))))
+        Ok(self.handles.add(OpenFile::View(ViewHandle::open(view))))
     }
 
-    fn open_input(&self, id: NodeId, access: Access) -> Result<Handle> {
+    fn open_input(&self, id: NodeId, access: AccessMode) -> Result<HandleId> {
         let input = self.tree.read().input(id)?;
         let orders =
-            (access != Access::Read).then(|| self.orders(id, &input.traffic)).transpose()?;
+            (access != AccessMode::Read).then(|| self.orders(id, &input.traffic)).transpose()?;
         self.tree.write().node_mut(id)?.handles += 1;
         let writing = orders.map(|orders| {
             input.open_writer(orders);
             self.announce(id);
-            Arc::new(Writing {
-                emptied: (access == Access::Create).into(),
-                version: input.facts().version,
+            Arc::new(WriteSession {
+                emptied: (access == AccessMode::Create).into(),
+                version: input.state().version,
             })
         });
-        Ok(self.handles.add(Open::Input(input, writing)))
+        Ok(self.handles.add(OpenFile::Input(input, writing)))
     }
 
     fn announce(&self, id: NodeId) {
@@ -174,49 +178,54 @@ impl Filesystem {
     }
 
     /// Opens a directory.
-    pub fn open_directory(&self) -> Handle {
-        self.handles.add(Open::Listing(Arc::default()))
+    pub fn open_directory(&self) -> HandleId {
+        self.handles.add(OpenFile::Listing(Arc::default()))
     }
 
     /// The entries of an open directory, as they were when it was last `rewound` to its start.
-    pub fn listing(&self, inode: Inode, handle: Handle, rewound: bool) -> Result<Arc<[Listed]>> {
+    pub fn listing(
+        &self,
+        inode: Inode,
+        handle: HandleId,
+        rewound: bool,
+    ) -> Result<Arc<[DirectoryEntry]>> {
         if rewound {
-            let listing = Open::Listing(self.list(inode)?.into());
+            let listing = OpenFile::Listing(self.list(inode)?.into());
             self.handles.open.write().insert(handle, listing);
         }
         match self.handles.get(handle)? {
-            Open::Listing(listing) => Ok(listing),
-            _ => Err(Error::Refused(libc::ENOTDIR)),
+            OpenFile::Listing(listing) => Ok(listing),
+            _ => Err(SortfsError::Refused(libc::ENOTDIR)),
         }
     }
 
     /// Whether a read through `handle` may have to wait for other readers.
-    pub fn read_may_wait(&self, handle: Handle) -> bool {
-        matches!(self.handles.get(handle), Ok(Open::View(view)) if view.may_wait())
+    pub fn read_may_wait(&self, handle: HandleId) -> bool {
+        matches!(self.handles.get(handle), Ok(OpenFile::View(view)) if view.may_wait())
     }
 
     /// Calls `take` with the `length` bytes at `offset`, or as many as there are, in parts.
     pub fn read(
         &self,
-        handle: Handle,
+        handle: HandleId,
         offset: u64,
         length: usize,
         take: impl FnOnce(&[&[u8]]),
     ) -> Result<()> {
         match self.handles.get(handle)? {
-            Open::View(view) => view.read(offset, length, take)?,
-            Open::Input(input, _) => {
+            OpenFile::View(view) => view.read(offset, length, take)?,
+            OpenFile::Input(input, _) => {
                 let mut buffer = self.store.engine.budget.pool.buffer(length);
                 let count = input
                     .read(offset, &mut buffer[..length])
                     .inspect_err(|error| log_failure(&self.tree.read().path(input.id), error))?;
                 take(&[&buffer[..count]]);
             }
-            Open::Text(text) => {
+            OpenFile::Text(text) => {
                 let rest = text.as_bytes().get(offset as usize..).unwrap_or_default();
                 take(&[&rest[..length.min(rest.len())]]);
             }
-            Open::Listing(_) => return Err(Error::Refused(libc::EISDIR)),
+            OpenFile::Listing(_) => return Err(SortfsError::Refused(libc::EISDIR)),
         }
         Ok(())
     }
@@ -225,17 +234,17 @@ impl Filesystem {
     /// `accepted` may be called early; a failure after it is reported to the next write or close.
     pub fn write(
         &self,
-        handle: Handle,
+        handle: HandleId,
         offset: u64,
         data: &[u8],
         from_cache: bool,
         accepted: impl FnOnce(),
     ) -> Result<()> {
-        let Open::Input(input, Some(_)) = self.handles.get(handle)? else {
-            return Err(Error::Refused(libc::EBADF));
+        let OpenFile::Input(input, Some(_)) = self.handles.get(handle)? else {
+            return Err(SortfsError::Refused(libc::EBADF));
         };
         if self.is_closing() {
-            return Err(Error::Refused(libc::ENOTCONN));
+            return Err(SortfsError::Refused(libc::ENOTCONN));
         }
         if !from_cache
             && !self.config.kernel_keeps_times
@@ -252,7 +261,7 @@ impl Filesystem {
         let input = self.tree.read().input(id)?;
         let mut held = false;
         for open in self.handles.open.read().values() {
-            if let Open::Input(open, Some(writing)) = open
+            if let OpenFile::Input(open, Some(writing)) = open
                 && open.id == id
             {
                 writing.emptied.store(true, Relaxed);
@@ -261,17 +270,19 @@ impl Filesystem {
         }
         input.open_writer(self.orders(id, &input.traffic)?);
         let truncated = input.truncate(size);
-        input.release(!held);
+        input.close_writer(!held);
         self.announce(id);
         truncated
     }
 
     /// A descriptor of `handle` is closed: stores what was written, and judges a manifest.
-    pub fn flush(&self, handle: Handle) -> Result<()> {
-        let Open::Input(input, Some(writing)) = self.handles.get(handle)? else { return Ok(()) };
+    pub fn flush(&self, handle: HandleId) -> Result<()> {
+        let OpenFile::Input(input, Some(writing)) = self.handles.get(handle)? else {
+            return Ok(());
+        };
         input.flush()?;
         self.store_times(input.id)?;
-        let (entry, facts) = (self.tree.read().entry(input.id), input.facts());
+        let (entry, facts) = (self.tree.read().entry(input.id), input.state());
         match entry.filter(|entry| entry.path.file_name().is_some_and(names::is_manifest)) {
             Some(entry) if facts.version != writing.version && facts.size > 0 => {
                 self.check_manifest(entry).inspect_err(|error| log::error!("{error}"))
@@ -281,20 +292,20 @@ impl Filesystem {
     }
 
     /// Makes a file durable, or else the tree.
-    pub fn sync(&self, handle: Handle) -> Result<()> {
+    pub fn sync(&self, handle: HandleId) -> Result<()> {
         match self.handles.get(handle)? {
-            Open::Input(input, _) => self.store_times(input.id).and_then(|()| input.sync()),
-            Open::Listing(_) => self.store.sync(),
-            Open::View(_) | Open::Text(_) => Ok(()),
+            OpenFile::Input(input, _) => self.store_times(input.id).and_then(|()| input.sync()),
+            OpenFile::Listing(_) => self.store.sync(),
+            OpenFile::View(_) | OpenFile::Text(_) => Ok(()),
         }
     }
 
     /// The last descriptor of `handle` is closed.
-    pub fn release(&self, handle: Handle) {
+    pub fn release(&self, handle: HandleId) {
         let open = self.handles.open.write().remove(&handle);
-        let Some(Open::Input(input, writing)) = open else { return };
+        let Some(OpenFile::Input(input, writing)) = open else { return };
         if let Some(writing) = writing {
-            input.release(writing.emptied.load(Relaxed));
+            input.close_writer(writing.emptied.load(Relaxed));
             self.announce(input.id);
         }
         let mut tree = self.tree.write();

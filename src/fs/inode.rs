@@ -8,11 +8,11 @@ use std::collections::{HashMap, VecDeque};
 use std::sync::{Arc, Weak};
 use std::time::{Duration, Instant};
 
-use super::access::Gate;
-use super::recipe::{Recipe, ViewName, signature};
-use super::view::View;
-use crate::error::{Error, Result};
-use crate::store::{Attributes, NodeId};
+use super::access::RequiredPermission;
+use super::recipe::{ViewDefinition, ViewName, signature};
+use super::view::BuiltView;
+use crate::error::{Result, SortfsError};
+use crate::store::{NodeAttributes, NodeId};
 
 const AREA_SHIFT: u32 = 61;
 const NODE_BITS: u32 = 44;
@@ -30,7 +30,7 @@ pub struct Inode(pub u64);
 
 /// The three trees that a mount shows.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
-pub enum Area {
+pub enum MountArea {
     /// Inputs and manifests.
     Inputs,
     /// `sorted/`.
@@ -41,7 +41,7 @@ pub enum Area {
 
 impl Inode {
     /// The number of a node. In `sorted/` and `status/`, only directories are nodes.
-    pub fn of(area: Area, node: NodeId) -> Self {
+    pub fn of(area: MountArea, node: NodeId) -> Self {
         Self((area as u64) << AREA_SHIFT | node.0 as u64)
     }
 
@@ -51,19 +51,19 @@ impl Inode {
     }
 
     /// What `stat` reports for every version of a view or a status file.
-    pub fn shown(area: Area, name: &ViewName) -> Self {
+    pub fn shown(area: MountArea, name: &ViewName) -> Self {
         Self(3 << AREA_SHIFT | 1 << (AREA_SHIFT - 1) | signature((area, name)) >> (65 - AREA_SHIFT))
     }
 
     /// Whether it is among the inputs.
     pub fn is_input(self) -> bool {
-        matches!(self.node(), Some((Area::Inputs, _)))
+        matches!(self.node(), Some((MountArea::Inputs, _)))
     }
 
-    /// The node that it stands for, unless it is a [`Version`].
-    pub fn node(self) -> Option<(Area, NodeId)> {
-        let area =
-            [Area::Inputs, Area::Sorted, Area::Status].get((self.0 >> AREA_SHIFT) as usize)?;
+    /// The node that it stands for, unless it is a [`DerivedFile`].
+    pub fn node(self) -> Option<(MountArea, NodeId)> {
+        let area = [MountArea::Inputs, MountArea::Sorted, MountArea::Status]
+            .get((self.0 >> AREA_SHIFT) as usize)?;
         Some((*area, NodeId((self.0 % (1 << NODE_BITS)) as i64)))
     }
 }
@@ -81,7 +81,7 @@ pub enum FileKind {
 
 /// What `stat` tells.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Stat {
+pub struct FileStat {
     /// The number to report.
     pub inode: Inode,
     /// What it is.
@@ -91,48 +91,48 @@ pub struct Stat {
     /// How many names it has.
     pub links: u32,
     /// Its owner, mode and times.
-    pub attributes: Attributes,
+    pub attributes: NodeAttributes,
 }
 
 /// One version of a view or of a status file.
 #[derive(Clone)]
-pub struct Version {
+pub struct DerivedFile {
     /// Whose.
     pub name: ViewName,
     /// What the kernel was told.
-    pub stat: Stat,
+    pub stat: FileStat,
     /// What it holds.
-    pub contents: Contents,
+    pub contents: DerivedContents,
 }
 
 /// What a version holds.
 #[derive(Clone)]
-pub enum Contents {
+pub enum DerivedContents {
     /// The view of a recipe with this signature, and once it is opened the view itself.
-    View(u64, Weak<View>),
+    View(u64, Weak<BuiltView>),
     /// This text, for those who pass the gates.
-    Status(Weak<String>, Vec<Gate>),
+    Status(Weak<String>, Vec<RequiredPermission>),
 }
 
 /// The versions that the kernel knows of.
 #[derive(Default)]
-pub struct Versions {
+pub struct DerivedInodes {
     /// Each with the number of lookups that the kernel has not forgotten.
-    known: HashMap<Inode, (Version, u64)>,
+    known: HashMap<Inode, (DerivedFile, u64)>,
     latest: HashMap<ViewName, Inode>,
     /// For a thread that is about to open a view again, the view that it waited for.
-    promised: HashMap<(u32, ViewName), (Recipe, Arc<View>, Instant)>,
+    promised: HashMap<(u32, ViewName), (ViewDefinition, Arc<BuiltView>, Instant)>,
     texts: VecDeque<Arc<String>>,
     count: u64,
 }
 
-impl Versions {
+impl DerivedInodes {
     /// Counts a lookup of `version`, and returns its number.
-    pub fn look_up(&mut self, version: Version) -> Inode {
-        if let Contents::View(signature, _) = version.contents
+    pub fn look_up(&mut self, version: DerivedFile) -> Inode {
+        if let DerivedContents::View(signature, _) = version.contents
             && let Some(&inode) = self.latest.get(&version.name)
             && let Some((known, lookups)) = self.known.get_mut(&inode)
-            && matches!(known.contents, Contents::View(same, _) if same == signature)
+            && matches!(known.contents, DerivedContents::View(same, _) if same == signature)
             && known.stat == version.stat
         {
             *lookups += 1;
@@ -140,7 +140,7 @@ impl Versions {
         }
         self.count += 1;
         let inode = Inode(3 << AREA_SHIFT | self.count);
-        if let Contents::View(..) = version.contents {
+        if let DerivedContents::View(..) = version.contents {
             self.latest.insert(version.name.clone(), inode);
         }
         self.known.insert(inode, (version, 1));
@@ -156,8 +156,11 @@ impl Versions {
     }
 
     /// A version.
-    pub fn get(&mut self, inode: Inode) -> Result<&mut Version> {
-        self.known.get_mut(&inode).map(|(version, _)| version).ok_or(Error::Refused(libc::ESTALE))
+    pub fn get(&mut self, inode: Inode) -> Result<&mut DerivedFile> {
+        self.known
+            .get_mut(&inode)
+            .map(|(version, _)| version)
+            .ok_or(SortfsError::Refused(libc::ESTALE))
     }
 
     /// Takes back `count` lookups.
@@ -173,7 +176,7 @@ impl Versions {
     }
 
     /// Keeps `view` for the next lookup and open by the thread `pid`.
-    pub fn promise(&mut self, pid: u32, recipe: Recipe, view: Arc<View>) {
+    pub fn promise(&mut self, pid: u32, recipe: ViewDefinition, view: Arc<BuiltView>) {
         self.latest.remove(&recipe.view);
         self.promised.insert((pid, recipe.view.clone()), (recipe, view, Instant::now()));
     }
@@ -184,7 +187,7 @@ impl Versions {
         pid: u32,
         name: &ViewName,
         take: bool,
-    ) -> Option<(Recipe, Arc<View>)> {
+    ) -> Option<(ViewDefinition, Arc<BuiltView>)> {
         let key = (pid, name.clone());
         let promised =
             if take { self.promised.remove(&key) } else { self.promised.get(&key).cloned() };

@@ -11,22 +11,22 @@ use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 use super::now;
-use crate::error::{At, Error, Result};
-use crate::sort::Source;
+use crate::error::{Result, SortfsError, WithPath};
+use crate::sort::RunSource;
 
 /// File times may be as coarse as this, so a younger file can change without showing it.
 const CLOCK_TICK: Duration = Duration::from_millis(10);
 
 /// Takes links and `..` out of an absolute path, without looking into the mount at `mountpoint`.
 /// The path need not exist. `None` if it ends up in the mount, or its links loop.
-pub fn outside(path: &Path, mountpoint: &Path) -> Option<PathBuf> {
+pub fn resolve_outside_mount(path: &Path, mountpoint: &Path) -> Option<PathBuf> {
     let inside = |path: &Path| path.starts_with(mountpoint);
     crate::sys::path::resolve(path, inside).filter(|path| !inside(path))
 }
 
 /// A regular file outside the mount, as it was when it was looked at.
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
-pub struct Target {
+pub struct LinkTarget {
     /// Its path, which holds no links.
     pub path: PathBuf,
     /// Its length.
@@ -37,11 +37,11 @@ pub struct Target {
     inode: (u64, u64),
 }
 
-impl Target {
+impl LinkTarget {
     /// The file that the link at `link` names by `target`, or else what is wrong with it.
     pub fn find(link: &Path, target: &Path, mountpoint: &Path) -> Result<Self, String> {
         let named = target.display();
-        let path = outside(&mountpoint.join(link).with_file_name(target), mountpoint).ok_or_else(|| {
+        let path = resolve_outside_mount(&mountpoint.join(link).with_file_name(target), mountpoint).ok_or_else(|| {
             format!(
                 "it links to {named}, which is inside the mount or a loop of links; link to a file \
                  outside, or name files of the mount with `inputs` in a manifest"
@@ -89,7 +89,7 @@ impl Target {
         if last + file.read_at(&mut [0; 2], last).at(&self.path)? as u64 == self.size {
             return Ok(());
         }
-        Err(Error::Invalid(format!(
+        Err(SortfsError::Invalid(format!(
             "{} does not have the size that it reports; copy its data into the mount instead",
             self.path.display()
         )))
@@ -104,7 +104,7 @@ impl Target {
         let unchanged =
             || match Self::of(self.path.clone(), &file.metadata().at(&self.path)?) == *self {
                 true => Ok(()),
-                false => Err(Error::Cancelled),
+                false => Err(SortfsError::Cancelled),
             };
         unchanged()?;
         let result = self.check_size(&file).and_then(|()| read(&file));
@@ -113,13 +113,13 @@ impl Target {
 }
 
 /// The file is opened for each block, so that views of thousands of links hold no descriptors.
-impl Source for Target {
+impl RunSource for LinkTarget {
     fn read_at(&self, buffer: &mut [u8], offset: u64) -> Result<()> {
         self.open_file()?.read_exact_at(buffer, offset).map_err(|_| self.changed())
     }
 
-    fn changed(&self) -> Error {
-        Error::Damaged(format!(
+    fn changed(&self) -> SortfsError {
+        SortfsError::Damaged(format!(
             "{} changed while it was read; open its view again",
             self.path.display()
         ))
@@ -127,9 +127,9 @@ impl Source for Target {
 }
 
 /// Reads a range of a file.
-pub struct Section<'a>(pub &'a File, pub Range<u64>);
+pub struct FileRangeReader<'a>(pub &'a File, pub Range<u64>);
 
-impl Read for Section<'_> {
+impl Read for FileRangeReader<'_> {
     fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
         let length = self.1.end.saturating_sub(self.1.start).min(buffer.len() as u64) as usize;
         let count = self.0.read_at(&mut buffer[..length], self.1.start)?;

@@ -25,17 +25,17 @@ use std::thread::JoinHandle;
 use std::time::{Duration, SystemTime};
 
 pub use access::Caller;
-pub use edit::Changes;
-pub use handles::{Access, Handle};
-pub use inode::{FileKind, Inode, Stat};
-pub use link::outside;
+pub use edit::AttributeChanges;
+pub use handles::{AccessMode, HandleId};
+pub use inode::{FileKind, FileStat, Inode};
+pub use link::resolve_outside_mount;
 use parking_lot::{Mutex, RwLock};
 
-use self::tree::Tree;
-use crate::error::{Error, Result, contain};
-use crate::manifest::{Manifest, Spec};
-use crate::store::{Attributes, Kind, NodeId, NodeRow, Store};
-use crate::sys::workers::{Workers, spawn};
+use self::tree::NodeTree;
+use crate::error::{Result, SortfsError, contain};
+use crate::manifest::{Manifest, SortSpec};
+use crate::store::{NodeAttributes, NodeId, NodeKind, NodeRow, Store};
+use crate::sys::workers::{WorkerPool, spawn};
 
 /// The length of the longest name.
 pub const LONGEST_NAME: usize = 255;
@@ -52,7 +52,7 @@ const BUILDERS: usize = 2;
 
 /// The settings of a mount.
 #[derive(Clone, Debug, Default)]
-pub struct Config {
+pub struct FilesystemConfig {
     /// Where it is mounted, as a canonical path. The daemon never looks there.
     pub mountpoint: PathBuf,
     /// The defaults for all views.
@@ -77,14 +77,14 @@ pub struct Config {
 /// A store as a tree of inputs, views and status files.
 pub struct Filesystem {
     store: Arc<Store>,
-    config: Config,
-    tree: RwLock<Tree>,
-    manifests: Mutex<HashMap<NodeId, manifests::Parsed>>,
-    views: views::Views,
-    sorted_inputs: build::SortedInputs,
-    versions: Mutex<inode::Versions>,
-    handles: handles::Handles,
-    builders: Workers,
+    config: FilesystemConfig,
+    tree: RwLock<NodeTree>,
+    manifests: Mutex<HashMap<NodeId, manifests::ParsedManifest>>,
+    views: views::ViewCache,
+    sorted_inputs: build::SharedSorts,
+    versions: Mutex<inode::DerivedInodes>,
+    handles: handles::HandleTable,
+    builders: WorkerPool,
     /// Every build holds this shared, so that closing can wait for them all.
     builds_running: RwLock<()>,
     upkeep: Mutex<Option<JoinHandle<()>>>,
@@ -95,26 +95,32 @@ pub struct Filesystem {
 
 impl Filesystem {
     /// The filesystem of `store`. It runs until [`Self::close`].
-    pub fn open_store(store: Arc<Store>, config: Config) -> Result<Arc<Self>> {
+    pub fn open_store(store: Arc<Store>, config: FilesystemConfig) -> Result<Arc<Self>> {
         let mut rows = store.nodes()?;
         if rows.is_empty() {
             let (uid, gid, time) = (config.uid, config.gid, now());
-            let attributes =
-                Attributes { mode: 0o755, uid, gid, accessed: time, modified: time, changed: time };
+            let attributes = NodeAttributes {
+                mode: 0o755,
+                uid,
+                gid,
+                accessed: time,
+                modified: time,
+                changed: time,
+            };
             let (id, name) = (NodeId::ROOT, Default::default());
-            rows.push(NodeRow { id, parent: id, name, attributes, kind: Kind::Directory });
+            rows.push(NodeRow { id, parent: id, name, attributes, kind: NodeKind::Directory });
             store.commit(|edit| edit.add_node(&rows[0]))?;
         }
         let this = Arc::new(Self {
-            tree: Tree::new(&store, rows).into(),
+            tree: NodeTree::new(&store, rows).into(),
             store,
             config,
             manifests: Mutex::default(),
-            views: views::Views::default(),
-            sorted_inputs: build::SortedInputs::default(),
+            views: views::ViewCache::default(),
+            sorted_inputs: build::SharedSorts::default(),
             versions: Mutex::default(),
-            handles: handles::Handles::default(),
-            builders: Workers::new("sortfs-build", BUILDERS),
+            handles: handles::HandleTable::default(),
+            builders: WorkerPool::new("sortfs-build", BUILDERS),
             builds_running: RwLock::default(),
             upkeep: Mutex::default(),
             closing: AtomicBool::new(false),
@@ -122,7 +128,7 @@ impl Filesystem {
         });
         // The mount's own stripes are checked now, while there is someone to tell.
         this.placement(None, Arc::default())?;
-        this.placement(Spec::resolve(&[&this.config.manifest]).ok().as_ref(), Arc::default())?;
+        this.placement(SortSpec::resolve(&[&this.config.manifest]).ok().as_ref(), Arc::default())?;
         let (weak, for_caches) = (Arc::downgrade(&this), Arc::downgrade(&this));
         this.store.drop_caches.get_or_init(|| {
             Arc::new(move || for_caches.upgrade().iter().for_each(|this| this.views.retire_all()))
@@ -137,10 +143,10 @@ impl Filesystem {
                 this.refresh_views();
                 this.versions.lock().expire();
                 this.handles.views().iter().for_each(|handle| handle.tend());
-                this.store.tend();
+                this.store.maintain();
                 this.store.engine.budget.pool.trim(KEEP_BUFFERS);
                 if this.config.owns_process {
-                    this.store.engine.budget.pool.make_way();
+                    this.store.engine.budget.pool.shrink_to_resident_memory();
                 }
                 Ok(())
             });
@@ -171,15 +177,15 @@ impl Filesystem {
         drop(self.builds_running.write());
         self.views.clear();
         self.handles.clear();
-        *self.versions.lock() = inode::Versions::default();
+        *self.versions.lock() = inode::DerivedInodes::default();
         self.store.close()
     }
 }
 
 /// Logs why the file or view at `path` failed. A fault of a disk does not name it by itself.
-fn log_failure(path: &Path, error: &Error) {
+fn log_failure(path: &Path, error: &SortfsError) {
     match error {
-        Error::Data { .. } => log::error!("{error}"),
+        SortfsError::Data { .. } => log::error!("{error}"),
         _ => log::error!("{}: {error}", path.display()),
     }
 }

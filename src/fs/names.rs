@@ -18,7 +18,7 @@ const MANIFEST_SUFFIX: &str = ".sortfs.toml";
 
 /// The part that a file plays.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Role<'a> {
+pub enum FileRole<'a> {
     /// The input of the view of this name.
     Input(&'a OsStr),
     /// The manifest of the view of this name.
@@ -30,16 +30,16 @@ pub enum Role<'a> {
 }
 
 /// The part that the file `name` plays.
-pub fn role(name: &OsStr) -> Role<'_> {
-    let view = |name| OsStr::from_bytes(Compression::of(name).0);
+pub fn role(name: &OsStr) -> FileRole<'_> {
+    let view = |name| OsStr::from_bytes(Compression::from_name(name).0);
     if is_hidden(name) {
-        Role::Hidden
+        FileRole::Hidden
     } else if name == DIRECTORY_MANIFEST {
-        Role::DirectoryManifest
+        FileRole::DirectoryManifest
     } else if let Some(stem) = name.as_bytes().strip_suffix(MANIFEST_SUFFIX.as_bytes()) {
-        Role::ViewManifest(view(stem))
+        FileRole::ViewManifest(view(stem))
     } else {
-        Role::Input(view(name.as_bytes()))
+        FileRole::Input(view(name.as_bytes()))
     }
 }
 
@@ -50,7 +50,7 @@ pub fn is_hidden(name: &OsStr) -> bool {
 
 /// Whether `name` is that of a manifest.
 pub fn is_manifest(name: &OsStr) -> bool {
-    matches!(role(name), Role::ViewManifest(_) | Role::DirectoryManifest)
+    matches!(role(name), FileRole::ViewManifest(_) | FileRole::DirectoryManifest)
 }
 
 /// The name of the manifest of the view `name`.

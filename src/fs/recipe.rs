@@ -12,14 +12,14 @@ use std::sync::Arc;
 use globset::GlobBuilder;
 
 use super::Filesystem;
-use super::access::{Caller, Gate};
-use super::link::Target;
+use super::access::{Caller, RequiredPermission};
+use super::link::LinkTarget;
 use super::manifests::governing;
-use super::names::{self, Role};
-use super::tree::{Entry, Leaf, Tree};
-use crate::error::{Error, Fault, Position, Result};
-use crate::manifest::Spec;
-use crate::store::{Attributes, Condition, Facts, Input, NodeId};
+use super::names::{self, FileRole};
+use super::tree::{LeafEntry, LeafNode, NodeTree};
+use crate::error::{FilePosition, RecordFault, Result, SortfsError};
+use crate::manifest::SortSpec;
+use crate::store::{FileCondition, FileState, NodeAttributes, NodeId, StoredFile};
 
 /// The name of a view.
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
@@ -39,48 +39,50 @@ pub fn signature(value: impl Hash) -> u64 {
 
 /// Where a file's bytes are.
 #[derive(Clone)]
-pub enum Place {
+pub enum FileLocation {
     /// In the store.
-    Stored(Arc<Input>, Facts),
+    Stored(Arc<StoredFile>, FileState),
     /// Outside.
-    Linked(Arc<Target>),
+    Linked(Arc<LinkTarget>),
 }
 
 /// An input or a manifest of a view, in one version.
 #[derive(Clone)]
-pub struct Member {
+pub struct FileSnapshot {
     /// Its place in the tree.
-    pub entry: Entry,
+    pub entry: LeafEntry,
     /// Its path, for messages.
     pub name: String,
     /// Changes with its contents and its path.
     pub stamp: u64,
     /// Where its bytes are, or why a link leads to none.
-    pub found: Result<Place, String>,
+    pub found: Result<FileLocation, String>,
 }
 
-impl Member {
+impl FileSnapshot {
     /// Where its bytes are, if it is whole.
-    pub fn place(&self) -> Result<&Place> {
-        let fault = |message: &str| Err(Fault::new(message).at(&self.name, Position::Whole));
+    pub fn place(&self) -> Result<&FileLocation> {
+        let fault =
+            |message: &str| Err(RecordFault::new(message).at(&self.name, FilePosition::Whole));
         match (&self.found, self.facts()) {
             (Err(why), _) => fault(why),
-            (_, Some(Facts { failure: Some(Error::Full(stripes)), .. })) => Err(Error::Io {
-                path: self.entry.path.clone(),
-                errno: libc::ENOSPC,
-                message: format!(
-                    "it is incomplete, as {}, and copy it again",
-                    Error::Full(stripes.clone())
-                ),
-            }),
-            (_, Some(Facts { failure: Some(error), .. })) => Err(Error::Damaged(format!(
-                "{}: it is incomplete, as a write failed: {error}",
-                self.name
-            ))),
+            (_, Some(FileState { failure: Some(SortfsError::Full(stripes)), .. })) => {
+                Err(SortfsError::Io {
+                    path: self.entry.path.clone(),
+                    errno: libc::ENOSPC,
+                    message: format!(
+                        "it is incomplete, as {}, and copy it again",
+                        SortfsError::Full(stripes.clone())
+                    ),
+                })
+            }
+            (_, Some(FileState { failure: Some(error), .. })) => Err(SortfsError::Damaged(
+                format!("{}: it is incomplete, as a write failed: {error}", self.name),
+            )),
             (
                 _,
-                Some(Facts {
-                    condition: Condition::Open | Condition::Failed,
+                Some(FileState {
+                    condition: FileCondition::Open | FileCondition::Failed,
                     writers: 0,
                     size,
                     ..
@@ -94,9 +96,9 @@ impl Member {
     }
 
     /// What the store knows of it.
-    pub fn facts(&self) -> Option<&Facts> {
+    pub fn facts(&self) -> Option<&FileState> {
         match &self.found {
-            Ok(Place::Stored(_, facts)) => Some(facts),
+            Ok(FileLocation::Stored(_, facts)) => Some(facts),
             _ => None,
         }
     }
@@ -113,59 +115,59 @@ impl Member {
 
     /// Whether it has been written to since this version.
     pub fn has_changed(&self) -> bool {
-        matches!(&self.found, Ok(Place::Stored(input, then)) if input.facts().version != then.version)
+        matches!(&self.found, Ok(FileLocation::Stored(input, then)) if input.state().version != then.version)
     }
 
     /// Its length.
     pub fn size(&self) -> u64 {
         match &self.found {
-            Ok(Place::Stored(_, facts)) => facts.size,
-            Ok(Place::Linked(target)) => target.size,
+            Ok(FileLocation::Stored(_, facts)) => facts.size,
+            Ok(FileLocation::Linked(target)) => target.size,
             Err(_) => 0,
         }
     }
 
     /// Its attributes. A link has its target's time, and is no more readable than that.
-    fn attributes(&self) -> Attributes {
+    fn attributes(&self) -> NodeAttributes {
         let own = self.entry.attributes;
         match &self.found {
-            Ok(Place::Stored(..)) => own,
-            Ok(Place::Linked(target)) => {
+            Ok(FileLocation::Stored(..)) => own,
+            Ok(FileLocation::Linked(target)) => {
                 let mode = if target.is_public() { 0o444 } else { 0o400 };
-                Attributes { mode, modified: target.modified, ..own }
+                NodeAttributes { mode, modified: target.modified, ..own }
             }
-            Err(_) => Attributes { mode: 0o400, ..own },
+            Err(_) => NodeAttributes { mode: 0o400, ..own },
         }
     }
 }
 
 /// What a view is made of.
 #[derive(Clone)]
-pub struct Recipe {
+pub struct ViewDefinition {
     /// The view.
     pub view: ViewName,
     /// In the order that ties follow.
-    pub inputs: Vec<Member>,
+    pub inputs: Vec<FileSnapshot>,
     /// Whether this is the view of its one input, which is stored in its order.
     pub own: bool,
     /// What the manifests come to.
-    pub spec: Result<Spec>,
+    pub spec: Result<SortSpec>,
     /// Whether an input or a manifest is being written.
     pub busy: bool,
     /// Changes whenever the view might.
     pub signature: u64,
     /// The view's owner, mode and times.
-    pub attributes: Attributes,
+    pub attributes: NodeAttributes,
     /// What a reader must be allowed beyond that mode.
-    pub gates: Vec<Gate>,
+    pub gates: Vec<RequiredPermission>,
     /// What its user should know.
     pub warnings: Vec<String>,
 }
 
-impl Recipe {
+impl ViewDefinition {
     /// The specification, unless the view is sure to fail.
-    pub fn check(&self) -> Result<&Spec> {
-        let spec = self.spec.as_ref().map_err(Error::clone)?;
+    pub fn check(&self) -> Result<&SortSpec> {
+        let spec = self.spec.as_ref().map_err(SortfsError::clone)?;
         self.inputs.iter().try_for_each(|input| input.place().map(drop))?;
         Ok(spec)
     }
@@ -183,25 +185,27 @@ impl Recipe {
 
 impl Filesystem {
     /// A file or link as it is now.
-    pub(super) fn member(&self, entry: Entry) -> Member {
+    pub(super) fn member(&self, entry: LeafEntry) -> FileSnapshot {
         let found = match &entry.leaf {
-            Leaf::File(input) => Ok(Place::Stored(input.clone(), input.facts())),
-            Leaf::Link(_) if !self.trusts(entry.attributes.uid) => {
+            LeafNode::File(input) => Ok(FileLocation::Stored(input.clone(), input.state())),
+            LeafNode::Link(_) if !self.trusts(entry.attributes.uid) => {
                 Err("only the mounting user's links are followed; copy the file in instead".into())
             }
-            Leaf::Link(target) => Target::find(&entry.path, target, &self.config.mountpoint)
-                .map(|target| Place::Linked(target.into())),
+            LeafNode::Link(target) => {
+                LinkTarget::find(&entry.path, target, &self.config.mountpoint)
+                    .map(|target| FileLocation::Linked(target.into()))
+            }
         };
         let contents = match &found {
-            Ok(Place::Stored(_, facts)) => signature((facts.version, facts.condition as u8)),
-            Ok(Place::Linked(target)) => signature(target),
+            Ok(FileLocation::Stored(_, facts)) => signature((facts.version, facts.condition as u8)),
+            Ok(FileLocation::Linked(target)) => signature(target),
             Err(why) => signature(why),
         };
         let stamp = signature((entry.id, &entry.path, contents));
-        Member { name: entry.path.to_string_lossy().into(), entry, stamp, found }
+        FileSnapshot { name: entry.path.to_string_lossy().into(), entry, stamp, found }
     }
 
-    pub(super) fn members(&self, entries: Vec<Entry>) -> Vec<Member> {
+    pub(super) fn members(&self, entries: Vec<LeafEntry>) -> Vec<FileSnapshot> {
         entries.into_iter().map(|entry| self.member(entry)).collect()
     }
 
@@ -211,8 +215,8 @@ impl Filesystem {
     }
 
     /// The recipe of a view, if there is one of that name.
-    pub(super) fn recipe(&self, view: &ViewName) -> Result<Recipe> {
-        const ABSENT: Error = Error::Refused(libc::ENOENT);
+    pub(super) fn recipe(&self, view: &ViewName) -> Result<ViewDefinition> {
+        const ABSENT: SortfsError = SortfsError::Refused(libc::ENOENT);
         let tree = self.tree.read();
         let mut candidates = inputs_named(&tree, view).into_iter();
         let input = candidates.next();
@@ -231,14 +235,16 @@ impl Filesystem {
             (Some((globs, manifest)), _) => {
                 let matched = matching(&self.tree.read(), view.directory, globs);
                 matched
-                    .map_err(|why| spec = Err(Fault::new(why).at(&manifest.name, Position::Whole)))
+                    .map_err(|why| {
+                        spec = Err(RecordFault::new(why).at(&manifest.name, FilePosition::Whole))
+                    })
                     .unwrap_or_default()
             }
             (None, Some(input)) => vec![input],
             // A manifest that is bad or unfinished may be meant to name inputs.
             (None, None)
                 if matches!(declared, Some(Err(_)))
-                    || own_manifest.is_some_and(Member::is_busy) =>
+                    || own_manifest.is_some_and(FileSnapshot::is_busy) =>
             {
                 vec![]
             }
@@ -250,17 +256,19 @@ impl Filesystem {
         });
 
         // The view has the owner and mode of its most private input, and gates stand for the rest.
-        let openness = |it: &Attributes| [0o004, 0o040, 0o400].map(|bit| it.mode & bit);
-        let most_private = inputs.iter().map(Member::attributes).min_by_key(openness);
-        let mut attributes = most_private.or(own_manifest.map(Member::attributes)).ok_or(ABSENT)?;
+        let openness = |it: &NodeAttributes| [0o004, 0o040, 0o400].map(|bit| it.mode & bit);
+        let most_private = inputs.iter().map(FileSnapshot::attributes).min_by_key(openness);
+        let mut attributes =
+            most_private.or(own_manifest.map(FileSnapshot::attributes)).ok_or(ABSENT)?;
         let mut gates = Vec::new();
         for (input, theirs) in inputs.iter().map(|input| (input, input.attributes())) {
             attributes.modified = attributes.modified.max(theirs.modified);
             if !own && self.config.shared {
-                gates.push(Gate::read(theirs));
+                gates.push(RequiredPermission::read(theirs));
                 let tree = self.tree.read();
                 gates.extend(
-                    tree.lineage(input.entry.parent).map(|(_, up)| Gate::search(up.attributes)),
+                    tree.lineage(input.entry.parent)
+                        .map(|(_, up)| RequiredPermission::search(up.attributes)),
                 );
             }
         }
@@ -272,12 +280,12 @@ impl Filesystem {
 
         let torn = matches!(
             (&spec, &declared),
-            (Err(Error::Cancelled), _) | (_, Some(Err(Error::Cancelled)))
+            (Err(SortfsError::Cancelled), _) | (_, Some(Err(SortfsError::Cancelled)))
         );
         let stamps: Vec<_> = manifests.iter().chain(&inputs).map(|member| member.stamp).collect();
-        Ok(Recipe {
+        Ok(ViewDefinition {
             view: view.clone(),
-            busy: torn || manifests.iter().chain(&inputs).any(Member::is_busy),
+            busy: torn || manifests.iter().chain(&inputs).any(FileSnapshot::is_busy),
             signature: signature((stamps, spec.is_ok())),
             warnings: passed_over.collect(),
             inputs,
@@ -290,7 +298,7 @@ impl Filesystem {
 }
 
 /// The inputs whose view has this name: a plain one, and then compressed ones.
-fn inputs_named(tree: &Tree, view: &ViewName) -> Vec<Entry> {
+fn inputs_named(tree: &NodeTree, view: &ViewName) -> Vec<LeafEntry> {
     let Ok(entries) = tree.entries(view.directory) else { return Vec::new() };
     let dotted: OsString = [&view.name, OsStr::new(".")].into_iter().collect();
     let longer = entries.range::<OsStr, _>((Bound::Included(&*dotted), Bound::Unbounded));
@@ -298,13 +306,17 @@ fn inputs_named(tree: &Tree, view: &ViewName) -> Vec<Entry> {
         .take_while(|(name, _)| name.as_encoded_bytes().starts_with(dotted.as_encoded_bytes()));
     let named = entries.get_key_value(&view.name).into_iter().chain(longer);
     named
-        .filter(|(name, _)| names::role(name) == Role::Input(&view.name))
+        .filter(|(name, _)| names::role(name) == FileRole::Input(&view.name))
         .filter_map(|(_, &id)| tree.entry(id))
         .collect()
 }
 
 /// The inputs that `globs` match from `directory`, by path.
-fn matching(tree: &Tree, directory: NodeId, globs: &[String]) -> Result<Vec<Entry>, String> {
+fn matching(
+    tree: &NodeTree,
+    directory: NodeId,
+    globs: &[String],
+) -> Result<Vec<LeafEntry>, String> {
     let mut found = Vec::new();
     for glob in globs {
         let outside = || {

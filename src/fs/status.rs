@@ -7,27 +7,27 @@ use std::time::Duration;
 use serde_json::{Value, json};
 
 use super::Filesystem;
-use super::recipe::{Member, Place, Recipe};
-use super::tree::Entry;
-use super::view::{Summary, View};
-use super::views::Stage;
-use crate::error::Error;
-use crate::memory::Share;
-use crate::sort::plan::{Disks, Plan};
-use crate::stripe::Traffic;
+use super::recipe::{FileLocation, FileSnapshot, ViewDefinition};
+use super::tree::LeafEntry;
+use super::view::{BuiltView, ViewSummary};
+use super::views::BuildStage;
+use crate::error::SortfsError;
+use crate::memory::LeaseKind;
+use crate::sort::plan::{DiskClass, SortPlan};
+use crate::stripe::StripeTraffic;
 
 impl Filesystem {
     /// The status of a view.
-    pub(super) fn view_status(&self, recipe: &Recipe) -> Value {
+    pub(super) fn view_status(&self, recipe: &ViewDefinition) -> Value {
         let build = self.views.find(recipe);
-        let stage = build.as_ref().map_or(Stage::Waiting, |build| build.stage());
+        let stage = build.as_ref().map_or(BuildStage::Waiting, |build| build.stage());
         let progress = build.map(|build| build.progress.lock().clone()).unwrap_or_default();
         let (size, facts) =
-            (recipe.input_bytes(), || recipe.inputs.iter().filter_map(Member::facts));
-        let mut summary = Summary {
+            (recipe.input_bytes(), || recipe.inputs.iter().filter_map(FileSnapshot::facts));
+        let mut summary = ViewSummary {
             records: progress.records.load(Relaxed),
             runs: progress.runs.load(Relaxed) as usize,
-            ..Summary::default()
+            ..ViewSummary::default()
         };
         let (mut done, mut total, mut time) =
             (progress.bytes.load(Relaxed), Some(size), Duration::ZERO);
@@ -41,30 +41,33 @@ impl Filesystem {
                     writing.filter_map(|facts| Some((facts, facts.arrival?)))
                 {
                     (done, time) = (done + bytes, time.max(since.elapsed()));
-                    (summary.records, summary.runs) = (facts.sorted.0, facts.sorted.1 as usize);
+                    (summary.records, summary.runs) =
+                        (facts.sorted_on_arrival.0, facts.sorted_on_arrival.1 as usize);
                 }
                 ("receiving", None)
             }
-            (Err(error), _) | (_, Stage::Failed(error)) => ("failed", Some(error)),
-            (_, Stage::Waiting) => ("sorting", None),
-            (_, Stage::Running(since)) => {
+            (Err(error), _) | (_, BuildStage::Failed(error)) => ("failed", Some(error)),
+            (_, BuildStage::Waiting) => ("sorting", None),
+            (_, BuildStage::Running(since)) => {
                 time = since.elapsed();
                 ("sorting", None)
             }
-            (_, Stage::Ready(ready, known, took)) => {
+            (_, BuildStage::Ready(ready, known, took)) => {
                 let failure = ready.as_ref().and_then(|view| view.failure.lock().clone());
                 let arrival =
                     facts().filter_map(|facts| facts.arrived_in).max().filter(|_| recipe.own);
-                (view, output_bytes, summary) = (ready, Some(known.size), Summary::clone(&known));
+                (view, output_bytes, summary) =
+                    (ready, Some(known.size), ViewSummary::clone(&known));
                 (done, time) = (size, took + arrival.unwrap_or_default());
                 (if failure.is_some() { "failed" } else { "ready" }, failure)
             }
         };
         let engine = &self.store.engine;
         let block_size = recipe.spec.as_ref().ok().and_then(|spec| spec.block_size);
-        let room = engine.budget.leases.capacity(Share::Writing);
-        let disks = view.as_ref().map_or(Disks::Fast, |view| Disks::of(&view.job.placement));
-        let plan = Plan::new(size, engine.budget.bytes(), room, engine.threads, block_size, disks);
+        let room = engine.budget.leases.capacity(LeaseKind::Writing);
+        let disks = view.as_ref().map_or(DiskClass::Fast, |view| DiskClass::of(&view.job.stripes));
+        let plan =
+            SortPlan::new(size, engine.budget.bytes(), room, engine.threads, block_size, disks);
         let passes = match &view {
             Some(view) if summary.merge_passes == 0 && view.output().merge.is_resident() => 1,
             Some(_) => 2 + summary.merge_passes,
@@ -96,7 +99,7 @@ impl Filesystem {
     }
 
     /// The memory of a view's resident runs and of its readers.
-    fn memory_of(&self, view: &Arc<View>) -> usize {
+    fn memory_of(&self, view: &Arc<BuiltView>) -> usize {
         let handles = self.handles.views();
         let readers = handles.iter().filter(|handle| Arc::ptr_eq(&handle.view, view));
         view.output().merge.resident_bytes() + readers.map(|handle| handle.memory()).sum::<usize>()
@@ -105,16 +108,16 @@ impl Filesystem {
     /// The stripes that a view is told to use, and any other that it has used.
     fn stripes_status(
         &self,
-        recipe: &Recipe,
-        view: Option<&Arc<View>>,
+        recipe: &ViewDefinition,
+        view: Option<&Arc<BuiltView>>,
         warnings: &mut Vec<String>,
     ) -> Vec<Value> {
         let stored = recipe.inputs.iter().filter_map(|member| match &member.found {
-            Ok(Place::Stored(input, _)) => Some(&input.traffic),
+            Ok(FileLocation::Stored(input, _)) => Some(&input.traffic),
             _ => None,
         });
-        let mut traffic: Vec<&Arc<Traffic>> =
-            stored.chain(view.map(|it| &it.job.placement.traffic)).collect();
+        let mut traffic: Vec<&Arc<StripeTraffic>> =
+            stored.chain(view.map(|it| &it.job.stripes.traffic)).collect();
         traffic.dedup_by(|a, b| Arc::ptr_eq(a, b));
         let placement = self.placement(recipe.spec.as_ref().ok(), Arc::default());
         let named = placement.map_or(Vec::new(), |placement| placement.stripes.clone());
@@ -128,7 +131,7 @@ impl Filesystem {
             let counts = traffic.iter().map(|traffic| traffic.of(stripe.id));
             let (written, read) = counts.fold((0, 0), |sum, counts| (sum.0 + counts.0, sum.1 + counts.1));
             if weight > 0.0 && stripe.counts()[2] > 0 {
-                warnings.extend(stripe.reach().err().map(|error| error.to_string()));
+                warnings.extend(stripe.ensure_open().err().map(|error| error.to_string()));
             }
             let path = stripe.directory().to_string_lossy();
             (weight > 0.0 || written + read > 0)
@@ -138,9 +141,9 @@ impl Filesystem {
     }
 
     /// The status of a manifest, if it is bad.
-    pub(super) fn manifest_status(&self, entry: Entry) -> Option<Value> {
+    pub(super) fn manifest_status(&self, entry: LeafEntry) -> Option<Value> {
         let size = self.member(entry.clone()).size();
-        let error: Error = self.check_manifest(entry).err()?;
+        let error: SortfsError = self.check_manifest(entry).err()?;
         Some(json!({
             "state": "failed",
             "error": error.to_string(),

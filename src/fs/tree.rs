@@ -5,49 +5,49 @@ use std::ffi::{OsStr, OsString};
 use std::path::PathBuf;
 use std::sync::Arc;
 
-use crate::error::{Error, Result};
-use crate::store::{Attributes, Input, Kind, NodeId, NodeRow, Store};
+use crate::error::{Result, SortfsError};
+use crate::store::{NodeAttributes, NodeId, NodeKind, NodeRow, Store, StoredFile};
 
 /// The answer for a node that was removed after the kernel looked its name up. It makes the kernel
 /// look again, so that a name which is replaced by a rename never seems absent.
-const GONE: Error = Error::Refused(libc::ESTALE);
+const GONE: SortfsError = SortfsError::Refused(libc::ESTALE);
 
 /// What a node is.
-pub enum Body {
+pub enum NodeBody {
     /// A directory, with its entries.
     Directory(BTreeMap<OsString, NodeId>),
     /// Anything else.
-    Leaf(Leaf),
+    Leaf(LeafNode),
 }
 
 /// A node that can be an input or a manifest.
 #[derive(Clone)]
-pub enum Leaf {
+pub enum LeafNode {
     /// A file in the store.
-    File(Arc<Input>),
+    File(Arc<StoredFile>),
     /// A symbolic link, with its target.
     Link(PathBuf),
 }
 
 /// One directory, file or link.
-pub struct Node {
+pub struct TreeNode {
     /// Its directory, or `None` once it is deleted.
     pub parent: Option<NodeId>,
     /// Its name there.
     pub name: OsString,
     /// Its owner, mode and times.
-    pub attributes: Attributes,
+    pub attributes: NodeAttributes,
     /// Whether its times have moved on from those in the catalog.
     pub touched: bool,
     /// The handles that keep it after it is deleted.
     pub handles: usize,
     /// What it is.
-    pub body: Body,
+    pub body: NodeBody,
 }
 
 /// A file or link, as it was when the tree was last looked at.
 #[derive(Clone)]
-pub struct Entry {
+pub struct LeafEntry {
     /// Its node.
     pub id: NodeId,
     /// Its directory.
@@ -55,18 +55,18 @@ pub struct Entry {
     /// Its path from the root.
     pub path: PathBuf,
     /// Its owner, mode and times.
-    pub attributes: Attributes,
+    pub attributes: NodeAttributes,
     /// What it is.
-    pub leaf: Leaf,
+    pub leaf: LeafNode,
 }
 
 /// All nodes.
-pub struct Tree {
-    nodes: HashMap<NodeId, Node>,
+pub struct NodeTree {
+    nodes: HashMap<NodeId, TreeNode>,
     last: NodeId,
 }
 
-impl Tree {
+impl NodeTree {
     /// The tree of `rows`.
     pub fn new(store: &Arc<Store>, rows: Vec<NodeRow>) -> Self {
         let mut tree = Self { nodes: HashMap::new(), last: NodeId::ROOT };
@@ -87,11 +87,13 @@ impl Tree {
     pub fn insert(&mut self, store: &Arc<Store>, row: NodeRow) {
         let NodeRow { id, parent, name, attributes, kind } = row;
         let body = match kind {
-            Kind::Directory => Body::Directory(BTreeMap::new()),
-            Kind::Link(target) => Body::Leaf(Leaf::Link(target)),
-            Kind::File(stored) => Body::Leaf(Leaf::File(Input::new(store, id, stored))),
+            NodeKind::Directory => NodeBody::Directory(BTreeMap::new()),
+            NodeKind::Link(target) => NodeBody::Leaf(LeafNode::Link(target)),
+            NodeKind::File(stored) => {
+                NodeBody::Leaf(LeafNode::File(StoredFile::new(store, id, stored)))
+            }
         };
-        let node = Node {
+        let node = TreeNode {
             parent: None,
             name: OsString::new(),
             attributes,
@@ -109,7 +111,7 @@ impl Tree {
         if let Ok(node) = self.node_mut(id) {
             (node.parent, node.name) = (Some(parent), name.into());
         }
-        if let Ok(Node { body: Body::Directory(entries), .. }) = self.node_mut(parent)
+        if let Ok(TreeNode { body: NodeBody::Directory(entries), .. }) = self.node_mut(parent)
             && id != NodeId::ROOT
         {
             entries.insert(name.into(), id);
@@ -120,7 +122,7 @@ impl Tree {
     pub fn detach(&mut self, id: NodeId) {
         let Ok(node) = self.node_mut(id) else { return };
         let (parent, name) = (node.parent.take(), node.name.clone());
-        if let Some(Ok(Node { body: Body::Directory(entries), .. })) =
+        if let Some(Ok(TreeNode { body: NodeBody::Directory(entries), .. })) =
             parent.map(|id| self.node_mut(id))
         {
             entries.remove(&name);
@@ -135,12 +137,12 @@ impl Tree {
     }
 
     /// A node.
-    pub fn node(&self, id: NodeId) -> Result<&Node> {
+    pub fn node(&self, id: NodeId) -> Result<&TreeNode> {
         self.nodes.get(&id).ok_or(GONE)
     }
 
     /// A node.
-    pub fn node_mut(&mut self, id: NodeId) -> Result<&mut Node> {
+    pub fn node_mut(&mut self, id: NodeId) -> Result<&mut TreeNode> {
         self.nodes.get_mut(&id).ok_or(GONE)
     }
 
@@ -152,27 +154,27 @@ impl Tree {
     /// The entries of a directory.
     pub fn entries(&self, directory: NodeId) -> Result<&BTreeMap<OsString, NodeId>> {
         match &self.node(directory)?.body {
-            Body::Directory(entries) => Ok(entries),
-            Body::Leaf(_) => Err(Error::Refused(libc::ENOTDIR)),
+            NodeBody::Directory(entries) => Ok(entries),
+            NodeBody::Leaf(_) => Err(SortfsError::Refused(libc::ENOTDIR)),
         }
     }
 
     /// The node of a name.
     pub fn child(&self, directory: NodeId, name: &OsStr) -> Result<NodeId> {
-        self.entries(directory)?.get(name).copied().ok_or(Error::Refused(libc::ENOENT))
+        self.entries(directory)?.get(name).copied().ok_or(SortfsError::Refused(libc::ENOENT))
     }
 
     /// The input of a file.
-    pub fn input(&self, id: NodeId) -> Result<Arc<Input>> {
+    pub fn input(&self, id: NodeId) -> Result<Arc<StoredFile>> {
         match &self.node(id)?.body {
-            Body::Leaf(Leaf::File(input)) => Ok(input.clone()),
-            Body::Leaf(Leaf::Link(_)) => Err(Error::Refused(libc::EINVAL)),
-            Body::Directory(_) => Err(Error::Refused(libc::EISDIR)),
+            NodeBody::Leaf(LeafNode::File(input)) => Ok(input.clone()),
+            NodeBody::Leaf(LeafNode::Link(_)) => Err(SortfsError::Refused(libc::EINVAL)),
+            NodeBody::Directory(_) => Err(SortfsError::Refused(libc::EISDIR)),
         }
     }
 
     /// A node, and the directories above it up to the root.
-    pub fn lineage(&self, id: NodeId) -> impl Iterator<Item = (NodeId, &Node)> {
+    pub fn lineage(&self, id: NodeId) -> impl Iterator<Item = (NodeId, &TreeNode)> {
         let with_node = |id| Some((id, self.nodes.get(&id)?));
         std::iter::successors(with_node(id), move |(id, node)| {
             with_node(node.parent.filter(|_| *id != NodeId::ROOT)?)
@@ -186,11 +188,13 @@ impl Tree {
     }
 
     /// The file or link `id`, if it has a name.
-    pub fn entry(&self, id: NodeId) -> Option<Entry> {
-        let Node { parent, attributes, body: Body::Leaf(leaf), .. } = self.nodes.get(&id)? else {
+    pub fn entry(&self, id: NodeId) -> Option<LeafEntry> {
+        let TreeNode { parent, attributes, body: NodeBody::Leaf(leaf), .. } =
+            self.nodes.get(&id)?
+        else {
             return None;
         };
-        Some(Entry {
+        Some(LeafEntry {
             id,
             parent: (*parent)?,
             path: self.path(id),
@@ -200,19 +204,21 @@ impl Tree {
     }
 
     /// The file or link of a name.
-    pub fn entry_at(&self, directory: NodeId, name: &OsStr) -> Option<Entry> {
+    pub fn entry_at(&self, directory: NodeId, name: &OsStr) -> Option<LeafEntry> {
         self.entry(self.child(directory, name).ok()?)
     }
 
     /// The files and links in `directory`, and with `deep` in the directories below it. Names that
     /// begin with a dot are passed over.
-    pub fn leaves(&self, directory: NodeId, deep: bool) -> Vec<(NodeId, &Node)> {
+    pub fn leaves(&self, directory: NodeId, deep: bool) -> Vec<(NodeId, &TreeNode)> {
         let (mut pending, mut leaves) = (vec![directory], Vec::new());
         while let Some(directory) = pending.pop() {
             let entries = self.entries(directory).into_iter().flatten();
             for (_, &id) in entries.filter(|(name, _)| !super::names::is_hidden(name)) {
                 match self.nodes.get(&id) {
-                    Some(node @ Node { body: Body::Leaf(_), .. }) => leaves.push((id, node)),
+                    Some(node @ TreeNode { body: NodeBody::Leaf(_), .. }) => {
+                        leaves.push((id, node))
+                    }
                     _ => pending.extend(deep.then_some(id)),
                 }
             }

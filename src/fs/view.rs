@@ -10,11 +10,11 @@ use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
 
-use super::build::Sorted;
+use super::build::SharedSort;
 use super::log_failure;
-use crate::error::{Error, Result};
-use crate::memory::{Holder, Share};
-use crate::sort::{Job, Output, Reader, passes};
+use crate::error::{Result, SortfsError};
+use crate::memory::{LeaseHolder, LeaseKind};
+use crate::sort::{OutputReader, SortJob, SortedOutput, passes};
 
 /// When others wait for memory, a reader gives its own up if it has been idle for the first of
 /// these, or has had it for the second.
@@ -30,7 +30,7 @@ const CROWDED: u32 = 24;
 
 /// What a view's status tells of it, which is kept even when the view is dropped.
 #[derive(Clone, Default)]
-pub struct Summary {
+pub struct ViewSummary {
     /// Its length.
     pub size: u64,
     /// The records of its inputs.
@@ -46,30 +46,30 @@ pub struct Summary {
 }
 
 /// A view that is ready to be read.
-pub struct View {
+pub struct BuiltView {
     /// Its path below `sorted/` when it was built, for the log.
     pub path: PathBuf,
     /// The sort that made it.
-    pub job: Job,
+    pub job: SortJob,
     /// Its inputs, sorted.
-    pub sorted: Vec<Arc<Sorted>>,
+    pub sorted: Vec<Arc<SharedSort>>,
     /// Its figures.
-    pub summary: Arc<Summary>,
+    pub summary: Arc<ViewSummary>,
     /// Why the latest read failed.
-    pub failure: Mutex<Option<Error>>,
-    output: Mutex<Output>,
+    pub failure: Mutex<Option<SortfsError>>,
+    output: Mutex<SortedOutput>,
     narrowing: Mutex<()>,
     displaced: AtomicU32,
 }
 
-impl View {
+impl BuiltView {
     /// The view of `output`.
     pub fn new(
         path: PathBuf,
-        job: Job,
-        output: Output,
-        sorted: Vec<Arc<Sorted>>,
-        summary: Summary,
+        job: SortJob,
+        output: SortedOutput,
+        sorted: Vec<Arc<SharedSort>>,
+        summary: ViewSummary,
     ) -> Self {
         let (failure, narrowing, displaced) = Default::default();
         Self {
@@ -85,7 +85,7 @@ impl View {
     }
 
     /// Its bytes.
-    pub fn output(&self) -> Output {
+    pub fn output(&self) -> SortedOutput {
         self.output.lock().clone()
     }
 
@@ -94,18 +94,19 @@ impl View {
         let merge = self.output().merge;
         let runs = merge.chains.iter().flat_map(|chain| chain.runs());
         let blobs = runs.filter(|run| run.resident().is_none()).filter_map(|run| run.blob());
-        let reached = blobs.flat_map(|blob| &blob.extents).try_for_each(|it| it.stripe.reach());
+        let reached =
+            blobs.flat_map(|blob| &blob.extents).try_for_each(|it| it.stripe.ensure_open());
         *self.failure.lock() = reached.clone().err();
         reached.inspect_err(|error| log_failure(&self.path, error))
     }
 
-    fn reader(&self) -> Reader {
+    fn reader(&self) -> OutputReader {
         let _one_at_a_time = self.narrowing.lock();
-        let (merge, target) = (self.output().merge, passes::block_room(&self.job) / 16);
-        if self.displaced.load(Relaxed) >= CROWDED && merge.demand.blocks > 2 * target {
+        let (merge, target) = (self.output().merge, passes::merge_block_budget(&self.job) / 16);
+        if self.displaced.load(Relaxed) >= CROWDED && merge.demand.block_memory > 2 * target {
             self.displaced.store(0, Relaxed);
-            let job = Job { progress: Arc::default(), ..self.job.clone() };
-            match passes::narrow(&job, merge.chains.clone(), target, None) {
+            let job = SortJob { progress: Arc::default(), ..self.job.clone() };
+            match passes::reduce_fan_in(&job, merge.chains.clone(), target, None) {
                 Ok((merge, _)) => self.output.lock().merge = merge,
                 Err(error) => log::warn!("a crowded view stays wide: {error}"),
             }
@@ -117,22 +118,28 @@ impl View {
 /// An open view.
 pub struct ViewHandle {
     /// The snapshot.
-    pub view: Arc<View>,
-    turn: Mutex<Option<Turn>>,
+    pub view: Arc<BuiltView>,
+    turn: Mutex<Option<ActiveReader>>,
     has_turn: AtomicBool,
 }
 
-struct Turn {
-    reader: Reader,
+struct ActiveReader {
+    reader: OutputReader,
     began: Instant,
     used: Instant,
 }
 
 impl ViewHandle {
     /// Opens `view`.
-    pub fn open(view: Arc<View>) -> Arc<Self> {
+    pub fn open(view: Arc<BuiltView>) -> Arc<Self> {
         let handle = Arc::new(Self { view, turn: Mutex::default(), has_turn: false.into() });
-        handle.view.job.engine.budget.leases.register(Share::Reading, Arc::downgrade(&handle) as _);
+        handle
+            .view
+            .job
+            .engine
+            .budget
+            .leases
+            .register(LeaseKind::Reading, Arc::downgrade(&handle) as _);
         handle
     }
 
@@ -151,7 +158,7 @@ impl ViewHandle {
         let turn = turn.get_or_insert_with(|| {
             let reader = self.view.reader();
             self.has_turn.store(true, Relaxed);
-            Turn { reader, began: Instant::now(), used: Instant::now() }
+            ActiveReader { reader, began: Instant::now(), used: Instant::now() }
         });
         let read = turn.reader.read(offset, length, take);
         turn.used = Instant::now();
@@ -172,7 +179,7 @@ impl ViewHandle {
         self.end_turn_if(|turn| turn.used.elapsed() > ABANDONED);
     }
 
-    fn end_turn_if(&self, due: impl Fn(&Turn) -> bool) -> bool {
+    fn end_turn_if(&self, due: impl Fn(&ActiveReader) -> bool) -> bool {
         let ended = self.turn.try_lock_for(IDLE / 4).and_then(|mut turn| {
             turn.take_if(|turn| due(turn)).inspect(|_| self.has_turn.store(false, Relaxed))
         });
@@ -180,9 +187,9 @@ impl ViewHandle {
     }
 }
 
-impl Holder for ViewHandle {
+impl LeaseHolder for ViewHandle {
     fn yield_memory(self: Arc<Self>) {
-        let due = |turn: &Turn| turn.used.elapsed() > IDLE || turn.began.elapsed() > TURN;
+        let due = |turn: &ActiveReader| turn.used.elapsed() > IDLE || turn.began.elapsed() > TURN;
         if self.has_turn.load(Relaxed) && self.end_turn_if(due) {
             self.view.displaced.fetch_add(1, Relaxed);
         }
@@ -191,6 +198,6 @@ impl Holder for ViewHandle {
 
 impl Drop for ViewHandle {
     fn drop(&mut self) {
-        self.view.job.engine.budget.leases.unregister(Share::Reading, self);
+        self.view.job.engine.budget.leases.unregister(LeaseKind::Reading, self);
     }
 }

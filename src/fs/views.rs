@@ -11,13 +11,13 @@ use std::time::{Duration, Instant};
 
 use parking_lot::{Condvar, Mutex};
 
-use super::build::{Sorted, sorted_key};
-use super::names::{self, Role};
-use super::recipe::{Recipe, ViewName};
-use super::view::{Summary, View};
+use super::build::{SharedSort, sorted_key};
+use super::names::{self, FileRole};
+use super::recipe::{ViewDefinition, ViewName};
+use super::view::{BuiltView, ViewSummary};
 use super::{Filesystem, log_failure};
-use crate::error::{Error, Result, contain};
-use crate::sort::Progress;
+use crate::error::{Result, SortfsError, contain};
+use crate::sort::SortProgress;
 use crate::store::NodeId;
 
 /// So many views of small inputs are kept. The others are built again when they are opened.
@@ -29,33 +29,33 @@ const ATTEMPTS: usize = 4;
 
 /// How far a build is.
 #[derive(Clone)]
-pub enum Stage {
+pub enum BuildStage {
     /// Not begun.
     Waiting,
     /// Under way since then.
     Running(Instant),
     /// Done, in so long. The view is `None` if it was dropped since.
-    Ready(Option<Arc<View>>, Arc<Summary>, Duration),
+    Ready(Option<Arc<BuiltView>>, Arc<ViewSummary>, Duration),
     /// Failed.
-    Failed(Error),
+    Failed(SortfsError),
 }
 
 /// The build of one version of a view.
-pub struct Build {
+pub struct ViewBuild {
     signature: u64,
     /// Whether its inputs are named by globs, so that any new file may belong to it.
     globbed: bool,
     /// How far it is, in bytes.
-    pub progress: Mutex<Arc<Progress>>,
-    stage: Mutex<Stage>,
+    pub progress: Mutex<Arc<SortProgress>>,
+    stage: Mutex<BuildStage>,
     done: Condvar,
     /// What the last version sorted, and this one can use.
-    inherited: Mutex<Vec<Arc<Sorted>>>,
+    inherited: Mutex<Vec<Arc<SharedSort>>>,
 }
 
-impl Build {
+impl ViewBuild {
     /// How far it is.
-    pub fn stage(&self) -> Stage {
+    pub fn stage(&self) -> BuildStage {
         self.stage.lock().clone()
     }
 
@@ -65,7 +65,7 @@ impl Build {
 
     /// Drops its view, unless that is open.
     fn retire(&self) {
-        if let Stage::Ready(view, ..) = &mut *self.stage.lock() {
+        if let BuildStage::Ready(view, ..) = &mut *self.stage.lock() {
             view.take_if(|view| Arc::strong_count(view) == 1);
         }
     }
@@ -73,7 +73,7 @@ impl Build {
 
 /// What has changed in the tree.
 #[derive(Clone, PartialEq, Eq, Hash)]
-pub enum Note {
+pub enum TreeChange {
     /// The input or the manifest of this view.
     View(ViewName),
     /// Something that bears on all views below this directory.
@@ -82,41 +82,41 @@ pub enum Note {
 
 /// All builds.
 #[derive(Default)]
-pub struct Views {
-    builds: Mutex<HashMap<ViewName, Arc<Build>>>,
-    small: Mutex<VecDeque<std::sync::Weak<Build>>>,
-    notes: Mutex<HashSet<Note>>,
+pub struct ViewCache {
+    builds: Mutex<HashMap<ViewName, Arc<ViewBuild>>>,
+    small: Mutex<VecDeque<std::sync::Weak<ViewBuild>>>,
+    notes: Mutex<HashSet<TreeChange>>,
     /// Counts changes, for those who wait for a writer to close.
     changes: Mutex<u64>,
     changed: Condvar,
 }
 
-impl Views {
+impl ViewCache {
     /// Notes a change to the entry `name` of `directory`.
     pub fn note(&self, directory: NodeId, name: &std::ffi::OsStr) {
         match names::role(name) {
-            Role::Input(view) | Role::ViewManifest(view) => {
-                self.add(Note::View(ViewName { directory, name: view.into() }));
+            FileRole::Input(view) | FileRole::ViewManifest(view) => {
+                self.add(TreeChange::View(ViewName { directory, name: view.into() }));
             }
-            Role::DirectoryManifest => self.add(Note::Below(directory)),
-            Role::Hidden => {}
+            FileRole::DirectoryManifest => self.add(TreeChange::Below(directory)),
+            FileRole::Hidden => {}
         }
     }
 
     /// Notes a change.
-    pub fn add(&self, note: Note) {
+    pub fn add(&self, note: TreeChange) {
         self.notes.lock().insert(note);
         *self.changes.lock() += 1;
         self.changed.notify_all();
     }
 
     /// The build of `recipe`, if there is one.
-    pub fn find(&self, recipe: &Recipe) -> Option<Arc<Build>> {
+    pub fn find(&self, recipe: &ViewDefinition) -> Option<Arc<ViewBuild>> {
         self.builds.lock().get(&recipe.view).filter(|it| it.signature == recipe.signature).cloned()
     }
 
     /// The build of `recipe`, in place of that of any other version.
-    fn adopt(&self, recipe: &Recipe) -> Arc<Build> {
+    fn adopt(&self, recipe: &ViewDefinition) -> Arc<ViewBuild> {
         let mut builds = self.builds.lock();
         let old = builds.get(&recipe.view);
         if let Some(same) = old.filter(|old| old.signature == recipe.signature) {
@@ -125,7 +125,7 @@ impl Views {
         let mut inherited = old.map_or(Vec::new(), |old| {
             old.cancel();
             match old.stage() {
-                Stage::Ready(Some(view), ..) => view.sorted.clone(),
+                BuildStage::Ready(Some(view), ..) => view.sorted.clone(),
                 _ => old.inherited.lock().clone(),
             }
         });
@@ -142,11 +142,11 @@ impl Views {
                 usable.get(&old.key).is_some_and(|it| it.is_none_or(|it| it == old.lineage))
             });
         }
-        let build = Arc::new(Build {
+        let build = Arc::new(ViewBuild {
             signature: recipe.signature,
             globbed: !recipe.own,
             progress: Mutex::default(),
-            stage: Stage::Waiting.into(),
+            stage: BuildStage::Waiting.into(),
             done: Condvar::new(),
             inherited: inherited.into(),
         });
@@ -165,7 +165,7 @@ impl Views {
         self.changed.notify_all();
     }
 
-    fn all(&self) -> Vec<Arc<Build>> {
+    fn all(&self) -> Vec<Arc<ViewBuild>> {
         self.builds.lock().values().cloned().collect()
     }
 }
@@ -177,7 +177,7 @@ impl Filesystem {
         &self,
         name: &ViewName,
         wanted: &dyn Fn() -> bool,
-    ) -> Result<(Recipe, Arc<View>)> {
+    ) -> Result<(ViewDefinition, Arc<BuiltView>)> {
         let mut attempts = 0;
         while wanted() && !self.is_closing() {
             let seen = *self.views.changes.lock();
@@ -191,45 +191,53 @@ impl Filesystem {
             }
             let build = self.views.adopt(&recipe);
             match self.complete(&build, &recipe, true) {
-                Err(Error::Cancelled) if *self.views.changes.lock() == seen => attempts += 1,
-                Err(Error::Cancelled) => {}
+                Err(SortfsError::Cancelled) if *self.views.changes.lock() == seen => attempts += 1,
+                Err(SortfsError::Cancelled) => {}
                 built => return built.map(|view| (recipe, view)),
             }
             if attempts == ATTEMPTS {
-                let error = Error::Invalid(format!(
+                let error = SortfsError::Invalid(format!(
                     "a linked input of {:?} keeps changing while it is sorted; copy it in, or wait \
                      until it rests",
                     name.name
                 ));
-                *self.views.adopt(&self.recipe(name)?).stage.lock() = Stage::Failed(error.clone());
+                *self.views.adopt(&self.recipe(name)?).stage.lock() =
+                    BuildStage::Failed(error.clone());
                 return Err(error);
             }
         }
-        Err(Error::Cancelled)
+        Err(SortfsError::Cancelled)
     }
 
     /// Runs a build, or waits for whoever does. With `insist`, one whose view was dropped or whose
     /// failure may have passed is run again.
-    fn complete(&self, build: &Arc<Build>, recipe: &Recipe, mut insist: bool) -> Result<Arc<View>> {
+    fn complete(
+        &self,
+        build: &Arc<ViewBuild>,
+        recipe: &ViewDefinition,
+        mut insist: bool,
+    ) -> Result<Arc<BuiltView>> {
         let mut stage = build.stage.lock();
         loop {
             match &*stage {
-                Stage::Ready(Some(view), ..) => return Ok(view.clone()),
-                Stage::Running(_) => {
+                BuildStage::Ready(Some(view), ..) => return Ok(view.clone()),
+                BuildStage::Running(_) => {
                     build.done.wait(&mut stage);
-                    insist &= !matches!(*stage, Stage::Failed(_));
+                    insist &= !matches!(*stage, BuildStage::Failed(_));
                 }
-                Stage::Failed(error) if !insist || matches!(error, Error::Data { .. }) => {
+                BuildStage::Failed(error)
+                    if !insist || matches!(error, SortfsError::Data { .. }) =>
+                {
                     return Err(error.clone());
                 }
-                Stage::Ready(None, ..) if !insist => return Err(Error::Cancelled),
+                BuildStage::Ready(None, ..) if !insist => return Err(SortfsError::Cancelled),
                 _ => break,
             }
         }
         let began = Instant::now();
-        *stage = Stage::Running(began);
+        *stage = BuildStage::Running(began);
         drop(stage);
-        let progress = Arc::<Progress>::default();
+        let progress = Arc::<SortProgress>::default();
         *build.progress.lock() = progress.clone();
         let _running = self.builds_running.read();
         let current =
@@ -237,14 +245,16 @@ impl Filesystem {
         let built = if current {
             contain(|| self.build(recipe, &progress)).map(Arc::new)
         } else {
-            Err(Error::Cancelled)
+            Err(SortfsError::Cancelled)
         };
         let stage = match &built {
-            Ok(view) => Stage::Ready(Some(view.clone()), view.summary.clone(), began.elapsed()),
-            Err(Error::Cancelled) => Stage::Waiting,
+            Ok(view) => {
+                BuildStage::Ready(Some(view.clone()), view.summary.clone(), began.elapsed())
+            }
+            Err(SortfsError::Cancelled) => BuildStage::Waiting,
             Err(error) => {
                 log_failure(&self.path_of(&recipe.view), error);
-                Stage::Failed(error.clone())
+                BuildStage::Failed(error.clone())
             }
         };
         *build.stage.lock() = stage;
@@ -256,7 +266,7 @@ impl Filesystem {
         built
     }
 
-    fn remember_small(&self, build: &Arc<Build>, recipe: &Recipe) {
+    fn remember_small(&self, build: &Arc<ViewBuild>, recipe: &ViewDefinition) {
         if recipe.input_bytes() < SMALL {
             let mut small = self.views.small.lock();
             small.push_back(Arc::downgrade(build));
@@ -272,18 +282,18 @@ impl Filesystem {
         if notes.is_empty() {
             return;
         }
-        let everything = notes.iter().any(|note| matches!(note, Note::Below(_)));
+        let everything = notes.iter().any(|note| matches!(note, TreeChange::Below(_)));
         let builds = self.views.builds.lock();
         let known = builds.iter().filter(|(_, build)| everything || build.globbed);
         let mut names: HashSet<_> = known.map(|(name, _)| name.clone()).collect();
         drop(builds);
         for note in notes {
             match note {
-                Note::View(name) => names.extend([name]),
-                Note::Below(directory) => {
+                TreeChange::View(name) => names.extend([name]),
+                TreeChange::Below(directory) => {
                     names.extend(self.tree.read().leaves(directory, true).iter().filter_map(
                         |(_, node)| {
-                            let (Role::Input(view) | Role::ViewManifest(view)) =
+                            let (FileRole::Input(view) | FileRole::ViewManifest(view)) =
                                 names::role(&node.name)
                             else {
                                 return None;
@@ -304,13 +314,13 @@ impl Filesystem {
             return;
         };
         let build = self.views.adopt(&recipe);
-        if !recipe.busy && matches!(build.stage(), Stage::Waiting) {
+        if !recipe.busy && matches!(build.stage(), BuildStage::Waiting) {
             let this = Arc::downgrade(self);
             self.builders.run(move || {
                 let Some(this) = this.upgrade() else { return };
                 if let Some(recipe) = this.recipe(&name).ok().filter(|recipe| !recipe.busy)
                     && let build = this.views.adopt(&recipe)
-                    && matches!(build.stage(), Stage::Waiting)
+                    && matches!(build.stage(), BuildStage::Waiting)
                 {
                     // The outcome is in the build, for its status and its next reader.
                     let _ = this.complete(&build, &recipe, false);

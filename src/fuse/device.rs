@@ -18,9 +18,9 @@ const MOST_PARTS: usize = 64;
 
 /// The session's end of `/dev/fuse`, once it is mounted.
 #[derive(Default)]
-pub struct Device(OnceLock<File>);
+pub struct FuseDevice(OnceLock<File>);
 
-impl Device {
+impl FuseDevice {
     /// Keeps a copy of the session's descriptor. Without one, parts are joined.
     pub fn attach(&self, descriptor: BorrowedFd) {
         let _ = descriptor.try_clone_to_owned().map(|copy| self.0.set(copy.into()));

@@ -1,10 +1,10 @@
 //! The kernel mount. This is the only code that names `fuser`.
 
-mod caching;
 mod device;
-mod parked;
+mod io_mode;
 mod requests;
-mod shifts;
+mod throttle;
+mod waiting;
 
 use std::fs::File;
 use std::io::ErrorKind;
@@ -14,11 +14,11 @@ use std::path::Path;
 use std::process::{Command, Stdio};
 use std::sync::Arc;
 
-pub use caching::Io;
 use fuser::{MountOption, SessionACL};
+pub use io_mode::IoMode;
 
-use self::requests::Requests;
-use crate::error::{At, Error, Result};
+use self::requests::RequestHandler;
+use crate::error::{Result, SortfsError, WithPath};
 use crate::fs::Filesystem;
 use crate::sys::process;
 
@@ -34,7 +34,7 @@ const INSTALL_HELPER: &str = "fusermount3 is missing; install it with `sudo apt 
 
 /// How to mount.
 #[derive(Clone, Debug, Default)]
-pub struct Options {
+pub struct SessionOptions {
     /// Let all users in.
     pub allow_other: bool,
     /// Let root in.
@@ -42,7 +42,7 @@ pub struct Options {
     /// Refuse all changes.
     pub read_only: bool,
     /// When to use the page cache.
-    pub io: Io,
+    pub io: IoMode,
     /// Generic flags, such as `noatime`.
     pub kernel: Vec<String>,
 }
@@ -59,32 +59,32 @@ pub fn check_system() -> Result<()> {
             }
         };
         let other_way = "`sortfs sort` needs no mount";
-        return Err(Error::Invalid(format!(
+        return Err(SortfsError::Invalid(format!(
             "cannot open {DEVICE}: {error}; {remedy} ({other_way})"
         )));
     }
     if process::identity().0 != 0 && Command::new(HELPER).arg("-V").output().is_err() {
-        return Err(Error::Invalid(INSTALL_HELPER.into()));
+        return Err(SortfsError::Invalid(INSTALL_HELPER.into()));
     }
     Ok(())
 }
 
 /// A mount that has yet to be served.
-pub struct Session(fuser::Session<Requests>);
+pub struct FuseSession(fuser::Session<RequestHandler>);
 
-impl Session {
+impl FuseSession {
     /// Mounts `filesystem`, whose store is `store`, on `mountpoint`.
     pub fn mount(
         filesystem: Arc<Filesystem>,
         store: &Path,
         mountpoint: &Path,
-        options: &Options,
+        options: &SessionOptions,
     ) -> Result<Self> {
         let mut config = fuser::Config::default();
         config.n_threads = Some(THREADS);
         config.acl = match options {
-            Options { allow_other: true, .. } => SessionACL::All,
-            Options { allow_root: true, .. } => SessionACL::RootAndOwner,
+            SessionOptions { allow_other: true, .. } => SessionACL::All,
+            SessionOptions { allow_root: true, .. } => SessionACL::RootAndOwner,
             _ => SessionACL::Owner,
         };
         // The name is only a label, and must not read as further options.
@@ -103,13 +103,13 @@ impl Session {
             "dirsync" => Some(MountOption::DirSync),
             _ => None,
         }));
-        let device = Arc::<device::Device>::default();
-        let requests = Requests {
+        let device = Arc::<device::FuseDevice>::default();
+        let requests = RequestHandler {
             filesystem,
             device: device.clone(),
             io: options.io,
-            parked: parked::Parked::default(),
-            shifts: shifts::Shifts::new(THREADS),
+            parked: waiting::WaitingRequests::default(),
+            shifts: throttle::RequestThrottle::new(THREADS),
         };
         let session = fuser::Session::new(requests, mountpoint, &config);
         session.inspect(|session| device.attach(session.as_fd())).map(Self).map_err(|error| {
@@ -119,7 +119,7 @@ impl Session {
                 Ok(_) => "the directory must be one that you can write to, and a container needs `--cap-add SYS_ADMIN`",
                 Err(_) => INSTALL_HELPER,
             };
-            Error::Invalid(format!("cannot mount on {mountpoint}: {}; {remedy}", error.trim()))
+            SortfsError::Invalid(format!("cannot mount on {mountpoint}: {}; {remedy}", error.trim()))
         })
     }
 
@@ -142,7 +142,7 @@ pub fn tune(mountpoint: &Path) -> Result<()> {
 pub fn unmount(mountpoint: &Path, lazily: bool) -> Result<()> {
     let name = mountpoint.display();
     let busy = || {
-        Error::Invalid(format!(
+        SortfsError::Invalid(format!(
             "{name} is busy; leave its directories and close its files (`fuser -vm` lists who has them)"
         ))
     };
@@ -153,11 +153,13 @@ pub fn unmount(mountpoint: &Path, lazily: bool) -> Result<()> {
     }
     let mut command = Command::new(HELPER);
     command.arg(if lazily { "-uz" } else { "-u" }).arg("--").arg(mountpoint).env("LC_ALL", "C");
-    let output =
-        command.stdin(Stdio::null()).output().map_err(|_| Error::Invalid(INSTALL_HELPER.into()))?;
+    let output = command
+        .stdin(Stdio::null())
+        .output()
+        .map_err(|_| SortfsError::Invalid(INSTALL_HELPER.into()))?;
     match String::from_utf8_lossy(&output.stderr).trim() {
         _ if output.status.success() => Ok(()),
         message if message.contains("busy") => Err(busy()),
-        message => Err(Error::Invalid(message.into())),
+        message => Err(SortfsError::Invalid(message.into())),
     }
 }

@@ -13,12 +13,15 @@ use fuser::{
     ReplyWrite, Request, TimeOrNow, WriteFlags,
 };
 
-use super::caching::Io;
-use super::device::Device;
-use super::parked::Parked;
-use super::shifts::Shifts;
-use crate::error::{Error, Result, contain};
-use crate::fs::{Access, Caller, Changes, FileKind, Filesystem, Handle, Inode, LONGEST_NAME, Stat};
+use super::device::FuseDevice;
+use super::io_mode::IoMode;
+use super::throttle::RequestThrottle;
+use super::waiting::WaitingRequests;
+use crate::error::{Result, SortfsError, contain};
+use crate::fs::{
+    AccessMode, AttributeChanges, Caller, FileKind, FileStat, Filesystem, HandleId, Inode,
+    LONGEST_NAME,
+};
 
 /// The size of call that `st_blksize` asks for.
 const CALL: u32 = 1 << 20;
@@ -28,12 +31,12 @@ const CALL: u32 = 1 << 20;
 const BACKGROUND: u16 = 4;
 
 /// Serves the requests of one mount.
-pub struct Requests {
+pub struct RequestHandler {
     pub filesystem: Arc<Filesystem>,
-    pub device: Arc<Device>,
-    pub io: Io,
-    pub parked: Parked,
-    pub shifts: Shifts,
+    pub device: Arc<FuseDevice>,
+    pub io: IoMode,
+    pub parked: WaitingRequests,
+    pub shifts: RequestThrottle,
 }
 
 /// Runs a call, so that a panic in it fails that request alone.
@@ -54,7 +57,7 @@ fn file_type(kind: FileKind) -> FileType {
     }
 }
 
-fn attributes(inode: Inode, stat: Stat) -> FileAttr {
+fn attributes(inode: Inode, stat: FileStat) -> FileAttr {
     let time = |nanos: i64| match Duration::from_nanos(nanos.unsigned_abs()) {
         before if nanos < 0 => SystemTime::UNIX_EPOCH - before,
         after => SystemTime::UNIX_EPOCH + after,
@@ -91,7 +94,7 @@ fn lifetime(inode: Inode) -> Duration {
     Duration::from_secs(inode.is_input().into())
 }
 
-fn send_entry(reply: ReplyEntry, found: Result<(Inode, Stat), Errno>) {
+fn send_entry(reply: ReplyEntry, found: Result<(Inode, FileStat), Errno>) {
     match found {
         Ok((inode, stat)) => {
             // A name may come to stand for another number, unless it is a directory's.
@@ -103,11 +106,11 @@ fn send_entry(reply: ReplyEntry, found: Result<(Inode, Stat), Errno>) {
     }
 }
 
-fn send_made(reply: ReplyEntry, made: Result<Stat, Errno>) {
+fn send_made(reply: ReplyEntry, made: Result<FileStat, Errno>) {
     send_entry(reply, made.map(|stat| (stat.inode, stat)));
 }
 
-fn send_attributes(reply: ReplyAttr, stat: Result<Stat, Errno>) {
+fn send_attributes(reply: ReplyAttr, stat: Result<FileStat, Errno>) {
     match stat {
         Ok(stat) => reply.attr(&lifetime(stat.inode), &attributes(stat.inode, stat)),
         Err(errno) => reply.error(errno),
@@ -121,7 +124,7 @@ fn send_done(reply: ReplyEmpty, done: Result<(), Errno>) {
     }
 }
 
-fn send_handle(reply: ReplyOpen, opened: Result<Handle, Errno>, flags: FopenFlags) {
+fn send_handle(reply: ReplyOpen, opened: Result<HandleId, Errno>, flags: FopenFlags) {
     match opened {
         Ok(handle) => reply.opened(FileHandle(handle.0), flags),
         Err(errno) => reply.error(errno),
@@ -129,19 +132,19 @@ fn send_handle(reply: ReplyOpen, opened: Result<Handle, Errno>, flags: FopenFlag
 }
 
 /// A read that is yet to be answered.
-struct Read {
+struct ReadRequest {
     unique: u64,
-    handle: Handle,
+    handle: HandleId,
     offset: u64,
     size: u32,
 }
 
-impl Read {
+impl ReadRequest {
     /// Reads, and sends the bytes or the error with whatever reply `take` still gives.
     fn serve(
         self,
         filesystem: &Filesystem,
-        device: &Device,
+        device: &FuseDevice,
         mut take: impl FnMut() -> Option<ReplyData>,
     ) {
         let Self { unique, handle, offset, size } = self;
@@ -153,18 +156,18 @@ impl Read {
     }
 }
 
-impl Requests {
-    fn open_flags(&self, request: &Request, access: Access) -> FopenFlags {
+impl RequestHandler {
+    fn open_flags(&self, request: &Request, access: AccessMode) -> FopenFlags {
         let mut flags = FopenFlags::empty();
         flags.set(FopenFlags::FOPEN_DIRECT_IO, self.io.is_direct(request.pid(), access));
         flags
     }
 }
 
-impl fuser::Filesystem for Requests {
+impl fuser::Filesystem for RequestHandler {
     fn init(&mut self, _: &Request, config: &mut KernelConfig) -> io::Result<()> {
         let mut wanted = InitFlags::FUSE_PARALLEL_DIROPS | InitFlags::FUSE_DIRECT_IO_ALLOW_MMAP;
-        wanted.set(InitFlags::FUSE_WRITEBACK_CACHE, self.io != Io::Direct);
+        wanted.set(InitFlags::FUSE_WRITEBACK_CACHE, self.io != IoMode::Direct);
         // Each of these only speeds things up, so a kernel that refuses one is served as well.
         let _ = config.add_capabilities(wanted & config.capabilities());
         let _ = config.set_max_background(BACKGROUND);
@@ -206,8 +209,8 @@ impl fuser::Filesystem for Requests {
         reply: ReplyAttr,
     ) {
         let (accessed, modified) = (accessed.map(nanoseconds), modified.map(nanoseconds));
-        let changes = Changes { mode, uid, gid, size, accessed, modified };
-        send_attributes(reply, call(|| self.filesystem.change(Inode(inode.0), changes)));
+        let changes = AttributeChanges { mode, uid, gid, size, accessed, modified };
+        send_attributes(reply, call(|| self.filesystem.set_attributes(Inode(inode.0), changes)));
     }
 
     fn readlink(&self, _: &Request, inode: INodeNo, reply: ReplyData) {
@@ -232,7 +235,7 @@ impl fuser::Filesystem for Requests {
             libc::S_IFREG => {
                 self.filesystem.make_file(caller(request), Inode(parent.0), name, mode, false)
             }
-            _ => Err(Error::Refused(libc::EPERM)),
+            _ => Err(SortfsError::Refused(libc::EPERM)),
         });
         send_made(reply, made);
     }
@@ -311,7 +314,7 @@ impl fuser::Filesystem for Requests {
         reply: ReplyCreate,
     ) {
         let writing = flags & libc::O_ACCMODE != libc::O_RDONLY;
-        let access = if writing { Access::Create } else { Access::Read };
+        let access = if writing { AccessMode::Create } else { AccessMode::Read };
         let created = call(|| {
             let stat =
                 self.filesystem.make_file(caller(request), Inode(parent.0), name, mode, writing)?;
@@ -335,7 +338,7 @@ impl fuser::Filesystem for Requests {
 
     fn open(&self, request: &Request, inode: INodeNo, flags: OpenFlags, _: bool, reply: ReplyOpen) {
         let writing = flags.acc_mode() != OpenAccMode::O_RDONLY;
-        let access = if writing { Access::Write } else { Access::Read };
+        let access = if writing { AccessMode::Write } else { AccessMode::Read };
         let (caller, inode, flags) =
             (caller(request), Inode(inode.0), self.open_flags(request, access));
         if !self.filesystem.is_view(inode) {
@@ -366,7 +369,8 @@ impl fuser::Filesystem for Requests {
         _: Option<LockOwner>,
         reply: ReplyData,
     ) {
-        let read = Read { unique: request.unique().0, handle: Handle(handle.0), offset, size };
+        let read =
+            ReadRequest { unique: request.unique().0, handle: HandleId(handle.0), offset, size };
         if self.filesystem.read_may_wait(read.handle) {
             let (filesystem, device) = (self.filesystem.clone(), self.device.clone());
             self.parked.run(request.pid(), reply, move |waiting| {
@@ -400,18 +404,18 @@ impl fuser::Filesystem for Requests {
         self.shifts.serve(|| {
             let accepted = || answer(Ok(()));
             let written = call(|| {
-                self.filesystem.write(Handle(handle.0), offset, data, from_cache, accepted)
+                self.filesystem.write(HandleId(handle.0), offset, data, from_cache, accepted)
             });
             answer(written);
         });
     }
 
     fn flush(&self, _: &Request, _: INodeNo, handle: FileHandle, _: LockOwner, reply: ReplyEmpty) {
-        send_done(reply, call(|| self.filesystem.flush(Handle(handle.0))));
+        send_done(reply, call(|| self.filesystem.flush(HandleId(handle.0))));
     }
 
     fn fsync(&self, _: &Request, _: INodeNo, handle: FileHandle, _: bool, reply: ReplyEmpty) {
-        send_done(reply, call(|| self.filesystem.sync(Handle(handle.0))));
+        send_done(reply, call(|| self.filesystem.sync(HandleId(handle.0))));
     }
 
     fn release(
@@ -440,7 +444,8 @@ impl fuser::Filesystem for Requests {
         mut reply: ReplyDirectory,
     ) {
         let listing =
-            match call(|| self.filesystem.listing(Inode(inode.0), Handle(handle.0), offset == 0)) {
+            match call(|| self.filesystem.listing(Inode(inode.0), HandleId(handle.0), offset == 0))
+            {
                 Ok(listing) => listing,
                 Err(errno) => return reply.error(errno),
             };
@@ -472,7 +477,7 @@ impl fuser::Filesystem for Requests {
         reply: ReplyEmpty,
     ) {
         let release = || {
-            self.filesystem.release(Handle(handle.0));
+            self.filesystem.release(HandleId(handle.0));
             Ok(())
         };
         send_done(reply, call(release));

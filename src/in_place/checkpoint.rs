@@ -5,8 +5,8 @@
 use crc_fast::CrcAlgorithm::Crc64Nvme;
 use serde::{Deserialize, Serialize};
 
-use crate::error::{Error, Result};
-use crate::ingest::head::Witness;
+use crate::error::{Result, SortfsError};
+use crate::ingest::head::LayoutWitness;
 use crate::sort::splitters::Splitters;
 
 const MAGIC: &[u8; 16] = b"sortfs in place\n";
@@ -14,14 +14,14 @@ const FORMAT: u32 = 1;
 
 /// The first so many bytes of a file.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Prefix {
+pub struct FilePrefix {
     pub length: u64,
     pub checksum: u64,
 }
 
-impl Prefix {
+impl FilePrefix {
     /// This prefix, and then `bytes`.
-    pub fn and(self, bytes: &[u8]) -> Self {
+    pub fn followed_by(self, bytes: &[u8]) -> Self {
         let (length, checksum) = (bytes.len() as u64, crc_fast::checksum(Crc64Nvme, bytes));
         let checksum = crc_fast::checksum_combine(Crc64Nvme, self.checksum, checksum, length);
         Self { length: self.length + length, checksum }
@@ -36,7 +36,7 @@ pub struct Bucket {
     /// How often its records have been dealt. Each time reverses their order.
     pub depth: u32,
     /// What counts of its file. More may follow, left by a step that was not committed.
-    pub contents: Prefix,
+    pub contents: FilePrefix,
 }
 
 impl Bucket {
@@ -58,7 +58,7 @@ impl Bucket {
 
 /// The dealing of one bucket to new ones.
 #[derive(Clone, Debug, Serialize, Deserialize)]
-pub struct Split {
+pub struct BucketSplit {
     pub splitters: Splitters,
     /// One for each part, in order.
     pub buckets: Vec<Bucket>,
@@ -68,11 +68,11 @@ pub struct Split {
 
 /// The options of a sort, as far as they decide its result.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Terms {
+pub struct ResultOptions {
     /// The identity of the codec.
-    pub order: String,
+    pub codec_identity: String,
     /// The length of the rows that stay on top.
-    pub top: u64,
+    pub header_bytes: u64,
     pub unique: bool,
     pub limit: Option<u64>,
 }
@@ -82,17 +82,17 @@ pub struct Terms {
 pub struct Checkpoint {
     /// Counts the commits, and so tells the newer of the two slots.
     pub sequence: u64,
-    pub terms: Terms,
+    pub options: ResultOptions,
     /// The seed of a random order, which a later run must take over.
     pub seed: u64,
-    pub witness: Witness,
+    pub witness: LayoutWitness,
     /// The start of the user's file that is final, and the number of records in it.
-    pub sorted: Prefix,
+    pub sorted: FilePrefix,
     pub records: u64,
     /// The buckets that are still to do, the one with the least keys last.
     pub pending: Vec<Bucket>,
     /// The split of that last one, once it has begun.
-    pub split: Option<Split>,
+    pub split: Option<BucketSplit>,
     /// The number of the next new bucket.
     pub next_number: u64,
 }
@@ -106,15 +106,16 @@ impl Checkpoint {
 
     /// The bytes to store.
     pub fn encode(&self) -> Result<Vec<u8>> {
-        let body = postcard::to_stdvec(self).map_err(|error| Error::Internal(error.to_string()))?;
-        Ok(seal(FORMAT, &body))
+        let body =
+            postcard::to_stdvec(self).map_err(|error| SortfsError::Internal(error.to_string()))?;
+        Ok(wrap_in_envelope(FORMAT, &body))
     }
 
     /// The checkpoint at the start of the file `name`, or `None` if it is torn or damaged.
     pub fn decode(name: &str, bytes: &[u8]) -> Result<Option<Self>> {
-        match unseal(bytes) {
+        match open_envelope(bytes) {
             Some((FORMAT, body)) => Ok(postcard::from_bytes(body).ok()),
-            Some((format, _)) => Err(Error::Invalid(format!(
+            Some((format, _)) => Err(SortfsError::Invalid(format!(
                 "{name} has format {format}, and this sortfs knows only format {FORMAT}; finish \
                  the sort with the version that began it"
             ))),
@@ -124,14 +125,14 @@ impl Checkpoint {
 }
 
 /// The envelope, which is the same in every format.
-pub fn seal(format: u32, body: &[u8]) -> Vec<u8> {
+pub fn wrap_in_envelope(format: u32, body: &[u8]) -> Vec<u8> {
     let length = (body.len() as u64).to_le_bytes();
     let mut bytes = [&MAGIC[..], &format.to_le_bytes(), &length, body].concat();
     bytes.extend(crc_fast::checksum(Crc64Nvme, &bytes).to_le_bytes());
     bytes
 }
 
-fn unseal(bytes: &[u8]) -> Option<(u32, &[u8])> {
+fn open_envelope(bytes: &[u8]) -> Option<(u32, &[u8])> {
     let (format, rest) = bytes.strip_prefix(MAGIC)?.split_first_chunk()?;
     let (length, rest) = rest.split_first_chunk()?;
     let (body, rest) = rest.split_at_checked(u64::from_le_bytes(*length).try_into().ok()?)?;

@@ -8,63 +8,63 @@
 //! The file is itself the first bucket, so splitting an oversized bucket again is the same code.
 
 mod checkpoint;
-mod plan;
+mod limits;
 mod scan;
-mod site;
 mod steps;
 #[cfg(test)]
 mod tests;
+mod work_files;
 
 use std::path::Path;
 
-use checkpoint::{Bucket, Checkpoint, Prefix, Terms};
-use plan::Plan;
-use scan::Scan;
-use site::Site;
-use steps::Steps;
+use checkpoint::{Bucket, Checkpoint, FilePrefix, ResultOptions};
+use limits::StepLimits;
+use scan::BucketScan;
+use steps::StepRunner;
+use work_files::WorkFiles;
 
-use crate::error::{Error, Result};
+use crate::error::{Result, SortfsError};
 use crate::ingest::Compression;
-use crate::ingest::head::Witness;
-use crate::layout::Layout;
-use crate::manifest::{Sorting, Spec};
-use crate::sort::Job;
+use crate::ingest::head::LayoutWitness;
+use crate::layout::FileLayout;
+use crate::manifest::{OrderSetting, SortSpec};
+use crate::sort::SortJob;
 use crate::sys::storage::{Storage, capacity};
 
 /// The space for the checkpoints, the note, and the last blocks of the buckets.
 const SPARE_SPACE: u64 = 512 << 10;
 
 /// One in-place sort.
-pub struct InPlace<'a> {
+pub struct InPlaceSort<'a> {
     /// Sorts the buckets.
-    pub job: &'a Job,
+    pub job: &'a SortJob,
     /// The format and the order.
-    pub spec: &'a Spec,
+    pub spec: &'a SortSpec,
     /// Makes all changes to files.
     pub storage: &'a dyn Storage,
     /// The file.
     pub path: &'a Path,
     /// The shell command that resumes the sort, for the note.
-    pub command: &'a [u8],
+    pub resume_command: &'a [u8],
     /// Takes warnings, and the news that a sort resumes.
-    pub tell: &'a dyn Fn(&str),
+    pub on_message: &'a dyn Fn(&str),
     /// Takes the count of each piece of sorted bytes.
-    pub wrote: &'a dyn Fn(usize),
+    pub on_written: &'a dyn Fn(usize),
 }
 
-impl InPlace<'_> {
+impl InPlaceSort<'_> {
     /// Sorts the file, or goes on with its unfinished sort.
     pub fn run(&self) -> Result<()> {
-        self.run_by(|free| Plan::new(self.job.engine.budget.bytes(), free))
+        self.run_with_limits(|free| StepLimits::new(self.job.engine.budget.bytes(), free))
     }
 
-    fn run_by(&self, plan: impl Fn(u64) -> Plan) -> Result<()> {
-        let site = &Site::claim(self.storage, self.path)?;
-        let mut found = site.load()?;
+    fn run_with_limits(&self, plan: impl Fn(u64) -> StepLimits) -> Result<()> {
+        let site = &WorkFiles::claim(self.storage, self.path)?;
+        let mut found = site.load_checkpoint()?;
         // A sort that was all but done binds neither the options nor the file's later contents.
         if let Some(state) = found.take_if(|state| state.pending.is_empty()) {
             let done = self.layout_of(site, &state).is_ok() && verify_file(site, &state).is_ok();
-            site.store(&state)?;
+            site.store_checkpoint(&state)?;
             site.clear(&state)?;
             if done {
                 return Ok(());
@@ -77,23 +77,27 @@ impl InPlace<'_> {
                 None => return Ok(()),
             },
         };
-        let outcome = site.leave_note(self.command).and_then(|()| steps.run(scan, self.wrote));
+        let outcome =
+            site.leave_note(self.resume_command).and_then(|()| steps.run(scan, self.on_written));
         outcome.inspect_err(|_| {
             let note = site.note_path();
-            (self.tell)(&format!("the sort is unfinished; {} says how to go on", note.display()));
+            (self.on_message)(&format!(
+                "the sort is unfinished; {} says how to go on",
+                note.display()
+            ));
         })?;
-        site.clear(&steps.state)
+        site.clear(&steps.checkpoint)
     }
 
     /// Checks all of the file, and then stores the first checkpoint, unless it has no records.
     fn begin<'a>(
         &'a self,
-        site: &'a Site,
-        plan: impl Fn(u64) -> Plan,
-    ) -> Result<Option<(Steps<'a>, Scan)>> {
+        site: &'a WorkFiles,
+        plan: impl Fn(u64) -> StepLimits,
+    ) -> Result<Option<(StepRunner<'a>, BucketScan)>> {
         let (job, name) = (self.job, &*self.path.to_string_lossy());
-        let refuse = |why: String| Err(Error::Invalid(format!("{name}: {why}")));
-        if Compression::of(name.as_bytes()).1.is_some() {
+        let refuse = |why: String| Err(SortfsError::Invalid(format!("{name}: {why}")));
+        if Compression::from_name(name.as_bytes()).1.is_some() {
             return refuse("a compressed file cannot be sorted in place; decompress it".into());
         }
         let buckets = site.bucket_numbers()?.into_iter().map(|number| site.bucket_path(number));
@@ -107,20 +111,23 @@ impl InPlace<'_> {
             ));
         }
         let file = site.file()?;
-        let contents = Prefix { length: file.size()?, checksum: 0 };
+        let contents = FilePrefix { length: file.size()?, checksum: 0 };
         let (layout, witness) =
-            Witness::of(job, self.spec, name, &mut file.reader(0..contents.length))?;
-        layout.warnings.iter().for_each(|warning| (self.tell)(&format!("warning: {warning}")));
-        if contents.length <= layout.skip as u64 {
-            let ending = layout.top.get(layout.skip..).unwrap_or_default();
+            LayoutWitness::of(job, self.spec, name, &mut file.reader(0..contents.length))?;
+        layout
+            .warnings
+            .iter()
+            .for_each(|warning| (self.on_message)(&format!("warning: {warning}")));
+        if contents.length <= layout.records_offset as u64 {
+            let ending = layout.header_bytes.get(layout.records_offset..).unwrap_or_default();
             file.append(&mut { contents }, ending)?;
             return file.sync().map(|()| None);
         }
         let free = free_space(site);
         let (plan, mut original) = (plan(free), Bucket { number: 0, depth: 0, contents });
-        let scan = Scan::of(job, &plan, &layout, name, &original, &file)?;
-        original.contents = scan.posts.contents();
-        let needed = scan.posts.longest() + SPARE_SPACE;
+        let scan = BucketScan::of(job, &plan, &layout, name, &original, &file)?;
+        original.contents = scan.boundaries.contents();
+        let needed = scan.boundaries.longest_chunk() + SPARE_SPACE;
         if free < needed {
             return refuse(format!(
                 "sorting it in place needs {needed} bytes of free space, and {} has {free}; free \
@@ -130,10 +137,14 @@ impl InPlace<'_> {
         }
         let state = Checkpoint {
             sequence: 0,
-            terms: self.terms(&layout),
-            seed: if let Sorting::Options(options) = &self.spec.sorting { options.seed } else { 0 },
+            options: self.result_options(&layout),
+            seed: if let OrderSetting::Options(options) = &self.spec.order {
+                options.seed
+            } else {
+                0
+            },
             witness,
-            sorted: scan.posts.top(),
+            sorted: scan.boundaries.header(),
             records: 0,
             pending: vec![original],
             split: None,
@@ -143,28 +154,28 @@ impl InPlace<'_> {
         self.layout_of(site, &state)?;
         // The checkpoint vouches for the file, which may have been written moments ago.
         file.sync()?;
-        site.store(&state)?;
-        Ok(Some((Steps { job, site, plan, layout, state }, scan)))
+        site.store_checkpoint(&state)?;
+        Ok(Some((StepRunner { job, files: site, limits: plan, layout, checkpoint: state }, scan)))
     }
 
     /// Checks that all is as `state` says, and then undoes the step that was not committed.
     fn resume<'a>(
         &'a self,
-        site: &'a Site,
+        site: &'a WorkFiles,
         state: Checkpoint,
-        plan: impl Fn(u64) -> Plan,
-    ) -> Result<Steps<'a>> {
+        plan: impl Fn(u64) -> StepLimits,
+    ) -> Result<StepRunner<'a>> {
         let layout = self.layout_of(site, &state)?;
-        (self.tell)("resuming its unfinished sort");
+        (self.on_message)("resuming its unfinished sort");
         let length = verify_file(site, &state)?;
         for bucket in state.buckets() {
             let file = site.bucket(bucket)?;
             if file.size()? < bucket.contents.length {
-                return Err(file.changed());
+                return Err(file.changed_error());
             }
         }
         // What was read may be in the page cache alone. Writing the same bytes again cannot tear it.
-        site.store(&state)?;
+        site.store_checkpoint(&state)?;
         site.file()?.truncate(length)?;
         for number in site.bucket_numbers()? {
             let Some(bucket) = state.buckets().find(|bucket| bucket.number == number) else {
@@ -176,24 +187,35 @@ impl InPlace<'_> {
                 file.truncate(bucket.contents.length)?;
             }
         }
-        site.sync_names()?;
-        Ok(Steps { job: self.job, site, plan: plan(free_space(site)), layout, state })
+        site.sync_directory()?;
+        Ok(StepRunner {
+            job: self.job,
+            files: site,
+            limits: plan(free_space(site)),
+            layout,
+            checkpoint: state,
+        })
     }
 
-    fn terms(&self, layout: &Layout) -> Terms {
-        let Job { unique, limit, .. } = *self.job;
-        Terms { order: layout.codec.identity().into(), top: layout.skip as u64, unique, limit }
+    fn result_options(&self, layout: &FileLayout) -> ResultOptions {
+        let SortJob { unique, limit, .. } = *self.job;
+        ResultOptions {
+            codec_identity: layout.codec.identity().into(),
+            header_bytes: layout.records_offset as u64,
+            unique,
+            limit,
+        }
     }
 
     /// The layout that the file had, if the options are those that the sort began with.
-    fn layout_of(&self, site: &Site, state: &Checkpoint) -> Result<Layout> {
+    fn layout_of(&self, site: &WorkFiles, state: &Checkpoint) -> Result<FileLayout> {
         let mut spec = self.spec.clone();
-        if let Sorting::Options(options) = &mut spec.sorting {
+        if let OrderSetting::Options(options) = &mut spec.order {
             options.seed = state.seed;
         }
         let layout = state.witness.layout(&spec).ok();
-        layout.filter(|layout| self.terms(layout) == state.terms).ok_or_else(|| {
-            Error::Invalid(format!(
+        layout.filter(|layout| self.result_options(layout) == state.options).ok_or_else(|| {
+            SortfsError::Invalid(format!(
                 "{} has an unfinished in-place sort with other options; finish that first, with \
                  the command in {}",
                 self.path.display(),
@@ -204,7 +226,7 @@ impl InPlace<'_> {
 }
 
 /// Checks that the user's file is as the sort left it, and returns the length that counts.
-fn verify_file(site: &Site, state: &Checkpoint) -> Result<u64> {
+fn verify_file(site: &WorkFiles, state: &Checkpoint) -> Result<u64> {
     let file = site.file()?;
     let size = file.size()?;
     let (contents, explained) = match (state.pending.last(), &state.split) {
@@ -216,12 +238,12 @@ fn verify_file(site: &Site, state: &Checkpoint) -> Result<u64> {
     };
     match (size == contents.length || explained) && file.prefix(contents.length)? == contents {
         true => Ok(contents.length),
-        false => Err(file.changed()),
+        false => Err(file.changed_error()),
     }
 }
 
 /// A filesystem that does not tell its size is taken to have room.
-fn free_space(site: &Site) -> u64 {
+fn free_space(site: &WorkFiles) -> u64 {
     let known = capacity(&site.directory).ok().filter(|capacity| capacity.total > 0);
     known.map_or(u64::MAX, |capacity| capacity.available)
 }

@@ -6,114 +6,121 @@
 
 use std::io::Read;
 
-use super::checkpoint::{Bucket, Prefix};
-use super::plan::Plan;
-use super::site::Handle;
-use crate::error::{At, Result};
-use crate::ingest::{Chunk, Chunks};
-use crate::layout::Layout;
-use crate::memory::Buffer;
-use crate::sort::splitters::Sample;
-use crate::sort::{Job, Tally, deal};
+use super::checkpoint::{Bucket, FilePrefix};
+use super::limits::StepLimits;
+use super::work_files::OpenWorkFile;
+use crate::error::{Result, WithPath};
+use crate::ingest::{ChunkReader, RecordChunk};
+use crate::layout::FileLayout;
+use crate::memory::PooledBuffer;
+use crate::sort::splitters::KeySample;
+use crate::sort::{BatchSize, SortJob, partition};
 
 /// What a scan finds.
-pub struct Scan {
-    pub posts: Posts,
-    pub sample: Sample,
+pub struct BucketScan {
+    pub boundaries: ChunkBoundaries,
+    pub sample: KeySample,
     /// The length of the keys in it is an estimate.
-    pub tally: Tally,
+    pub tally: BatchSize,
 }
 
 /// The chunks of a bucket.
-pub struct Posts {
+pub struct ChunkBoundaries {
     /// The start of the first, and the end of each.
-    posts: Vec<Prefix>,
+    boundaries: Vec<FilePrefix>,
     /// The line end that the last one lacks.
-    ending: Vec<u8>,
+    missing_terminator: Vec<u8>,
 }
 
 /// A chunk in memory.
-pub struct Loaded {
-    buffer: Buffer,
+pub struct LoadedChunk {
+    buffer: PooledBuffer,
     length: usize,
     /// All of the bucket that lies before it.
-    pub before: Prefix,
+    pub before: FilePrefix,
 }
 
-impl Loaded {
+impl LoadedChunk {
     pub fn records(&self) -> &[u8] {
         &self.buffer[..self.length]
     }
 }
 
-impl Scan {
+impl BucketScan {
     /// Scans `bucket`, which `source` holds. In the user's file, it checks every key.
     pub fn of(
-        job: &Job,
-        plan: &Plan,
-        layout: &Layout,
+        job: &SortJob,
+        plan: &StepLimits,
+        layout: &FileLayout,
         name: &str,
         bucket: &Bucket,
-        source: &Handle,
+        source: &OpenWorkFile,
     ) -> Result<Self> {
         let (codec, length) = (&*layout.codec, bucket.contents.length);
-        let start = source.prefix(if bucket.is_original() { layout.skip as u64 } else { 0 })?;
+        let start =
+            source.prefix(if bucket.is_original() { layout.records_offset as u64 } else { 0 })?;
         let (reader, origin) =
-            (source.reader(start.length..length), (start.length, layout.first_line));
-        let mut chunks = Chunks::new(job, name, codec, reader, plan.chunk, origin);
+            (source.reader(start.length..length), (start.length, layout.header_lines));
+        let mut chunks = ChunkReader::new(job, name, codec, reader, plan.chunk_bytes, origin);
         let memory = job.engine.budget.bytes() / 8;
-        let mut sample = Sample::new(plan.samples(length), length, memory, bucket.number);
-        let (mut posts, mut ending, mut tally) = (vec![start], Vec::new(), Tally::default());
-        while let Some(Chunk { records, length, offset }) = chunks.next()? {
-            posts.push(posts[posts.len() - 1].and(&records[..length]));
+        let mut sample = KeySample::new(plan.samples(length), length, memory, bucket.number);
+        let (mut posts, mut ending, mut tally) = (vec![start], Vec::new(), BatchSize::default());
+        while let Some(RecordChunk { records, length, offset }) = chunks.next()? {
+            posts.push(posts[posts.len() - 1].followed_by(&records[..length]));
             ending = records[length..].to_vec();
             let position = |at| bucket.position(offset + at as u64);
-            tally.records += deal::draw(codec, records, position, &mut sample) as usize;
-            tally.key_bytes += Tally::sample(codec, records).scaled(length).key_bytes;
+            tally.records +=
+                partition::sample_records(codec, records, position, &mut sample) as usize;
+            tally.key_bytes += BatchSize::sample(codec, records).scaled(length).key_bytes;
             tally.bytes += length;
             if bucket.is_original() {
-                deal::each_key(codec, records, |_, _| {}).map_err(|bad| chunks.place(bad))?;
+                partition::each_key(codec, records, |_, _| {})
+                    .map_err(|bad| chunks.locate_fault(bad))?;
             }
         }
-        Ok(Self { posts: Posts { posts, ending }, sample, tally })
+        Ok(Self {
+            boundaries: ChunkBoundaries { boundaries: posts, missing_terminator: ending },
+            sample,
+            tally,
+        })
     }
 }
 
-impl Posts {
+impl ChunkBoundaries {
     /// All that was scanned.
-    pub fn contents(&self) -> Prefix {
-        self.posts[self.posts.len() - 1]
+    pub fn contents(&self) -> FilePrefix {
+        self.boundaries[self.boundaries.len() - 1]
     }
 
     /// All that precedes the records.
-    pub fn top(&self) -> Prefix {
-        self.posts[0]
+    pub fn header(&self) -> FilePrefix {
+        self.boundaries[0]
     }
 
     /// The length of the longest chunk.
-    pub fn longest(&self) -> u64 {
-        self.posts.windows(2).map(|posts| posts[1].length - posts[0].length).max().unwrap_or(0)
+    pub fn longest_chunk(&self) -> u64 {
+        self.boundaries.windows(2).map(|posts| posts[1].length - posts[0].length).max().unwrap_or(0)
     }
 
     /// Reads and verifies the chunks, from either end.
     pub fn chunks(
         &self,
-        job: &Job,
-        source: &Handle,
-    ) -> impl DoubleEndedIterator<Item = Result<Loaded>> {
-        self.posts.windows(2).map(move |posts| {
-            job.progress.check()?;
+        job: &SortJob,
+        source: &OpenWorkFile,
+    ) -> impl DoubleEndedIterator<Item = Result<LoadedChunk>> {
+        self.boundaries.windows(2).map(move |posts| {
+            job.progress.check_cancelled()?;
             let (before, end) = (posts[0], posts[1]);
             let stored = (end.length - before.length) as usize;
-            let ending = if end == self.contents() { &self.ending[..] } else { &[] };
+            let ending = if end == self.contents() { &self.missing_terminator[..] } else { &[] };
             let length = stored + ending.len();
             let mut buffer = job.engine.budget.pool.buffer(length);
             let read = source.reader(before.length..end.length).read(&mut buffer);
-            if before.and(&buffer[..read.at(&source.path)?]) != end {
-                return Err(source.changed());
+            if before.followed_by(&buffer[..read.at(&source.path)?]) != end {
+                return Err(source.changed_error());
             }
             buffer[stored..length].copy_from_slice(ending);
-            Ok(Loaded { buffer, length, before })
+            Ok(LoadedChunk { buffer, length, before })
         })
     }
 }

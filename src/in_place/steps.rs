@@ -6,57 +6,59 @@
 
 use std::sync::atomic::Ordering::Relaxed;
 
-use super::checkpoint::{Bucket, Checkpoint, Prefix, Split};
-use super::plan::Plan;
-use super::scan::{Posts, Scan};
-use super::site::{Handle, Site};
+use super::checkpoint::{Bucket, BucketSplit, Checkpoint, FilePrefix};
+use super::limits::StepLimits;
+use super::scan::{BucketScan, ChunkBoundaries};
+use super::work_files::{OpenWorkFile, WorkFiles};
 use crate::error::Result;
-use crate::ingest::Intake;
-use crate::layout::Layout;
-use crate::sort::deal::{self, Dealt, Direction};
-use crate::sort::{Chain, Job, passes};
+use crate::ingest::InputSorter;
+use crate::layout::FileLayout;
+use crate::sort::partition::{self, PartOrder, PartitionedRecords};
+use crate::sort::{RunChain, SortJob, passes};
 
 /// Only samples of a few giant keys could need more levels. Such a bucket is left to the engine,
 /// which spills.
-const DEEPEST: u32 = 64;
+const MAX_DEPTH: u32 = 64;
 
 /// A sort that has a checkpoint.
-pub struct Steps<'a> {
-    pub job: &'a Job,
-    pub site: &'a Site<'a>,
-    pub plan: Plan,
-    pub layout: Layout,
-    pub state: Checkpoint,
+pub struct StepRunner<'a> {
+    pub job: &'a SortJob,
+    pub files: &'a WorkFiles<'a>,
+    pub limits: StepLimits,
+    pub layout: FileLayout,
+    pub checkpoint: Checkpoint,
 }
 
-impl Steps<'_> {
+impl StepRunner<'_> {
     /// Does all that is pending. `scanned` is the scan of the next bucket, if it has been made.
-    pub fn run(&mut self, mut scanned: Option<Scan>, wrote: &dyn Fn(usize)) -> Result<()> {
-        while let Some(&bucket) = self.state.pending.last() {
+    pub fn run(&mut self, mut scanned: Option<BucketScan>, wrote: &dyn Fn(usize)) -> Result<()> {
+        while let Some(&bucket) = self.checkpoint.pending.last() {
             if !bucket.is_original() {
-                let left = self.state.buckets().map(|bucket| bucket.contents.length);
+                let left = self.checkpoint.buckets().map(|bucket| bucket.contents.length);
                 self.job.progress.bytes.fetch_max(left.sum(), Relaxed);
             }
-            let source = self.site.bucket(&bucket)?;
+            let source = self.files.bucket(&bucket)?;
             let name = source.path.to_string_lossy();
-            let scan = || Scan::of(self.job, &self.plan, &self.layout, &name, &bucket, &source);
-            let Scan { posts, sample, tally } = scanned.take().map_or_else(scan, Ok)?;
+            let scan =
+                || BucketScan::of(self.job, &self.limits, &self.layout, &name, &bucket, &source);
+            let BucketScan { boundaries: posts, sample, tally } =
+                scanned.take().map_or_else(scan, Ok)?;
             if posts.contents() != bucket.contents {
-                return Err(source.changed());
+                return Err(source.changed_error());
             }
-            if self.state.split.is_none() {
-                let parts = if bucket.depth < DEEPEST { self.plan.parts(tally) } else { 1 };
+            if self.checkpoint.split.is_none() {
+                let parts = if bucket.depth < MAX_DEPTH { self.limits.parts(tally) } else { 1 };
                 let splitters = sample.splitters(parts, self.job.unique);
                 if splitters.parts() == 1 && !bucket.is_original() {
                     self.sort(bucket, &source, &posts, wrote)?;
                     continue;
                 }
-                let (depth, contents) = (bucket.depth + 1, Prefix::default());
-                let numbers = (self.state.next_number..).take(splitters.parts());
+                let (depth, contents) = (bucket.depth + 1, FilePrefix::default());
+                let numbers = (self.checkpoint.next_number..).take(splitters.parts());
                 let buckets = numbers.map(|number| Bucket { number, depth, contents }).collect();
-                self.state.next_number += splitters.parts() as u64;
+                self.checkpoint.next_number += splitters.parts() as u64;
                 let former_length = bucket.contents.length;
-                self.state.split = Some(Split { splitters, buckets, former_length });
+                self.checkpoint.split = Some(BucketSplit { splitters, buckets, former_length });
                 self.commit()?;
             } else {
                 drop(sample);
@@ -67,41 +69,52 @@ impl Steps<'_> {
     }
 
     fn commit(&mut self) -> Result<()> {
-        self.state.sequence += 1;
-        self.site.store(&self.state)
+        self.checkpoint.sequence += 1;
+        self.files.store_checkpoint(&self.checkpoint)
     }
 
     /// Deals the chunks of `bucket` from last to first, and cuts each off when it is dealt.
     ///
     /// The records of each chunk are reversed too. So a new bucket is in exactly the opposite order
     /// of its source, and stability needs no positions to be stored.
-    fn split(&mut self, mut bucket: Bucket, source: &Handle, posts: &Posts) -> Result<()> {
+    fn split(
+        &mut self,
+        mut bucket: Bucket,
+        source: &OpenWorkFile,
+        posts: &ChunkBoundaries,
+    ) -> Result<()> {
         let (job, codec) = (self.job, self.layout.codec.clone());
         for chunk in posts.chunks(job, source).rev() {
-            let (chunk, Some(split)) = (chunk?, &mut self.state.split) else { break };
+            let (chunk, Some(split)) = (chunk?, &mut self.checkpoint.split) else { break };
             let (records, pool) = (chunk.records(), &job.engine.budget.pool);
             let position = |at| bucket.position(chunk.before.length + at as u64);
-            let dealt =
-                Dealt::new(&*codec, records, position, &split.splitters, Direction::Reversed, pool)
-                    .map_err(|_| source.changed())?;
-            append(self.site, &dealt, &mut split.buckets)?;
+            let dealt = PartitionedRecords::new(
+                &*codec,
+                records,
+                position,
+                &split.splitters,
+                PartOrder::Reversed,
+                pool,
+            )
+            .map_err(|_| source.changed_error())?;
+            append(self.files, &dealt, &mut split.buckets)?;
             let former = std::mem::replace(&mut bucket.contents, chunk.before);
             split.former_length = former.length;
-            self.state.pending.pop();
-            self.state.pending.push(bucket);
+            self.checkpoint.pending.pop();
+            self.checkpoint.pending.push(bucket);
             self.commit()?;
             // What another program has appended meanwhile must not be cut off.
             if source.size()? != former.length {
-                return Err(source.changed());
+                return Err(source.changed_error());
             }
             source.truncate(bucket.contents.length)?;
             if bucket.is_original() {
                 job.progress.bytes.fetch_add(records.len() as u64, Relaxed);
             }
         }
-        let buckets = self.state.split.take().into_iter().flat_map(|split| split.buckets);
-        self.state.pending.pop();
-        self.state.pending.extend(buckets.rev().filter(|new| new.contents.length > 0));
+        let buckets = self.checkpoint.split.take().into_iter().flat_map(|split| split.buckets);
+        self.checkpoint.pending.pop();
+        self.checkpoint.pending.extend(buckets.rev().filter(|new| new.contents.length > 0));
         self.retire(bucket)
     }
 
@@ -109,16 +122,16 @@ impl Steps<'_> {
     fn sort(
         &mut self,
         bucket: Bucket,
-        source: &Handle,
-        posts: &Posts,
+        source: &OpenWorkFile,
+        posts: &ChunkBoundaries,
         wrote: &dyn Fn(usize),
     ) -> Result<()> {
-        let limit = self.job.limit.map(|limit| limit - self.state.records);
-        let (job, name) = (&Job { limit, ..self.job.clone() }, source.path.to_string_lossy());
-        let mut intake = Intake::new(job, &name, self.layout.clone(), None);
+        let limit = self.job.limit.map(|limit| limit - self.checkpoint.records);
+        let (job, name) = (&SortJob { limit, ..self.job.clone() }, source.path.to_string_lossy());
+        let mut intake = InputSorter::new(job, &name, self.layout.clone(), None);
         let mut remaining = bucket.contents.length;
         let mut pour = |records: &[u8]| {
-            intake.pour(&mut &*records, Some(remaining))?;
+            intake.read_from(&mut &*records, Some(remaining))?;
             remaining -= records.len() as u64;
             Ok(())
         };
@@ -126,42 +139,42 @@ impl Steps<'_> {
             posts.chunks(job, source).rev().try_for_each(|chunk| {
                 let chunk = chunk?;
                 let mut restored = job.engine.budget.pool.buffer(chunk.records().len());
-                deal::reverse(&*self.layout.codec, chunk.records(), &mut restored);
+                partition::reverse(&*self.layout.codec, chunk.records(), &mut restored);
                 pour(&restored[..chunk.records().len()])
             })?;
         } else {
             posts.chunks(job, source).try_for_each(|chunk| pour(chunk?.records()))?;
         }
-        let chains = Chain::link(intake.finish()?.coded_runs());
-        let file = self.site.file()?;
-        if file.size()? != self.state.sorted.length {
-            return Err(file.changed());
+        let chains = RunChain::from_runs(intake.finish()?.runs_with_codec());
+        let file = self.files.file()?;
+        if file.size()? != self.checkpoint.sorted.length {
+            return Err(file.changed_error());
         }
-        passes::merge_of(job, chains)?.0.for_each(limit, |piece| {
-            self.state.records += piece.records as u64;
+        passes::prepare_final_merge(job, chains)?.0.for_each(limit, |piece| {
+            self.checkpoint.records += piece.records as u64;
             wrote(piece.len());
-            file.append(&mut self.state.sorted, piece)
+            file.append(&mut self.checkpoint.sorted, piece)
         })?;
         file.sync()?;
-        self.state.pending.pop();
+        self.checkpoint.pending.pop();
         self.retire(bucket)
     }
 
     /// Commits that `bucket` is done, and removes its file.
     fn retire(&mut self, bucket: Bucket) -> Result<()> {
-        if self.job.limit == Some(self.state.records) {
-            self.state.pending.clear();
+        if self.job.limit == Some(self.checkpoint.records) {
+            self.checkpoint.pending.clear();
         }
         self.commit()?;
         match bucket.is_original() {
             true => Ok(()),
-            false => self.site.remove(&self.site.bucket_path(bucket.number)),
+            false => self.files.remove(&self.files.bucket_path(bucket.number)),
         }
     }
 }
 
 /// Adds each part to its bucket, durably.
-fn append(site: &Site, dealt: &Dealt, buckets: &mut [Bucket]) -> Result<()> {
+fn append(site: &WorkFiles, dealt: &PartitionedRecords, buckets: &mut [Bucket]) -> Result<()> {
     let mut created = false;
     for (part, bucket) in buckets.iter_mut().enumerate() {
         if let records @ [_, ..] = dealt.part(part) {
@@ -171,5 +184,5 @@ fn append(site: &Site, dealt: &Dealt, buckets: &mut [Bucket]) -> Result<()> {
             file.sync()?;
         }
     }
-    if created { site.sync_names() } else { Ok(()) }
+    if created { site.sync_directory() } else { Ok(()) }
 }

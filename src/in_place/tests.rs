@@ -5,36 +5,41 @@ use std::io::Write;
 use std::path::PathBuf;
 
 use super::*;
-use crate::error::At;
-use crate::ingest::{Input, Resources, Sorter};
+use crate::error::WithPath;
+use crate::ingest::{InputStream, SortResources, StandaloneSort};
 use crate::manifest::Manifest;
-use crate::testing::Dice;
-use crate::testing::faulty::{Faulty, Mishap, Survivors};
+use crate::testing::SeededRng;
+use crate::testing::faulty::{FaultyStorage, InjectedFault, SurvivingWrites};
 
 const BY_KEY: &str = "keys = ['key:number']";
 
-struct Case {
+struct InPlaceCase {
     directory: tempfile::TempDir,
     path: PathBuf,
-    storage: Faulty,
-    spec: Spec,
-    job: Job,
-    plan: Plan,
+    storage: FaultyStorage,
+    spec: SortSpec,
+    job: SortJob,
+    plan: StepLimits,
     data: Vec<u8>,
 }
 
-impl Case {
+impl InPlaceCase {
     fn new(name: &str, manifest: &str, data: impl Into<Vec<u8>>) -> Self {
         let (directory, data) = (tempfile::tempdir().unwrap(), data.into());
         let path = directory.path().canonicalize().unwrap().join(name);
         fs::write(&path, &data).unwrap();
         let manifest = Manifest::parse("manifest", manifest.as_bytes()).unwrap();
-        let spec = Spec::resolve(&[&manifest]).unwrap();
-        let resources = Resources { memory: Some(16 << 20), threads: Some(1), stripes: vec![] };
+        let spec = SortSpec::resolve(&[&manifest]).unwrap();
+        let resources = SortResources { memory: Some(16 << 20), threads: Some(1), stripes: vec![] };
         let job = resources.job(resources.engine().unwrap(), &spec);
         let (chunk, bucket) = (data.len() / 3 + 1, data.len() as u64 / 4 + 1);
-        let plan = Plan { chunk, bucket, memory: 8 << 20, fan_out: 3 };
-        Self { directory, path, storage: Faulty::default(), spec, job, plan, data }
+        let plan = StepLimits {
+            chunk_bytes: chunk,
+            bucket_bytes: bucket,
+            sort_memory: 8 << 20,
+            fan_out: 3,
+        };
+        Self { directory, path, storage: FaultyStorage::default(), spec, job, plan, data }
     }
 
     fn run(&self) -> Result<()> {
@@ -44,24 +49,32 @@ impl Case {
     /// Sorts this file with the options of `other`.
     fn run_as(&self, other: &Self) -> Result<()> {
         let (Self { storage, path, .. }, Self { job, spec, plan, .. }) = (self, other);
-        InPlace { job, spec, storage, path, command: b"the command", tell: &|_| {}, wrote: &|_| {} }
-            .run_by(|_| *plan)
+        InPlaceSort {
+            job,
+            spec,
+            storage,
+            path,
+            resume_command: b"the command",
+            on_message: &|_| {},
+            on_written: &|_| {},
+        }
+        .run_with_limits(|_| *plan)
     }
 
     /// Starts afresh, and runs until `mishap` strikes after so many `steps`.
-    fn interrupt(&self, steps: u64, mishap: Mishap) -> bool {
-        self.storage.reboot(Survivors::Synced);
+    fn interrupt(&self, steps: u64, mishap: InjectedFault) -> bool {
+        self.storage.reboot(SurvivingWrites::Synced);
         self.files().iter().for_each(|(path, _)| fs::remove_file(path).unwrap());
         fs::write(&self.path, &self.data).unwrap();
-        self.storage.plan(steps, mishap);
-        assert_eq!(self.run().is_err(), self.storage.struck(), "step {steps}");
-        self.storage.struck()
+        self.storage.inject_after(steps, mishap);
+        assert_eq!(self.run().is_err(), self.storage.fault_fired(), "step {steps}");
+        self.storage.fault_fired()
     }
 
     fn expected(&self) -> Vec<u8> {
-        let mut sorter = Sorter::with_job(self.job.clone(), self.spec.clone());
+        let mut sorter = StandaloneSort::with_job(self.job.clone(), self.spec.clone());
         let (name, reader) = (&*self.path.to_string_lossy(), Box::new(&self.data[..]));
-        sorter.add(Input { name, reader, size: None, source: None }).unwrap();
+        sorter.add(InputStream { name, reader, size: None, source: None }).unwrap();
         let mut sorted = Vec::new();
         sorter.finish(|bytes| sorted.write_all(bytes).at("memory")).unwrap();
         sorted
@@ -82,7 +95,7 @@ impl Case {
     #[track_caller]
     fn finishes(&self, expected: &[u8], context: &str) {
         self.run().unwrap_or_else(|error| panic!("{context}: {error}"));
-        self.storage.reboot(Survivors::Synced);
+        self.storage.reboot(SurvivingWrites::Synced);
         let files = self.files();
         assert!(files.len() == 1 && files[0].1 == expected, "{context}");
     }
@@ -98,14 +111,14 @@ impl Case {
 
 /// A table with equal keys, quoted line ends, and no line end after its last row.
 fn table(rows: usize, keys: usize) -> String {
-    let mut dice = Dice(7);
+    let mut dice = SeededRng(7);
     let rows = (0..rows).map(|row| format!("\r\n{},\"row\n{row}\"", dice.below(keys)));
     rows.fold("key,note".into(), |all: String, row| all + &row)
 }
 
 #[test]
 fn every_format_sorts_as_it_does_with_room() {
-    let mut dice = Dice(1);
+    let mut dice = SeededRng(1);
     let mut rows = |row: &dyn Fn(usize, usize) -> Vec<u8>| -> Vec<u8> {
         (0..600).flat_map(|at| row(dice.below(40), at)).collect()
     };
@@ -134,7 +147,7 @@ fn every_format_sorts_as_it_does_with_room() {
     for (name, manifest, data) in cases {
         for more in ["", "unique = true", "limit = 0", "limit = 333", "unique = true\nlimit = 17"] {
             let manifest = format!("{manifest}\n{more}");
-            let case = Case::new(name, &manifest, &data[..]);
+            let case = InPlaceCase::new(name, &manifest, &data[..]);
             case.finishes(&case.expected(), &format!("{name} {manifest}"));
         }
     }
@@ -142,19 +155,23 @@ fn every_format_sorts_as_it_does_with_room() {
 
 #[test]
 fn no_bucket_is_sorted_until_it_is_small_even_if_all_keys_are_equal() {
-    let case = Case::new("a.csv", BY_KEY, table(300, 1));
+    let case = InPlaceCase::new("a.csv", BY_KEY, table(300, 1));
     let mut sorted = 0;
-    for steps in (0..).step_by(3).take_while(|&steps| case.interrupt(steps, Mishap::PowerCut)) {
+    for steps in
+        (0..).step_by(3).take_while(|&steps| case.interrupt(steps, InjectedFault::PowerCut))
+    {
         let total: usize = case
             .files()
             .iter()
             .filter(|(path, _)| *path == case.path || path.to_string_lossy().contains("bucket"))
             .map(|(_, bytes)| bytes.len())
             .sum();
-        assert!(total <= case.data.len() + case.plan.chunk + 2, "step {steps}");
-        case.storage.reboot(Survivors::Synced);
-        if let Some(state) = Site::claim(&case.storage, &case.path).unwrap().load().unwrap() {
-            assert!(state.sorted.length - sorted <= case.plan.bucket, "step {steps}");
+        assert!(total <= case.data.len() + case.plan.chunk_bytes + 2, "step {steps}");
+        case.storage.reboot(SurvivingWrites::Synced);
+        if let Some(state) =
+            WorkFiles::claim(&case.storage, &case.path).unwrap().load_checkpoint().unwrap()
+        {
+            assert!(state.sorted.length - sorted <= case.plan.bucket_bytes, "step {steps}");
             sorted = state.sorted.length;
         }
     }
@@ -164,13 +181,13 @@ fn no_bucket_is_sorted_until_it_is_small_even_if_all_keys_are_equal() {
 #[test]
 fn an_error_or_a_power_cut_at_any_step_loses_nothing() {
     for more in ["", "unique = true\nlimit = 30"] {
-        let case = Case::new("a.csv", &format!("{BY_KEY}\n{more}"), table(200, 50));
-        let (expected, full) = (case.expected(), Mishap::Error(libc::ENOSPC));
+        let case = InPlaceCase::new("a.csv", &format!("{BY_KEY}\n{more}"), table(200, 50));
+        let (expected, full) = (case.expected(), InjectedFault::Error(libc::ENOSPC));
         let mut step = 0;
         while case.interrupt(step, full) {
             case.finishes(&expected, &format!("an error at step {step}"));
-            for survivors in [Survivors::Synced, Survivors::Mixed(step)] {
-                case.interrupt(step, Mishap::PowerCut);
+            for survivors in [SurvivingWrites::Synced, SurvivingWrites::Mixed(step)] {
+                case.interrupt(step, InjectedFault::PowerCut);
                 case.storage.reboot(survivors);
                 let whole = [&case.data, &expected].contains(&&fs::read(&case.path).unwrap());
                 assert!(whole || case.beside("unfinished.txt").len() == 1, "step {step}");
@@ -178,9 +195,9 @@ fn an_error_or_a_power_cut_at_any_step_loses_nothing() {
             }
             // The run that resumes trusts nothing that it merely finds in the page cache.
             case.interrupt(step, full);
-            case.storage.plan(step % 13, Mishap::PowerCut);
+            case.storage.inject_after(step % 13, InjectedFault::PowerCut);
             let _ = case.run();
-            case.storage.reboot(Survivors::Mixed(step));
+            case.storage.reboot(SurvivingWrites::Mixed(step));
             case.finishes(&expected, &format!("an error at step {step}, and then a cut"));
             step += 1;
         }
@@ -192,10 +209,10 @@ fn an_error_or_a_power_cut_at_any_step_loses_nothing() {
 fn a_resumed_sort_reads_keys_as_a_record_far_down_settled_them() {
     let rows = (0..9000).map(|row| format!("0{}/0{}/2024,{row}\n", 1 + row % 7, 1 + row % 9));
     let data = format!("day,row\n{}12/31/2024,last\n", rows.collect::<String>());
-    let mut case = Case::new("a.csv", "keys = ['day:date']", data);
-    assert!(case.interrupt(45, Mishap::Error(libc::EIO)));
+    let mut case = InPlaceCase::new("a.csv", "keys = ['day:date']", data);
+    assert!(case.interrupt(45, InjectedFault::Error(libc::EIO)));
     assert!(fs::read(&case.path).unwrap().len() < case.data.len());
-    case.plan = Plan { chunk: 20_000, fan_out: 5, ..case.plan };
+    case.plan = StepLimits { chunk_bytes: 20_000, fan_out: 5, ..case.plan };
     case.finishes(&case.expected(), "month first");
 }
 
@@ -209,7 +226,7 @@ fn bad_data_is_found_before_anything_changes() {
         ("a", "", format!("a\n{}\n", "b".repeat(2 << 20)), "line 2"),
         ("a.gz", "", "b\na\n".into(), "compressed"),
     ] {
-        let case = Case::new(name, manifest, data);
+        let case = InPlaceCase::new(name, manifest, data);
         case.refuses(&case, cause);
         assert_eq!(case.storage.steps(), 0);
     }
@@ -217,13 +234,13 @@ fn bad_data_is_found_before_anything_changes() {
 
 #[test]
 fn other_options_and_a_second_sort_are_refused() {
-    let case = Case::new("a.csv", BY_KEY, table(200, 50));
-    case.interrupt(40, Mishap::Error(libc::EIO));
+    let case = InPlaceCase::new("a.csv", BY_KEY, table(200, 50));
+    case.interrupt(40, InjectedFault::Error(libc::EIO));
     assert!(fs::read_to_string(&case.beside("unfinished")[0]).unwrap().contains("the command"));
     for other in ["keys = ['key:number:desc']", "keys = ['no']", &format!("{BY_KEY}\nlimit = 9")] {
-        case.refuses(&Case::new("b", other, ""), "other options");
+        case.refuses(&InPlaceCase::new("b", other, ""), "other options");
     }
-    let first = Site::claim(&case.storage, &case.path).unwrap();
+    let first = WorkFiles::claim(&case.storage, &case.path).unwrap();
     case.refuses(&case, "another process");
     drop(first);
     case.finishes(&case.expected(), "after the refusals");
@@ -231,9 +248,9 @@ fn other_options_and_a_second_sort_are_refused() {
 
 #[test]
 fn files_that_were_changed_meanwhile_are_left_alone() {
-    let case = Case::new("a.csv", BY_KEY, table(200, 50));
+    let case = InPlaceCase::new("a.csv", BY_KEY, table(200, 50));
     for steps in [45, 120] {
-        let interrupt = || assert!(case.interrupt(steps, Mishap::Error(libc::EIO)));
+        let interrupt = || assert!(case.interrupt(steps, InjectedFault::Error(libc::EIO)));
         interrupt();
         fs::write(&case.path, table(300, 40)).unwrap();
         case.refuses(&case, "has been changed");
@@ -243,7 +260,8 @@ fn files_that_were_changed_meanwhile_are_left_alone() {
         interrupt();
         case.beside("checkpoint").iter().for_each(|slot| fs::write(slot, "torn").unwrap());
         case.refuses(&case, "checkpoint is lost");
-        fs::write(&case.beside("checkpoint")[0], checkpoint::seal(2, b"later")).unwrap();
+        fs::write(&case.beside("checkpoint")[0], checkpoint::wrap_in_envelope(2, b"later"))
+            .unwrap();
         case.refuses(&case, "format 2");
         interrupt();
         for bucket in case.beside("bucket") {
@@ -255,12 +273,13 @@ fn files_that_were_changed_meanwhile_are_left_alone() {
 
 #[test]
 fn an_unfinished_sort_of_format_1_resumes() {
-    let case = Case::new("a.csv", BY_KEY, table(60, 20));
+    let case = InPlaceCase::new("a.csv", BY_KEY, table(60, 20));
     let fixture = Path::new(env!("CARGO_MANIFEST_DIR")).join("tests/fixtures/in-place-1");
     for entry in fs::read_dir(fixture).unwrap().map(Result::unwrap) {
         fs::copy(entry.path(), case.directory.path().join(entry.file_name())).unwrap();
     }
-    let state = Site::claim(&case.storage, &case.path).unwrap().load().unwrap().unwrap();
+    let state =
+        WorkFiles::claim(&case.storage, &case.path).unwrap().load_checkpoint().unwrap().unwrap();
     assert!(state.split.is_some() && state.records > 0);
     case.finishes(&case.expected(), "the fixture");
 }

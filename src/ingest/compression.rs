@@ -2,7 +2,7 @@
 
 use std::io::{self, BufReader, Read};
 
-use crate::error::{Error, Fault, Position};
+use crate::error::{FilePosition, RecordFault, SortfsError};
 
 /// A compressed file format.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -19,7 +19,7 @@ const SUFFIXES: [(&str, Compression); 3] =
 
 impl Compression {
     /// The compression that a file's name declares, in any letter case, and the name without it.
-    pub fn of(name: &[u8]) -> (&[u8], Option<Self>) {
+    pub fn from_name(name: &[u8]) -> (&[u8], Option<Self>) {
         let found = SUFFIXES.into_iter().find_map(|(suffix, compression)| {
             let (stem, ending) = name.split_at_checked(name.len().checked_sub(suffix.len())?)?;
             let matches = !stem.is_empty() && ending.eq_ignore_ascii_case(suffix.as_bytes());
@@ -44,21 +44,23 @@ impl Compression {
                 Box::new(decoder)
             }
         };
-        Ok(Decoder { decoder, compression: self, name: name.into() })
+        Ok(Decompressor { decoder, compression: self, name: name.into() })
     }
 }
 
 /// Tells a decoder's own errors from those of the file beneath it.
-struct Decoder<'a> {
+struct Decompressor<'a> {
     decoder: Box<dyn Read + 'a>,
     compression: Compression,
     name: String,
 }
 
-impl Read for Decoder<'_> {
+impl Read for Decompressor<'_> {
     fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
         self.decoder.read(buffer).map_err(|error| {
-            if error.raw_os_error().is_some() || error.get_ref().is_some_and(|e| e.is::<Error>()) {
+            if error.raw_os_error().is_some()
+                || error.get_ref().is_some_and(|e| e.is::<SortfsError>())
+            {
                 return error;
             }
             let format = if self.compression == Compression::Gzip { "gzip" } else { "zstd" };
@@ -72,7 +74,7 @@ impl Read for Decoder<'_> {
                      compressed"
                 )
             };
-            Fault::new(message).at(&self.name, Position::Whole).into()
+            RecordFault::new(message).at(&self.name, FilePosition::Whole).into()
         })
     }
 }

@@ -8,34 +8,45 @@ use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
 
-use crate::error::{At, Fault, Position, Result};
-use crate::layout::{Detection, HEAD, Layout, Survey, detect};
-use crate::manifest::Spec;
-use crate::sort::Job;
-use crate::stripe::{Blob, Contents, Part};
+use crate::error::{FilePosition, RecordFault, Result, WithPath};
+use crate::layout::{FileLayout, HEAD_BYTES, KeySurvey, LayoutDetection, detect};
+use crate::manifest::SortSpec;
+use crate::sort::SortJob;
+use crate::stripe::{Blob, BlobSource, BufferSlice};
 
 /// How much of an input is surveyed at a time.
-const STEP: usize = 256 << 10;
+const SURVEY_BYTES: usize = 256 << 10;
 
 /// The layout of the input `name`, found by reading from `reader`.
-pub fn layout_of(job: &Job, spec: &Spec, name: &str, reader: &mut dyn Read) -> Result<Layout> {
-    Ok(examine(job, spec, name, reader, &mut |_| Ok(()))?.0)
+pub fn layout_of(
+    job: &SortJob,
+    spec: &SortSpec,
+    name: &str,
+    reader: &mut dyn Read,
+) -> Result<FileLayout> {
+    Ok(detect_layout(job, spec, name, reader, &mut |_| Ok(()))?.0)
 }
 
 /// The few bytes of an input that decide its layout, for a process that cannot read the input: one
 /// on another machine, or one that resumes after the input has been taken apart.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Witness {
+pub struct LayoutWitness {
     name: String,
     head: Vec<u8>,
-    telling: Vec<u8>,
+    deciding_records: Vec<u8>,
 }
 
-impl Witness {
+impl LayoutWitness {
     /// The layout of the input `name`, and its witness, found by reading from `reader`.
-    pub fn of(job: &Job, spec: &Spec, name: &str, reader: &mut dyn Read) -> Result<(Layout, Self)> {
-        let (layout, head) = examine(job, spec, name, reader, &mut |_| Ok(()))?;
-        let witness = Self { name: name.into(), head, telling: layout.telling.clone() };
+    pub fn of(
+        job: &SortJob,
+        spec: &SortSpec,
+        name: &str,
+        reader: &mut dyn Read,
+    ) -> Result<(FileLayout, Self)> {
+        let (layout, head) = detect_layout(job, spec, name, reader, &mut |_| Ok(()))?;
+        let witness =
+            Self { name: name.into(), head, deciding_records: layout.deciding_records.clone() };
         Ok((layout, witness))
     }
 
@@ -46,17 +57,17 @@ impl Witness {
     }
 
     /// The layout again, given the same `spec`.
-    pub fn layout(&self, spec: &Spec) -> Result<Layout> {
-        let Self { name, head, telling } = self;
-        let mut size = HEAD;
+    pub fn layout(&self, spec: &SortSpec) -> Result<FileLayout> {
+        let Self { name, head, deciding_records: telling } = self;
+        let mut size = HEAD_BYTES;
         loop {
             match detect(spec, name, &head[..head.len().min(size)], head.len() <= size)? {
-                Detection::Settled(layout) => return Ok(layout),
-                Detection::Open(mut survey) => {
+                LayoutDetection::Complete(layout) => return Ok(layout),
+                LayoutDetection::NeedsSurvey(mut survey) => {
                     survey.feed(telling);
                     return survey.finish();
                 }
-                Detection::NeedMore => size *= 2,
+                LayoutDetection::NeedsLongerHead => size *= 2,
             }
         }
     }
@@ -65,66 +76,71 @@ impl Witness {
 /// The layout of the input `name`, and a reader of its records: all that follows the layout's top.
 /// What had to be read beyond the head waits on the stripes, since a pipe cannot be read twice.
 pub fn open<'a>(
-    job: &'a Job,
-    spec: &Spec,
+    job: &'a SortJob,
+    spec: &SortSpec,
     name: &str,
     mut reader: impl Read + 'a,
-) -> Result<(Layout, impl Read + 'a)> {
+) -> Result<(FileLayout, impl Read + 'a)> {
     let pool = &job.engine.budget.pool;
     let mut spooled = Vec::new();
     let mut spool = |bytes: &[u8]| {
         let mut buffer = pool.buffer(bytes.len());
         buffer[..bytes.len()].copy_from_slice(bytes);
-        let part = Part::in_blocks(buffer.into(), 0..bytes.len(), bytes.len());
-        job.placement.write_now(part, pool).map(|blob| spooled.push(Arc::new(blob)))
+        let part = BlobSource::in_blocks(buffer.into(), 0..bytes.len(), bytes.len());
+        job.stripes.write_and_wait(part, pool).map(|blob| spooled.push(Arc::new(blob)))
     };
-    let (layout, head) = examine(job, spec, name, &mut reader, &mut spool)?;
+    let (layout, head) = detect_layout(job, spec, name, &mut reader, &mut spool)?;
     let mut head = Cursor::new(head);
-    head.set_position(layout.skip as u64);
-    let replay = Replay { job, blobs: spooled.into_iter(), current: None };
+    head.set_position(layout.records_offset as u64);
+    let replay = SpoolReader { job, blobs: spooled.into_iter(), current: None };
     Ok((layout, head.chain(replay).chain(reader)))
 }
 
 /// Returns the layout and the head. Whatever else it reads goes to `spool`.
-fn examine(
-    job: &Job,
-    spec: &Spec,
+fn detect_layout(
+    job: &SortJob,
+    spec: &SortSpec,
     name: &str,
     reader: &mut dyn Read,
     spool: &mut dyn FnMut(&[u8]) -> Result<()>,
-) -> Result<(Layout, Vec<u8>)> {
-    let (mut head, mut size) = (Vec::new(), HEAD);
+) -> Result<(FileLayout, Vec<u8>)> {
+    let (mut head, mut size) = (Vec::new(), HEAD_BYTES);
     loop {
         // The byte after the head tells whether the head is all.
         reader.take((size + 1 - head.len()) as u64).read_to_end(&mut head).at(name)?;
         match detect(spec, name, &head[..head.len().min(size)], head.len() <= size)? {
-            Detection::Settled(layout) => return Ok((layout, head)),
-            Detection::Open(survey) => {
-                let pending = head[survey.skip()..].to_vec();
-                return Ok((settle(job, name, survey, pending, reader, spool)?, head));
+            LayoutDetection::Complete(layout) => return Ok((layout, head)),
+            LayoutDetection::NeedsSurvey(survey) => {
+                let pending = head[survey.records_offset()..].to_vec();
+                return Ok((
+                    survey_until_decided(job, name, survey, pending, reader, spool)?,
+                    head,
+                ));
             }
-            Detection::NeedMore if size <= job.engine.budget.record_limit() => size *= 2,
-            Detection::NeedMore => {
+            LayoutDetection::NeedsLongerHead if size <= job.engine.budget.record_limit() => {
+                size *= 2
+            }
+            LayoutDetection::NeedsLongerHead => {
                 let message = "the first record is over the limit of an eighth of the memory \
                                budget; check `format` and the quotes, or give more memory";
-                return Err(Fault::new(message).at(name, Position::Line(1)));
+                return Err(RecordFault::new(message).at(name, FilePosition::Line(1)));
             }
         }
     }
 }
 
-fn settle(
-    job: &Job,
+fn survey_until_decided(
+    job: &SortJob,
     name: &str,
-    mut survey: Survey,
+    mut survey: KeySurvey,
     mut pending: Vec<u8>,
     reader: &mut dyn Read,
     spool: &mut dyn FnMut(&[u8]) -> Result<()>,
-) -> Result<Layout> {
+) -> Result<FileLayout> {
     let codec = survey.codec();
     loop {
-        job.progress.check()?;
-        let whole = codec.whole(&pending);
+        job.progress.check_cancelled()?;
+        let whole = codec.whole_records_len(&pending);
         if survey.feed(&pending[..whole])
             || pending.len() - whole > job.engine.budget.record_limit()
         {
@@ -132,7 +148,7 @@ fn settle(
         }
         pending.drain(..whole);
         let before = pending.len();
-        if reader.take(STEP.max(before) as u64).read_to_end(&mut pending).at(name)? == 0 {
+        if reader.take(SURVEY_BYTES.max(before) as u64).read_to_end(&mut pending).at(name)? == 0 {
             survey.feed(&pending);
             return survey.finish();
         }
@@ -141,16 +157,16 @@ fn settle(
 }
 
 /// Reads spooled blobs, of one block each, and frees each as it goes.
-struct Replay<'a> {
-    job: &'a Job,
+struct SpoolReader<'a> {
+    job: &'a SortJob,
     blobs: std::vec::IntoIter<Arc<Blob>>,
-    current: Option<Contents>,
+    current: Option<BufferSlice>,
 }
 
-impl Read for Replay<'_> {
+impl Read for SpoolReader<'_> {
     fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
         if self.current.as_ref().is_none_or(|contents| contents.is_empty()) {
-            let Job { engine, placement, .. } = self.job;
+            let SortJob { engine, stripes: placement, .. } = self.job;
             let next =
                 self.blobs.next().map(|blob| blob.read(0, &engine.budget.pool, &placement.traffic));
             self.current = next.transpose()?;

@@ -5,41 +5,41 @@
 mod chunks;
 mod compression;
 pub mod head;
-mod intake;
-mod sorter;
+mod input_sorter;
+mod standalone;
 
 use std::io::{self, Read};
 use std::ops::Range;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
-pub use chunks::{Chunk, Chunks};
+pub use chunks::{ChunkReader, RecordChunk};
 pub use compression::Compression;
-pub use intake::{Intake, SMALLEST_STORED};
-pub use sorter::{Resources, Sorter};
+pub use input_sorter::{InputSorter, MIN_STORED_RUN_BYTES};
+pub use standalone::{SortResources, StandaloneSort};
 
-use crate::error::{At, Fault, Position, Result};
-use crate::layout::Layout;
-use crate::manifest::Spec;
-use crate::record::Codec;
-use crate::sort::{Chain, Job, Progress, Run, Source};
+use crate::error::{FilePosition, RecordFault, Result, WithPath};
+use crate::layout::FileLayout;
+use crate::manifest::SortSpec;
+use crate::record::RecordCodec;
+use crate::sort::{RunChain, RunSource, SortJob, SortProgress, SortedRun};
 
 /// One input, sorted into runs.
 #[derive(Clone)]
-pub struct Formation {
+pub struct SortedInput {
     /// What the specification means for it.
-    pub layout: Layout,
+    pub layout: FileLayout,
     /// In input order.
-    pub runs: Vec<Arc<Run>>,
+    pub runs: Vec<Arc<SortedRun>>,
     /// The number of its records, needed or not.
     pub records: u64,
     /// The runs that stand for a whole stretch of it, which a sort after an append can take over.
-    pub stretches: Vec<Stretch>,
+    pub reusable_runs: Vec<ReusableRun>,
 }
 
 /// Consecutive records of an input, and the run that they were sorted into.
 #[derive(Clone)]
-pub struct Stretch {
+pub struct ReusableRun {
     /// Where they lie in the input.
     pub range: Range<u64>,
     /// Their number.
@@ -47,18 +47,18 @@ pub struct Stretch {
     /// The number of their line ends.
     pub lines: u64,
     /// Those that are needed, in order.
-    pub run: Arc<Run>,
+    pub run: Arc<SortedRun>,
 }
 
-impl Formation {
+impl SortedInput {
     /// Its runs, each with the codec.
-    pub fn coded_runs(&self) -> impl Iterator<Item = (Arc<dyn Codec>, Arc<Run>)> {
+    pub fn runs_with_codec(&self) -> impl Iterator<Item = (Arc<dyn RecordCodec>, Arc<SortedRun>)> {
         self.runs.iter().map(|run| (self.layout.codec.clone(), run.clone()))
     }
 }
 
 /// A file to be read from end to end.
-pub struct Input<'a> {
+pub struct InputStream<'a> {
     /// Its name, which tells its format and its compression.
     pub name: &'a str,
     /// Its bytes.
@@ -66,52 +66,56 @@ pub struct Input<'a> {
     /// Their number, if that is known.
     pub size: Option<u64>,
     /// The same bytes, if they can be read again later.
-    pub source: Option<Arc<dyn Source>>,
+    pub source: Option<Arc<dyn RunSource>>,
 }
 
 /// Sorts an input into runs for the job's view.
-pub fn form(job: &Job, spec: &Spec, input: Input) -> Result<Formation> {
-    let Input { name, reader, size, source } = input;
-    let reader = Counted { reader, progress: &job.progress };
-    let (reader, size, source): (Box<dyn Read>, _, _) = match Compression::of(name.as_bytes()).1 {
-        Some(compression) => {
-            let memory = job.engine.budget.bytes() / 8;
-            (Box::new(compression.decode(name, reader, memory).at(name)?), None, None)
-        }
-        None => (Box::new(reader), size, source),
-    };
+pub fn sort_input(job: &SortJob, spec: &SortSpec, input: InputStream) -> Result<SortedInput> {
+    let InputStream { name, reader, size, source } = input;
+    let reader = ProgressReader { reader, progress: &job.progress };
+    let (reader, size, source): (Box<dyn Read>, _, _) =
+        match Compression::from_name(name.as_bytes()).1 {
+            Some(compression) => {
+                let memory = job.engine.budget.bytes() / 8;
+                (Box::new(compression.decode(name, reader, memory).at(name)?), None, None)
+            }
+            None => (Box::new(reader), size, source),
+        };
     let (layout, mut records) = head::open(job, spec, name, reader)?;
-    let mut intake = Intake::new(job, name, layout, source);
-    intake.pour(&mut records, size)?;
+    let mut intake = InputSorter::new(job, name, layout, source);
+    intake.read_from(&mut records, size)?;
     intake.finish()
 }
 
 /// Several inputs as one: the layout whose top they share, and their chains.
-pub fn combine<'a>(inputs: &[(&str, &'a Formation)]) -> Result<(Option<&'a Layout>, Vec<Chain>)> {
+pub fn combine_inputs<'a>(
+    inputs: &[(&str, &'a SortedInput)],
+) -> Result<(Option<&'a FileLayout>, Vec<RunChain>)> {
     let with_records = inputs.iter().filter(|(_, input)| input.records > 0);
-    let mut present = inputs.iter().filter(|(_, input)| input.records > 0 || input.layout.skip > 0);
+    let mut present =
+        inputs.iter().filter(|(_, input)| input.records > 0 || input.layout.records_offset > 0);
     let Some((first_name, first)) = with_records.chain(present.clone()).next() else {
         return Ok((inputs.first().map(|(_, input)| &input.layout), Vec::new()));
     };
     present.try_for_each(|(name, input)| {
-        first.layout.agrees(&input.layout).map_err(|difference| {
+        first.layout.check_compatible(&input.layout).map_err(|difference| {
             let message = format!("it cannot make one view with {first_name}: {difference}");
-            Fault::new(message).at(name, Position::Whole)
+            RecordFault::new(message).at(name, FilePosition::Whole)
         })
     })?;
-    let runs = inputs.iter().flat_map(|(_, input)| input.coded_runs());
-    Ok((Some(&first.layout), Chain::link(runs)))
+    let runs = inputs.iter().flat_map(|(_, input)| input.runs_with_codec());
+    Ok((Some(&first.layout), RunChain::from_runs(runs)))
 }
 
 /// A reader that adds what it reads to a sort's progress.
-pub struct Counted<'a, R> {
+pub struct ProgressReader<'a, R> {
     /// Does the reading.
     pub reader: R,
     /// Gets the count.
-    pub progress: &'a Progress,
+    pub progress: &'a SortProgress,
 }
 
-impl<R: Read> Read for Counted<'_, R> {
+impl<R: Read> Read for ProgressReader<'_, R> {
     fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
         let count = self.reader.read(buffer)?;
         self.progress.bytes.fetch_add(count as u64, Relaxed);

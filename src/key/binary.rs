@@ -7,25 +7,25 @@ use super::{NotOfType, decimal, text};
 
 /// Which byte of a number comes first.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Endian {
+pub enum ByteOrder {
     Little,
     Big,
 }
 
 /// The type of a binary field. A number carries its width in bytes.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Binary {
+pub enum BinaryType {
     Bytes,
-    Unsigned(u8, Endian),
-    Signed(u8, Endian),
-    Float(u8, Endian),
+    Unsigned(u8, ByteOrder),
+    Signed(u8, ByteOrder),
+    Float(u8, ByteOrder),
     /// Code page 037, ordered as the text that it stands for.
     Ebcdic,
     /// Two decimal digits to a byte, with a sign in place of the last.
     Packed,
 }
 
-impl Binary {
+impl BinaryType {
     /// The name of every type in a manifest.
     pub const NAMES: &[&str] = &[
         "bytes", "u8", "u16le", "u16be", "u32le", "u32be", "u64le", "u64be", "i8", "i16le",
@@ -35,7 +35,7 @@ impl Binary {
 
     /// The type that has one of the [`NAMES`](Self::NAMES).
     pub fn from_name(name: &str) -> Option<Self> {
-        let endian = if name.ends_with("le") { Endian::Little } else { Endian::Big };
+        let endian = if name.ends_with("le") { ByteOrder::Little } else { ByteOrder::Big };
         let width = || name.trim_matches(char::is_alphabetic).parse().ok().map(|bits: u8| bits / 8);
         Some(match Self::NAMES.iter().find(|known| **known == name)?.as_bytes() {
             b"bytes" => Self::Bytes,
@@ -79,7 +79,7 @@ const SIGN: u64 = 1 << 63;
 
 /// The bits of a number, at the top of a word.
 #[inline]
-fn load(value: &[u8], endian: Endian) -> Result<u64, NotOfType> {
+fn load(value: &[u8], endian: ByteOrder) -> Result<u64, NotOfType> {
     let little = match *value {
         [a] => u64::from(a),
         [a, b] => u16::from_le_bytes([a, b]).into(),
@@ -87,8 +87,8 @@ fn load(value: &[u8], endian: Endian) -> Result<u64, NotOfType> {
         _ => u64::from_le_bytes(value.try_into().map_err(|_| NotOfType)?),
     };
     Ok(match endian {
-        Endian::Little => little << (64 - 8 * value.len()),
-        Endian::Big => little.swap_bytes(),
+        ByteOrder::Little => little << (64 - 8 * value.len()),
+        ByteOrder::Big => little.swap_bytes(),
     })
 }
 

@@ -13,12 +13,12 @@ use icu_locale_core::Locale;
 use super::text;
 
 /// The order of one locale.
-pub struct Collation {
+pub struct IcuCollation {
     locale: Locale,
     collator: CollatorBorrowed<'static>,
 }
 
-impl Collation {
+impl IcuCollation {
     /// The order of `locale`, written as in BCP 47 (`de-u-co-phonebk`) or POSIX (`sv_SE.UTF-8`).
     /// A language with no rules of its own gets Unicode's default order.
     pub fn new(locale: &str) -> Result<Self, String> {
@@ -50,7 +50,7 @@ impl Collation {
     }
 }
 
-impl fmt::Debug for Collation {
+impl fmt::Debug for IcuCollation {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         write!(f, "Collation({})", self.locale)
     }

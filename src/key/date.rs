@@ -8,7 +8,7 @@ use jiff::fmt::strtime;
 use jiff::tz::{Offset, TimeZone};
 use jiff::{SignedDuration, Timestamp};
 
-use super::date_spelling::{self, Written, Zone};
+use super::date_parser::{self, DateParts, WrittenZone};
 
 /// Seconds added to a Unix time, so that the year 0 has a key that does not begin with 0.
 const BIAS: i64 = 1 << 36;
@@ -26,14 +26,14 @@ pub enum DayOrder {
 
 /// Why a value has no key.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum BadDate {
+pub enum DateError {
     NotADate,
     Ambiguous,
 }
 
 /// What one value says about the order of day and month.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Clue {
+pub enum DayOrderEvidence {
     /// Its spelling has no such order.
     Nothing,
     /// Day and month are the same number.
@@ -46,7 +46,7 @@ pub enum Clue {
 
 /// How the dates of one key are read.
 #[derive(Clone, Debug, Default)]
-pub struct Dates {
+pub struct DateFormat {
     pub order: DayOrder,
     /// A `strptime` pattern, in place of the usual spellings.
     pub pattern: Option<String>,
@@ -54,34 +54,36 @@ pub struct Dates {
     pub zone: Option<TimeZone>,
 }
 
-impl Dates {
+impl DateFormat {
     /// Appends the key of `value`.
-    pub fn encode(&self, value: &[u8], out: &mut Vec<u8>) -> Result<(), BadDate> {
+    pub fn encode(&self, value: &[u8], out: &mut Vec<u8>) -> Result<(), DateError> {
         if self.pattern.is_none()
-            && let Some(written) = date_spelling::parse_iso(value)
+            && let Some(written) = date_parser::parse_iso(value)
         {
             return self.encode_written(written, out);
         }
-        self.encode_written(self.read(value).ok_or(BadDate::NotADate)?, out)
+        self.encode_written(self.read(value).ok_or(DateError::NotADate)?, out)
     }
 
     #[inline(always)]
-    fn encode_written(&self, written: Written, out: &mut Vec<u8>) -> Result<(), BadDate> {
+    fn encode_written(&self, written: DateParts, out: &mut Vec<u8>) -> Result<(), DateError> {
         let days = match (written.swappable, self.order) {
             (false, _) | (true, DayOrder::MonthFirst) => days(&written, false),
             (true, DayOrder::DayFirst) => days(&written, true),
             (true, DayOrder::Unknown) => match (days(&written, false), days(&written, true)) {
-                (Some(one), Some(other)) if one != other => return Err(BadDate::Ambiguous),
+                (Some(one), Some(other)) if one != other => return Err(DateError::Ambiguous),
                 (one, other) => one.or(other),
             },
         };
-        let local = days.ok_or(BadDate::NotADate)? * DAY + written.seconds;
+        let local = days.ok_or(DateError::NotADate)? * DAY + written.seconds;
         let offset = match (&written.zone, &self.zone) {
-            (Zone::Offset(seconds), _) => Some(i64::from(*seconds)),
-            (Zone::Named(zone), _) | (Zone::Unstated, Some(zone)) => offset_in(zone, local),
-            (Zone::Unstated, None) => Some(0),
+            (WrittenZone::Offset(seconds), _) => Some(i64::from(*seconds)),
+            (WrittenZone::Named(zone), _) | (WrittenZone::Unstated, Some(zone)) => {
+                offset_in(zone, local)
+            }
+            (WrittenZone::Unstated, None) => Some(0),
         };
-        let seconds = local - offset.ok_or(BadDate::NotADate)? + BIAS;
+        let seconds = local - offset.ok_or(DateError::NotADate)? + BIAS;
         let word = seconds << 1 | i64::from(written.nanoseconds != 0);
         out.extend_from_slice(&word.to_be_bytes()[3..]);
         if written.nanoseconds != 0 {
@@ -92,17 +94,17 @@ impl Dates {
 
     /// What `value` says about the order, and whether it is a time with a zone; `None` if it is
     /// no date.
-    pub fn inspect(&self, value: &[u8]) -> Option<(Clue, bool)> {
+    pub fn inspect(&self, value: &[u8]) -> Option<(DayOrderEvidence, bool)> {
         let written = self.read(value)?;
         let clue = match (days(&written, false), days(&written, true)) {
-            (date, _) if !written.swappable => date.map(|_| Clue::Nothing)?,
+            (date, _) if !written.swappable => date.map(|_| DayOrderEvidence::Nothing)?,
             (None, None) => return None,
-            (Some(_), None) => Clue::Only(DayOrder::MonthFirst),
-            (None, Some(_)) => Clue::Only(DayOrder::DayFirst),
-            (one, other) if one == other => Clue::Symmetric,
-            _ => Clue::Both { dotted: written.dotted },
+            (Some(_), None) => DayOrderEvidence::Only(DayOrder::MonthFirst),
+            (None, Some(_)) => DayOrderEvidence::Only(DayOrder::DayFirst),
+            (one, other) if one == other => DayOrderEvidence::Symmetric,
+            _ => DayOrderEvidence::Both { dotted: written.dotted },
         };
-        Some((clue, !matches!(written.zone, Zone::Unstated)))
+        Some((clue, !matches!(written.zone, WrittenZone::Unstated)))
     }
 
     /// Everything that decides what a value means.
@@ -120,10 +122,10 @@ impl Dates {
         format!("{order},{},{}:{pattern}", zone.unwrap_or_default(), pattern.len())
     }
 
-    fn read(&self, value: &[u8]) -> Option<Written> {
+    fn read(&self, value: &[u8]) -> Option<DateParts> {
         match &self.pattern {
             Some(pattern) => by_pattern(pattern, value),
-            None => date_spelling::parse(value),
+            None => date_parser::parse(value),
         }
     }
 }
@@ -143,7 +145,7 @@ pub fn check_pattern(pattern: &str) -> Result<(), String> {
 
 /// The zone that has an IANA name such as `Europe/Paris`, or an offset such as `+02:00`.
 pub fn zone(name: &str) -> Result<TimeZone, String> {
-    let fixed = date_spelling::whole_offset(name.as_bytes());
+    let fixed = date_parser::whole_offset(name.as_bytes());
     let fixed = fixed.and_then(|seconds| Offset::from_seconds(seconds).ok()).map(TimeZone::fixed);
     fixed.or_else(|| TimeZone::get(name).ok()).ok_or_else(|| {
         format!(
@@ -154,10 +156,10 @@ pub fn zone(name: &str) -> Result<TimeZone, String> {
 }
 
 /// What a pattern leaves out is the earliest it could be, in a leap year.
-fn by_pattern(pattern: &str, value: &[u8]) -> Option<Written> {
+fn by_pattern(pattern: &str, value: &[u8]) -> Option<DateParts> {
     let parts = strtime::parse(pattern, value).ok()?;
     if let Some(instant) = parts.timestamp() {
-        return Written::since_epoch(instant.as_nanosecond(), Zone::Offset(0));
+        return DateParts::since_epoch(instant.as_nanosecond(), WrittenZone::Offset(0));
     }
     let counted = parts.day_of_year().is_some() || parts.iso_week().is_some();
     let counted = counted || parts.sunday_based_week().or(parts.monday_based_week()).is_some();
@@ -173,24 +175,24 @@ fn by_pattern(pattern: &str, value: &[u8]) -> Option<Written> {
         (hour, None) => hour,
     };
     let [minute, second] = [parts.minute(), parts.second()].map(|n| i64::from(n.unwrap_or(0)));
-    Some(Written {
+    Some(DateParts {
         year: date.year().try_into().ok()?,
         month: date.month().try_into().ok()?,
         day: date.day().try_into().ok()?,
         seconds: hour * 3600 + minute * 60 + second,
         nanoseconds: parts.subsec_nanosecond().unwrap_or(0).try_into().ok()?,
         zone: match (parts.offset(), parts.iana_time_zone()) {
-            (Some(offset), _) => Zone::Offset(offset.seconds()),
-            (None, Some(name)) => Zone::Named(TimeZone::get(name).ok()?),
-            (None, None) => Zone::Unstated,
+            (Some(offset), _) => WrittenZone::Offset(offset.seconds()),
+            (None, Some(name)) => WrittenZone::Named(TimeZone::get(name).ok()?),
+            (None, None) => WrittenZone::Unstated,
         },
-        ..Written::default()
+        ..DateParts::default()
     })
 }
 
 /// Days since 1970, if the date exists.
 #[inline(always)]
-fn days(written: &Written, swap: bool) -> Option<i64> {
+fn days(written: &DateParts, swap: bool) -> Option<i64> {
     let (month, day) =
         if swap { (written.day, written.month) } else { (written.month, written.day) };
     let date =

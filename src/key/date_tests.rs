@@ -5,14 +5,14 @@ use proptest::sample::select;
 
 use super::*;
 
-fn key(dates: &Dates, value: &str) -> Result<Vec<u8>, BadDate> {
+fn key(dates: &DateFormat, value: &str) -> Result<Vec<u8>, DateError> {
     let mut key = Vec::new();
     dates.encode(value.as_bytes(), &mut key).map(|()| key)
 }
 
 #[track_caller]
-fn same(dates: &Dates, instant: &str, spellings: &[&str]) {
-    let expected = key(&Dates::default(), instant).unwrap();
+fn same(dates: &DateFormat, instant: &str, spellings: &[&str]) {
+    let expected = key(&DateFormat::default(), instant).unwrap();
     for spelling in spellings {
         assert_eq!(key(dates, spelling), Ok(expected.clone()), "{spelling}");
     }
@@ -21,14 +21,14 @@ fn same(dates: &Dates, instant: &str, spellings: &[&str]) {
 #[test]
 fn the_usual_spellings_name_one_instant() {
     #[rustfmt::skip]
-    same(&Dates::default(), "2023-09-21", &[
+    same(&DateFormat::default(), "2023-09-21", &[
         "2023/9/21", "2023.09.21", "20230921", "21/09/2023", "9/21/23", "21.9.2023", "21-09-2023",
         "21 Sep 2023", "21-SEP-23", "21SEP2023", "Sept. 21, 2023", "Thursday, September 21st, 2023",
         "21st of September 2023", "2023-Sep-21", "2023年9月21日", "45190", "2023-09-20 24:00",
         "9/21/2023 12:00 AM", "2023-09-21T00:00:00.000Z",
     ]);
     #[rustfmt::skip]
-    same(&Dates::default(), "2023-09-21T18:00:00Z", &[
+    same(&DateFormat::default(), "2023-09-21T18:00:00Z", &[
         "2023-09-21 18:00", "2023-09-21t20:00:00+02", "2023-09-21 23:30:00 +05:30",
         "20230921T180000Z", "20230921180000", "2023-09-21T13:00-0500",
         "Thu, 21 Sep 2023 14:00:00 EDT", "1695319200", "1695319200000", "1695319200000000000",
@@ -38,8 +38,8 @@ fn the_usual_spellings_name_one_instant() {
         "2023-09-21 23:30:00 +0530 IST", "2023-09-21T20:00+02:00[Europe/Paris]",
         "9/21/2023 6:00\u{202F}PM",
     ]);
-    same(&Dates::default(), "2023-09-01", &["2023-09", "09/2023", "September 2023"]);
-    same(&Dates::default(), "1970-01-01T09:05:01.25", &["9:05:01,250"]);
+    same(&DateFormat::default(), "2023-09-01", &["2023-09", "09/2023", "September 2023"]);
+    same(&DateFormat::default(), "1970-01-01T09:05:01.25", &["9:05:01,250"]);
 }
 
 #[test]
@@ -52,19 +52,19 @@ fn what_is_no_date_is_refused() {
         "99999999999999999999", "Jan Feb 2023",
     ];
     for value in values {
-        assert_eq!(key(&Dates::default(), value), Err(BadDate::NotADate), "{value}");
+        assert_eq!(key(&DateFormat::default(), value), Err(DateError::NotADate), "{value}");
     }
-    assert_eq!(key(&Dates::default(), "03/04/2023"), Err(BadDate::Ambiguous));
+    assert_eq!(key(&DateFormat::default(), "03/04/2023"), Err(DateError::Ambiguous));
 }
 
 #[test]
 fn a_zone_places_the_times_that_have_none() {
     let rules = TimeZone::posix("CET-1CEST,M3.5.0,M10.5.0/3").unwrap();
-    let dates = Dates { zone: Some(rules), ..Dates::default() };
+    let dates = DateFormat { zone: Some(rules), ..DateFormat::default() };
     same(&dates, "2023-07-01T10:00Z", &["2023-07-01 12:00", "2023-07-01 10:00Z"]);
     same(&dates, "2023-01-01T11:00Z", &["2023-01-01 12:00"]);
     same(&dates, "2023-10-29T00:30Z", &["2023-10-29 02:30"]);
-    let dates = Dates { zone: zone("-03:30").ok(), ..Dates::default() };
+    let dates = DateFormat { zone: zone("-03:30").ok(), ..DateFormat::default() };
     same(&dates, "2023-01-01T15:30Z", &["2023-01-01 12:00"]);
 }
 
@@ -79,7 +79,11 @@ fn a_pattern_may_leave_parts_out() {
     ];
     for (pattern, value, instant) in cases {
         check_pattern(pattern).unwrap();
-        same(&Dates { pattern: Some(pattern.into()), ..Dates::default() }, instant, &[value]);
+        same(
+            &DateFormat { pattern: Some(pattern.into()), ..DateFormat::default() },
+            instant,
+            &[value],
+        );
     }
 }
 
@@ -105,7 +109,7 @@ fn written() -> impl Strategy<Value = (Timestamp, String)> {
 proptest! {
     #[test]
     fn keys_order_as_instants_do((a, first) in written(), (b, second) in written()) {
-        let dates = Dates { order: DayOrder::DayFirst, ..Dates::default() };
+        let dates = DateFormat { order: DayOrder::DayFirst, ..DateFormat::default() };
         let (first, second) = (key(&dates, &first).unwrap(), key(&dates, &second).unwrap());
         prop_assert_eq!(first.cmp(&second), a.cmp(&b));
         prop_assert!(a == b || !first.starts_with(&second));
@@ -117,8 +121,8 @@ proptest! {
         time in "([T ][0-2][0-9](:[0-6][0-9]){2}([.,][0-9]{0,11})?(Z|[-+][0-2][0-9](:?30)?)?)?",
     ) {
         let value = date + &time;
-        if let Some(written) = date_spelling::parse_iso(value.as_bytes()) {
-            let by_parts = date_spelling::parse(value.as_bytes()).unwrap();
+        if let Some(written) = date_parser::parse_iso(value.as_bytes()) {
+            let by_parts = date_parser::parse(value.as_bytes()).unwrap();
             prop_assert_eq!(format!("{written:?}"), format!("{by_parts:?}"));
         }
     }
@@ -128,7 +132,7 @@ proptest! {
         value in "([0-9]{1,20}|[0-9]{2}|[-+/.:, T()\\[\\]é]|Jan|p\\.m|AM|Z|a/b){0,10}",
     ) {
         let mut key = Vec::new();
-        let lengths = match Dates::default().encode(value.as_bytes(), &mut key) {
+        let lengths = match DateFormat::default().encode(value.as_bytes(), &mut key) {
             Ok(()) => [5, 9],
             Err(_) => [0, 0],
         };

@@ -16,7 +16,7 @@
 //! A pair is two digits in a byte, doubled, plus 1 unless it is the last. A negative number is its
 //! magnitude inverted. No key begins with 0x00 or 0xFF.
 
-use super::digits::{self, Word};
+use super::digits::{self, DigitWord};
 use super::invert;
 
 const ZERO: u8 = 0x80;
@@ -30,7 +30,7 @@ const WHOLE_DIGITS: i64 = 19;
 
 /// A decimal as it is written.
 #[derive(Clone, Copy, Debug, Default)]
-pub(super) struct Decimal<'a> {
+pub(super) struct DecimalDigits<'a> {
     pub negative: bool,
     /// ASCII digits. Any other bytes are separators of groups.
     pub integer: &'a [u8],
@@ -40,7 +40,7 @@ pub(super) struct Decimal<'a> {
     pub exponent: i64,
 }
 
-impl Decimal<'_> {
+impl DecimalDigits<'_> {
     /// The value of each digit, those of the fraction included.
     pub fn digits(&self) -> impl DoubleEndedIterator<Item = u8> + Clone {
         let integer = self.integer.iter().filter(|byte| byte.is_ascii_digit());
@@ -103,13 +103,13 @@ pub(super) fn encode_infinity(negative: bool, out: &mut Vec<u8>) {
 }
 
 /// The room that [`encode_plain`] writes in.
-pub const PLAIN_ROOM: usize = 16;
+pub const PLAIN_KEY_CAPACITY: usize = 16;
 
 /// Appends the key of `text` if it is [plain](encode_plain). Else returns false.
 #[inline(always)]
 pub(super) fn append_plain(text: &[u8], point: u8, out: &mut Vec<u8>) -> bool {
     let start = out.len();
-    out.extend_from_slice(&[0; PLAIN_ROOM]);
+    out.extend_from_slice(&[0; PLAIN_KEY_CAPACITY]);
     let length =
         out.last_chunk_mut().and_then(|room| encode_plain(text, text.len(), point, false, room));
     out.truncate(start + length.unwrap_or(0));
@@ -125,7 +125,7 @@ pub fn encode_plain(
     length: usize,
     point: u8,
     inverted: bool,
-    room: &mut [u8; PLAIN_ROOM],
+    room: &mut [u8; PLAIN_KEY_CAPACITY],
 ) -> Option<usize> {
     let negative = length > 0 && window[0] == b'-';
     let (window, length) = (&window[usize::from(negative)..], length - usize::from(negative));
@@ -139,12 +139,12 @@ pub fn encode_plain(
         if window[count] != point || !(1..=8).contains(&places) {
             return None;
         }
-        pairs = Word::new(&window[count + 1..]).pairs(places)?;
+        pairs = DigitWord::new(&window[count + 1..]).pairs(places)?;
     }
     let flipped = negative != inverted;
     let flip = u32::from(flipped).wrapping_neg();
     let start = if whole != 0 {
-        let Whole { first, bits, width } = Whole::new(flipped, whole, pairs != 0);
+        let IntegerPart { first, bits, width } = IntegerPart::new(flipped, whole, pairs != 0);
         room[0] = first;
         room[1..9].copy_from_slice(&bits.to_be_bytes());
         1 + width
@@ -162,14 +162,14 @@ pub fn encode_plain(
 }
 
 /// The first byte and the bits of an integer part that is not 0.
-pub(super) struct Whole {
+pub(super) struct IntegerPart {
     pub first: u8,
     pub bits: u64,
     /// How many of the highest bytes of `bits` belong to the key.
     pub width: usize,
 }
 
-impl Whole {
+impl IntegerPart {
     #[inline(always)]
     pub fn new(negative: bool, whole: u64, has_fraction: bool) -> Self {
         let length = (whole | 1).ilog2() + 1;
@@ -185,7 +185,7 @@ impl Whole {
 
 #[inline(always)]
 fn encode_whole(negative: bool, whole: u64, has_fraction: bool, out: &mut Vec<u8>) {
-    let Whole { first, bits, width } = Whole::new(negative, whole, has_fraction);
+    let IntegerPart { first, bits, width } = IntegerPart::new(negative, whole, has_fraction);
     out.push(first);
     // A copy of fixed size, cut back afterwards, is one store. One of varying size is a call.
     let end = out.len() + width;

@@ -7,9 +7,9 @@ const ONES: u128 = u128::MAX / 0xFF;
 
 /// Eight bytes of text with the first in the lowest place, each digit replaced by its value.
 #[derive(Clone, Copy)]
-pub(super) struct Word(u64);
+pub(super) struct DigitWord(u64);
 
-impl Word {
+impl DigitWord {
     /// The start of `text`, padded with bytes that are not digits.
     #[inline(always)]
     pub fn new(text: &[u8]) -> Self {
@@ -55,12 +55,12 @@ impl Word {
 pub(super) fn parse_first(text: &[u8]) -> (u64, usize) {
     const POWERS: [u32; 9] =
         [1, 10, 100, 1_000, 10_000, 100_000, 1_000_000, 10_000_000, 100_000_000];
-    let high = Word::new(text);
+    let high = DigitWord::new(text);
     let count = high.digits();
     if count < 8 {
         return (high.value(count), count);
     }
-    let low = Word::new(&text[8..]);
+    let low = DigitWord::new(&text[8..]);
     let more = low.digits();
     (high.value(8) * u64::from(POWERS[more]) + low.value(more), 8 + more)
 }

@@ -5,22 +5,22 @@
 
 use std::ops::Range;
 
-use super::decimal::Whole;
+use super::decimal::IntegerPart;
 use super::digits;
 use crate::sys::integers;
-use crate::sys::machine::at_widest;
+use crate::sys::machine::with_avx512_if_present;
 
 /// The length to which a key is padded.
-pub const WORD: usize = 8;
+pub const PADDED_KEY_BYTES: usize = 8;
 
 /// How many lines are read at once.
 const BATCH: usize = 256;
 
 /// Pads the key that begins at `start`, and is the last in `keys`.
 #[inline(always)]
-pub fn pad(keys: &mut Vec<u8>, start: usize) {
-    let end = keys.len().max(start + WORD);
-    keys.extend_from_slice(&[0; WORD]);
+pub fn pad_to_word(keys: &mut Vec<u8>, start: usize) {
+    let end = keys.len().max(start + PADDED_KEY_BYTES);
+    keys.extend_from_slice(&[0; PADDED_KEY_BYTES]);
     keys.truncate(end);
 }
 
@@ -63,7 +63,7 @@ impl IntegerLines {
                     key_ends
                         .iter_mut()
                         .zip(1..)
-                        .for_each(|(end, count)| *end = base + count * WORD as u32);
+                        .for_each(|(end, count)| *end = base + count * PADDED_KEY_BYTES as u32);
                     keys.extend_from_slice(bytemuck::cast_slice(now));
                 }
                 (at, rest) = (at + now.len(), later);
@@ -81,7 +81,7 @@ impl IntegerLines {
                 start = end;
             }
         }
-        at_widest(
+        with_avx512_if_present(
             #[inline(always)]
             || {
                 words.iter_mut().fold(true, |all, word| {
@@ -95,11 +95,11 @@ impl IntegerLines {
     /// The padded key of `value`, or 0 if that is 0 or too great for a word.
     #[inline(always)]
     fn key(self, value: i64) -> u64 {
-        let Whole { first, bits, width } =
-            Whole::new((value < 0) != self.descending, value.unsigned_abs(), false);
+        let IntegerPart { first, bits, width } =
+            IntegerPart::new((value < 0) != self.descending, value.unsigned_abs(), false);
         let unused = 48u32.wrapping_sub(8 * width as u32);
         let rest = (bits >> 8).wrapping_shr(unused) & !0xFF | u64::from(self.tag);
-        if value == 0 || width > WORD - 2 {
+        if value == 0 || width > PADDED_KEY_BYTES - 2 {
             0
         } else {
             u64::from(first) << 56 | rest.wrapping_shl(unused)

@@ -8,7 +8,7 @@ use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
 use super::{NotOfType, digits, text};
 
 /// What follows an address.
-enum Suffix {
+enum AddressSuffix {
     Nothing,
     PrefixLength(u8),
     Port(u16),
@@ -29,15 +29,15 @@ pub fn encode(value: &[u8], out: &mut Vec<u8>) -> Result<(), NotOfType> {
         }
     }
     match suffix {
-        Suffix::Nothing => out.push(0),
-        Suffix::PrefixLength(length) => out.extend_from_slice(&[1, length]),
-        Suffix::Port(port) => out.extend_from_slice(&[2, (port >> 8) as u8, port as u8]),
+        AddressSuffix::Nothing => out.push(0),
+        AddressSuffix::PrefixLength(length) => out.extend_from_slice(&[1, length]),
+        AddressSuffix::Port(port) => out.extend_from_slice(&[2, (port >> 8) as u8, port as u8]),
     }
     Ok(())
 }
 
 /// The address, its zone, and what follows them.
-fn parse(value: &str) -> Option<(IpAddr, &str, Suffix)> {
+fn parse(value: &str) -> Option<(IpAddr, &str, AddressSuffix)> {
     if let Some((address, rest)) = leading_v4(value.as_bytes()) {
         return Some((address.into(), "", suffix(rest, 32)?));
     }
@@ -60,13 +60,13 @@ fn leading_v4(mut text: &[u8]) -> Option<(Ipv4Addr, &[u8])> {
     Some((octets.into(), text))
 }
 
-fn suffix(text: &[u8], address_bits: u64) -> Option<Suffix> {
+fn suffix(text: &[u8], address_bits: u64) -> Option<AddressSuffix> {
     match text {
-        [] => Some(Suffix::Nothing),
-        [b':', port @ ..] => digits::parse(port)?.try_into().ok().map(Suffix::Port),
+        [] => Some(AddressSuffix::Nothing),
+        [b':', port @ ..] => digits::parse(port)?.try_into().ok().map(AddressSuffix::Port),
         [b'/', length @ ..] => digits::parse(length)
             .filter(|&length| length <= address_bits)
-            .map(|length| Suffix::PrefixLength(length as u8)),
+            .map(|length| AddressSuffix::PrefixLength(length as u8)),
         _ => None,
     }
 }

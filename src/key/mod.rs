@@ -8,7 +8,7 @@
 pub mod binary;
 pub mod collate;
 pub mod date;
-mod date_spelling;
+mod date_parser;
 mod decimal;
 mod digits;
 pub mod gnu;

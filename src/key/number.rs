@@ -1,15 +1,15 @@
 //! Numbers as programs and spreadsheets write them, ordered by their exact value.
 //!
 //! Groups of thousands are checked rather than skipped. That is what lets a caller find a file's
-//! [`Style`] by trying each: `1,5` is a number only where the comma is the decimal mark.
+//! [`NumberStyle`] by trying each: `1,5` is a number only where the comma is the decimal mark.
 
-use super::decimal::{self, Decimal};
-pub use super::decimal::{PLAIN_ROOM, encode_plain};
+use super::decimal::{self, DecimalDigits};
+pub use super::decimal::{PLAIN_KEY_CAPACITY, encode_plain};
 use super::{NotOfType, digits};
 
 /// The marks inside a number.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Style {
+pub struct NumberStyle {
     /// What comes before the fraction.
     pub decimal: u8,
     /// What may come between groups of digits. A space stands for the no-break and thin spaces
@@ -34,26 +34,26 @@ const CURRENCY_NAMES: &[&str] = &[
 /// Appends the key of the number `value`. A percentage counts as its hundredth part, and a
 /// currency is passed over.
 #[inline]
-pub fn encode(value: &[u8], style: Style, out: &mut Vec<u8>) -> Result<(), NotOfType> {
+pub fn encode(value: &[u8], style: NumberStyle, out: &mut Vec<u8>) -> Result<(), NotOfType> {
     if decimal::append_plain(value, style.decimal, out) {
         return Ok(());
     }
     encode_adorned(value, style, out)
 }
 
-fn encode_adorned(value: &[u8], style: Style, out: &mut Vec<u8>) -> Result<(), NotOfType> {
-    let mut text = Scanner(value);
-    let mut marks = Marks::default();
-    marks.read(&mut text, Side::Before)?;
+fn encode_adorned(value: &[u8], style: NumberStyle, out: &mut Vec<u8>) -> Result<(), NotOfType> {
+    let mut text = NumberScanner(value);
+    let mut marks = NumberAffixes::default();
+    marks.read(&mut text, SideOfDigits::Before)?;
     let number = if text.take_word(INFINITIES) {
         None
     } else if text.0.is_empty() && marks.currency && marks.negative {
         // The accounting format of spreadsheets shows zero as `$ -`.
-        Some(Decimal::default())
+        Some(DecimalDigits::default())
     } else {
         Some(text.magnitude(style)?)
     };
-    marks.read(&mut text, Side::After)?;
+    marks.read(&mut text, SideOfDigits::After)?;
     if !text.0.is_empty() || marks.open {
         return Err(NotOfType);
     }
@@ -61,21 +61,21 @@ fn encode_adorned(value: &[u8], style: Style, out: &mut Vec<u8>) -> Result<(), N
         None => decimal::encode_infinity(marks.negative, out),
         Some(number) => {
             let exponent = number.exponent - if marks.percent { 2 } else { 0 };
-            Decimal { negative: marks.negative, exponent, ..number }.encode(out);
+            DecimalDigits { negative: marks.negative, exponent, ..number }.encode(out);
         }
     }
     Ok(())
 }
 
 #[derive(Clone, Copy, PartialEq)]
-enum Side {
+enum SideOfDigits {
     Before,
     After,
 }
 
 /// What stands around the digits. Each mark may come once, in any order: `-$5`, `$-5`, `(5 €)`.
 #[derive(Default)]
-struct Marks {
+struct NumberAffixes {
     signed: bool,
     negative: bool,
     open: bool,
@@ -83,20 +83,20 @@ struct Marks {
     percent: bool,
 }
 
-impl Marks {
-    fn read(&mut self, text: &mut Scanner, side: Side) -> Result<(), NotOfType> {
+impl NumberAffixes {
+    fn read(&mut self, text: &mut NumberScanner, side: SideOfDigits) -> Result<(), NotOfType> {
         while text.0.first().is_some_and(|byte| !byte.is_ascii_digit()) {
             let seen = if text.take_space() {
                 continue;
             } else if text.take(MINUSES) {
                 self.negative = true;
                 &mut self.signed
-            } else if side == Side::Before && text.take_byte(b'+') {
+            } else if side == SideOfDigits::Before && text.take_byte(b'+') {
                 &mut self.signed
-            } else if side == Side::Before && text.take_byte(b'(') {
+            } else if side == SideOfDigits::Before && text.take_byte(b'(') {
                 (self.negative, self.open) = (true, true);
                 &mut self.signed
-            } else if side == Side::After && self.open && text.take_byte(b')') {
+            } else if side == SideOfDigits::After && self.open && text.take_byte(b')') {
                 self.open = false;
                 continue;
             } else if text.take_byte(b'%') {
@@ -115,22 +115,22 @@ impl Marks {
 }
 
 /// The part of a value that is still to be read.
-pub(super) struct Scanner<'a>(pub &'a [u8]);
+pub(super) struct NumberScanner<'a>(pub &'a [u8]);
 
-impl<'a> Scanner<'a> {
+impl<'a> NumberScanner<'a> {
     /// Reads a sign if there is one, and says whether it is a minus.
     pub fn sign(&mut self) -> bool {
         !self.take_byte(b'+') && self.take(MINUSES)
     }
 
     /// Reads a number that has no sign.
-    pub fn magnitude(&mut self, style: Style) -> Result<Decimal<'a>, NotOfType> {
+    pub fn magnitude(&mut self, style: NumberStyle) -> Result<DecimalDigits<'a>, NotOfType> {
         let integer = self.groups(style.thousands.filter(|&mark| mark != style.decimal))?;
         let fraction = if self.take_byte(style.decimal) { self.digits() } else { &[] };
         if integer.is_empty() && fraction.is_empty() {
             return Err(NotOfType);
         }
-        Ok(Decimal { negative: false, integer, fraction, exponent: self.exponent()? })
+        Ok(DecimalDigits { negative: false, integer, fraction, exponent: self.exponent()? })
     }
 
     /// Reads one space of any width.
@@ -168,7 +168,7 @@ impl<'a> Scanner<'a> {
 
     /// Reads `mark` and the digits after it, if there are any.
     fn group(&mut self, mark: u8) -> Option<&'a [u8]> {
-        let mut ahead = Scanner(self.0);
+        let mut ahead = NumberScanner(self.0);
         let marked = match mark {
             b' ' => ahead.take(SPACES),
             b'\'' => ahead.take(APOSTROPHES),
@@ -182,7 +182,7 @@ impl<'a> Scanner<'a> {
     /// Reads an exponent. An `E` with no digits is left, since it may begin `EUR` or mean exa.
     fn exponent(&mut self) -> Result<i64, NotOfType> {
         let [b'e' | b'E', rest @ ..] = self.0 else { return Ok(0) };
-        let mut ahead = Scanner(rest);
+        let mut ahead = NumberScanner(rest);
         let sign = if ahead.sign() { -1 } else { 1 };
         let written = ahead.digits();
         if written.is_empty() {

@@ -3,17 +3,17 @@
 //! Every unit is a power of 1024, whether it is spelt `M`, `MB` or `MiB`. Programs disagree on
 //! `MB`, and this reading orders the output of both kinds: `1023 KB` and `999 kB` are below `1 MB`.
 
-use super::number::{Scanner, Style};
+use super::number::{NumberScanner, NumberStyle};
 use super::{NotOfType, decimal};
 
 const UNITS: &[u8] = b"KMGTPEZYRQ";
 
 /// Appends the key of the size `value`.
-pub fn encode(value: &[u8], style: Style, out: &mut Vec<u8>) -> Result<(), NotOfType> {
+pub fn encode(value: &[u8], style: NumberStyle, out: &mut Vec<u8>) -> Result<(), NotOfType> {
     if decimal::append_plain(value, style.decimal, out) {
         return Ok(());
     }
-    let mut text = Scanner(value);
+    let mut text = NumberScanner(value);
     let negative = text.sign();
     let number = text.magnitude(style)?;
     while text.take_space() {}
@@ -27,14 +27,14 @@ pub fn encode(value: &[u8], style: Style, out: &mut Vec<u8>) -> Result<(), NotOf
     if !text.0.is_empty() {
         return Err(NotOfType);
     }
-    let product = shifted(number.digits().rev(), 10 * power);
+    let product = multiply_by_power_of_two(number.digits().rev(), 10 * power);
     let scale = number.exponent - number.fraction.len() as i64;
     decimal::encode_digits(negative, product.iter().rev().copied(), scale, out);
     Ok(())
 }
 
 /// Multiplies a number by 2 to the power of `bits`. The lowest digit is first in both.
-fn shifted(mut digits: impl Iterator<Item = u8>, bits: usize) -> Vec<u8> {
+fn multiply_by_power_of_two(mut digits: impl Iterator<Item = u8>, bits: usize) -> Vec<u8> {
     let mut product = Vec::with_capacity(48);
     let mut carry = 0_u128;
     while let Some(digit) = digits.next().or((carry > 0).then_some(0)) {

@@ -3,7 +3,7 @@
 //! A name is a series of words, each followed by a number. File extensions count only between
 //! names that tie without them, so such a name is encoded twice: without them, then whole.
 
-use super::decimal::Decimal;
+use super::decimal::DecimalDigits;
 use super::digits;
 
 /// Closes a word or a name. Only a tilde ranks lower.
@@ -73,7 +73,7 @@ fn encode_parts(mut name: &[u8], out: &mut Vec<u8>) {
         let rank = number.iter().fold(0, small);
         out.push(rank);
         if rank == LARGE {
-            Decimal { integer: number, ..Decimal::default() }.encode(out);
+            DecimalDigits { integer: number, ..DecimalDigits::default() }.encode(out);
         }
         name = rest;
         if name.is_empty() {

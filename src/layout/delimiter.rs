@@ -6,18 +6,18 @@
 
 use super::header;
 use super::sample::{SampleRow, commonest};
-use crate::record::{Framing, Kind, Numerals};
+use crate::record::{KeyType, NumberFormat, TextFraming};
 
 /// Of readings that are equal in every way, the last wins.
 const CANDIDATES: [u8; 4] = *b"|\t;,";
 
 /// The delimiter that a first line such as `sep=;` declares for Excel, and the line's length.
-pub fn declared(framing: Framing, body: &[u8]) -> Option<(u8, usize)> {
+pub fn declared(framing: TextFraming, body: &[u8]) -> Option<(u8, usize)> {
     let mut end = [0];
-    let plain = Framing { quoted_after: None, ..framing };
+    let plain = TextFraming { quoted_after: None, ..framing };
     let line = (plain.frame(body, &mut end) == 1).then(|| &body[..end[0] as usize])?;
     let mut buffer = Vec::new();
-    let text = framing.encoding.decode(&line[..framing.content(line)], &mut buffer);
+    let text = framing.encoding.decode(&line[..framing.content_len(line)], &mut buffer);
     let text = text.strip_prefix(b"\"").and_then(|text| text.strip_suffix(b"\"")).unwrap_or(text);
     let (word, [delimiter, padding @ ..]) = text.split_at_checked(4)? else { return None };
     let usable = delimiter.is_ascii() && !b"\"\r\n".contains(delimiter);
@@ -52,7 +52,7 @@ fn commas_are_incidental(rows: &[SampleRow]) -> bool {
 
 /// One column of numbers with decimal commas has no delimiter to show, only a header of one cell.
 fn is_column_of_decimals(rows: &[SampleRow]) -> bool {
-    let number = Kind::Number(Numerals::default());
+    let number = KeyType::Number(NumberFormat::default());
     let is_number = |row: &SampleRow| number.admits(row.cells.join(",").as_bytes());
     let mut rows = rows.iter().filter(|row| row.extent() > 0);
     let titled = rows.next().is_some_and(|first| first.cells.len() == 1 && !is_number(first));

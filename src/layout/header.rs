@@ -5,10 +5,10 @@
 //! most tables have a header.
 
 use super::sample::{SampleRow, commonest};
-use crate::error::Fault;
-use crate::key::date::Dates;
+use crate::error::RecordFault;
+use crate::key::date::DateFormat;
 use crate::record::wording::{listed, quoted, suggestion};
-use crate::record::{Kind, Numerals, Value};
+use crate::record::{FieldValue, KeyType, NumberFormat};
 
 /// How far down a blank row may still end a title.
 const TITLE_ROWS: usize = 12;
@@ -17,7 +17,7 @@ const VOTERS: usize = 256;
 
 /// What the first full row of a table is.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Verdict {
+pub enum HeaderVerdict {
     Header,
     /// Taken for a header only because nothing says otherwise.
     Presumed,
@@ -49,19 +49,19 @@ pub fn likeliest(rows: &[SampleRow], names: &[&str]) -> usize {
 }
 
 /// The index of the column that `name` means in `header`.
-pub fn column(header: &SampleRow, name: &str) -> Result<usize, Fault> {
+pub fn column(header: &SampleRow, name: &str) -> Result<usize, RecordFault> {
     let found: Vec<_> = matching(header, name).collect();
     let exact: Vec<_> = found.iter().copied().filter(|&at| header.written(at) == name).collect();
     let trimmed = found.iter().copied().filter(|&at| header.cells[at] == name.trim());
     match (&found[..], &exact[..], &trimmed.collect::<Vec<_>>()[..]) {
         (&[only], ..) | (_, &[only], _) | (_, _, &[only]) => Ok(only),
-        (&[first, second, ..], ..) => Err(Fault::new(format!(
+        (&[first, second, ..], ..) => Err(RecordFault::new(format!(
             "columns {} and {} are both called {}; give the key as a column's number",
             first + 1,
             second + 1,
             quoted(name)
         ))),
-        _ => Err(Fault::new(format!(
+        _ => Err(RecordFault::new(format!(
             "no column is called {}{} The columns are {}",
             quoted(name),
             suggestion(name, &header.cells),
@@ -101,7 +101,9 @@ pub fn first_full(rows: &[SampleRow]) -> usize {
 pub fn certain(rows: &[SampleRow]) -> usize {
     let full = first_full(rows);
     match full.checked_sub(1) {
-        Some(above) if rows[above].extent() > 0 && judge(&rows[full..], &[]) == Verdict::Data => {
+        Some(above)
+            if rows[above].extent() > 0 && judge(&rows[full..], &[]) == HeaderVerdict::Data =>
+        {
             above
         }
         _ => full,
@@ -109,25 +111,27 @@ pub fn certain(rows: &[SampleRow]) -> usize {
 }
 
 /// Judges `rows[0]` by the rows below it. `typed` are the keys' columns and types.
-pub fn judge(rows: &[SampleRow], typed: &[(usize, &Kind)]) -> Verdict {
-    let [first, below @ ..] = rows else { return Verdict::Data };
+pub fn judge(rows: &[SampleRow], typed: &[(usize, &KeyType)]) -> HeaderVerdict {
+    let [first, below @ ..] = rows else { return HeaderVerdict::Data };
     let (mut unlike, mut alike) = (0, 0);
     for (column, name) in first.cells.iter().enumerate().take(VOTERS) {
         let kind = typed.iter().find(|(at, _)| *at == column).map(|(_, kind)| *kind);
-        let Some(own) = Class::of(name, kind) else { continue };
+        let Some(own) = CellClass::of(name, kind) else { continue };
         let values = || below.iter().map(|row| row.cell(column));
-        let classes: Vec<_> = values().filter_map(|value| Class::of(value, kind)).collect();
-        let mostly = |wanted: &[Class]| {
+        let classes: Vec<_> = values().filter_map(|value| CellClass::of(value, kind)).collect();
+        let mostly = |wanted: &[CellClass]| {
             2 * classes.iter().filter(|class| wanted.contains(class)).count() > classes.len()
         };
         match own {
-            Class::Word | Class::Code if mostly(&[Class::Typed, Class::Year]) => {
-                return Verdict::Header;
+            CellClass::Word | CellClass::Code if mostly(&[CellClass::Typed, CellClass::Year]) => {
+                return HeaderVerdict::Header;
             }
-            Class::Year if !classes.is_empty() && !classes.contains(&Class::Year) => unlike += 1,
-            Class::Typed | Class::Year => alike += 1,
-            Class::Word if mostly(&[Class::Code]) => unlike += 1,
-            Class::Code => {
+            CellClass::Year if !classes.is_empty() && !classes.contains(&CellClass::Year) => {
+                unlike += 1
+            }
+            CellClass::Typed | CellClass::Year => alike += 1,
+            CellClass::Word if mostly(&[CellClass::Code]) => unlike += 1,
+            CellClass::Code => {
                 let own = outline(name);
                 alike += usize::from(values().any(|value| outline(value) == own));
             }
@@ -135,9 +139,9 @@ pub fn judge(rows: &[SampleRow], typed: &[(usize, &Kind)]) -> Verdict {
         }
     }
     match (unlike, alike) {
-        (0, 0) => Verdict::Presumed,
-        _ if unlike >= alike => Verdict::Header,
-        _ => Verdict::Data,
+        (0, 0) => HeaderVerdict::Presumed,
+        _ if unlike >= alike => HeaderVerdict::Header,
+        _ => HeaderVerdict::Data,
     }
 }
 
@@ -156,7 +160,7 @@ fn outline(cell: &str) -> Vec<char> {
 
 /// What a cell looks like.
 #[derive(Clone, Copy, PartialEq)]
-enum Class {
+enum CellClass {
     /// A number, a date, or a value of the key's type.
     Typed,
     /// A number that may well head a column.
@@ -166,15 +170,17 @@ enum Class {
     Word,
 }
 
-impl Class {
-    fn of(cell: &str, kind: Option<&Kind>) -> Option<Self> {
-        let number = Kind::Number(Numerals::default());
-        let Value::Text(text) = Value::of_cell(cell.as_bytes(), &number) else { return None };
+impl CellClass {
+    fn of(cell: &str, kind: Option<&KeyType>) -> Option<Self> {
+        let number = KeyType::Number(NumberFormat::default());
+        let FieldValue::Text(text) = FieldValue::of_cell(cell.as_bytes(), &number) else {
+            return None;
+        };
         let has_digit = text.iter().any(u8::is_ascii_digit);
         let own =
-            kind.filter(|kind| !kind.is_text() && (has_digit || !matches!(kind, Kind::Version)));
+            kind.filter(|kind| !kind.is_text() && (has_digit || !matches!(kind, KeyType::Version)));
         let usual =
-            || has_digit && (number.admits(text) || Dates::default().inspect(text).is_some());
+            || has_digit && (number.admits(text) || DateFormat::default().inspect(text).is_some());
         Some(
             if cell.len() == 4 && cell.parse().is_ok_and(|year: u16| (1900..2100).contains(&year)) {
                 Self::Year

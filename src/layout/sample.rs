@@ -3,9 +3,9 @@
 //! A head grows until its header fits, and may be nothing but delimiters. So a sample is bounded
 //! in rows, in cells and in the length of a cell.
 
-use super::HEAD;
-use crate::record::Framing;
-use crate::record::cells::{Cells, Row, Split, trim};
+use super::HEAD_BYTES;
+use crate::record::TextFraming;
+use crate::record::cells::{CellScanner, CellSeparator, TextWindow, trim};
 
 const MAX_ROWS: usize = 200;
 const MAX_CELLS: usize = 1 << 16;
@@ -43,13 +43,20 @@ impl SampleRow {
 }
 
 /// The first rows of `body`. Its unterminated end counts as one if the file is `complete`.
-pub fn rows(framing: Framing, split: Split, body: &[u8], complete: bool) -> Vec<SampleRow> {
+pub fn rows(
+    framing: TextFraming,
+    split: CellSeparator,
+    body: &[u8],
+    complete: bool,
+) -> Vec<SampleRow> {
     let (mut rows, mut read) = (Vec::new(), 0);
     let (mut decoded, mut buffer) = (Vec::new(), Vec::new());
     each_record(framing, body, complete, |record| {
-        let text = framing.encoding.decode(&record[..framing.content(record)], &mut decoded);
+        let text = framing.encoding.decode(&record[..framing.content_len(record)], &mut decoded);
         let mut row = SampleRow::default();
-        for (column, cell) in Cells::new(Row::new(text), split).take(MAX_CELLS).enumerate() {
+        for (column, cell) in
+            CellScanner::new(TextWindow::new(text), split).take(MAX_CELLS).enumerate()
+        {
             let keep =
                 |text: &[u8]| String::from_utf8_lossy(&text[..text.len().min(MAX_CELL)]).into();
             let text = cell.text(&mut buffer).text();
@@ -60,7 +67,7 @@ pub fn rows(framing: Framing, split: Split, body: &[u8], complete: bool) -> Vec<
         }
         rows.push(row);
         read += record.len();
-        rows.len() < MAX_ROWS && (read < HEAD || rows.len() < 4)
+        rows.len() < MAX_ROWS && (read < HEAD_BYTES || rows.len() < 4)
     });
     rows
 }
@@ -68,7 +75,7 @@ pub fn rows(framing: Framing, split: Split, body: &[u8], complete: bool) -> Vec<
 /// Gives `take` each record of `data` for as long as it returns true. If `data` is the `last` of
 /// its file, what remains after them is given too, with a line end.
 pub fn each_record(
-    framing: Framing,
+    framing: TextFraming,
     mut data: &[u8],
     last: bool,
     mut take: impl FnMut(&[u8]) -> bool,
@@ -89,8 +96,8 @@ pub fn each_record(
     }
     if last
         && !data.is_empty()
-        && !framing.ends_quoted(data)
-        && let Ok(end) = framing.terminator(data)
+        && !framing.ends_inside_quotes(data)
+        && let Ok(end) = framing.missing_terminator(data)
     {
         take(&[data, &end].concat());
     }

@@ -7,65 +7,69 @@ use std::sync::Arc;
 
 use serde_json::{Value as Json, json};
 
-use super::evidence::{Custom, Tally};
+use super::key_evidence::{DecimalConvention, KeyEvidence};
 use super::sample::each_record;
-use super::{Detection, Layout};
-use crate::error::{Fault, Position, Result};
+use super::{FileLayout, LayoutDetection};
+use crate::error::{FilePosition, RecordFault, Result};
 use crate::key::date::DayOrder;
-use crate::record::cells::Split;
+use crate::record::cells::CellSeparator;
 use crate::record::wording::{listed, suggestion};
-use crate::record::{Codec, Framing, Kind, Mark, Order, Place, Scratch, TextCodec, TextKey};
+use crate::record::{
+    DecimalMark, DecodeBuffers, FieldSelector, KeyType, RecordCodec, TextCodec, TextFraming,
+    TextKey, TextOrder,
+};
 
 /// A layout that lacks only the reading of its keys.
-pub struct Draft {
+pub struct DraftLayout {
     pub name: String,
-    pub layout: Layout,
-    pub framing: Framing,
-    pub split: Split,
+    pub layout: FileLayout,
+    pub framing: TextFraming,
+    pub split: CellSeparator,
     pub keys: Vec<TextKey>,
-    pub custom: Custom,
+    pub custom: DecimalConvention,
     /// The JSON paths that the first records have.
     pub paths: Vec<String>,
 }
 
 /// A search through a file for the records that settle its keys.
-pub struct Survey(Box<State>);
+pub struct KeySurvey(Box<SurveyState>);
 
-struct State {
-    draft: Draft,
+struct SurveyState {
+    draft: DraftLayout,
     codec: Arc<TextCodec>,
-    tallies: Vec<Tally>,
+    tallies: Vec<KeyEvidence>,
     /// The line of the next record.
     line: u64,
     /// Some record is more than blanks.
     has_records: bool,
 }
 
-impl Draft {
+impl DraftLayout {
     /// Counts the `records` of the head, and settles the keys if they are enough.
-    pub fn examine(self, records: &[u8], complete: bool) -> Result<Detection> {
+    pub fn examine(self, records: &[u8], complete: bool) -> Result<LayoutDetection> {
         let codec =
-            Arc::new(TextCodec::new(self.framing, self.split, Order::Keys(self.keys.clone())));
-        let (tallies, line) = (vec![Tally::default(); self.keys.len()], self.layout.first_line + 1);
-        let mut state = State { draft: self, codec, tallies, line, has_records: false };
+            Arc::new(TextCodec::new(self.framing, self.split, TextOrder::Keys(self.keys.clone())));
+        let (tallies, line) =
+            (vec![KeyEvidence::default(); self.keys.len()], self.layout.header_lines + 1);
+        let mut state = SurveyState { draft: self, codec, tallies, line, has_records: false };
         state.observe(records, complete, true);
         if complete || state.is_settled() {
-            return state.finish().map(Detection::Settled);
+            return state.finish().map(LayoutDetection::Complete);
         }
         state.line = line;
-        Ok(Detection::Open(Survey(Box::new(state))))
+        Ok(LayoutDetection::NeedsSurvey(KeySurvey(Box::new(state))))
     }
 }
 
-impl Survey {
+impl KeySurvey {
     /// Cuts the file into records. Its keys are not yet those of the file.
-    pub fn codec(&self) -> Arc<dyn Codec> {
+    pub fn codec(&self) -> Arc<dyn RecordCodec> {
         self.0.codec.clone()
     }
 
     /// The offset of the first record.
-    pub fn skip(&self) -> usize {
-        self.0.draft.layout.skip
+    pub fn records_offset(&self) -> usize {
+        self.0.draft.layout.records_offset
     }
 
     /// Reads the next `records`, of which the last of the file may lack its line end. Returns true
@@ -76,16 +80,16 @@ impl Survey {
     }
 
     /// The layout, or the doubt that no record has settled.
-    pub fn finish(self) -> Result<Layout> {
+    pub fn finish(self) -> Result<FileLayout> {
         self.0.finish()
     }
 }
 
-impl State {
+impl SurveyState {
     /// Counts the values of `every` key, or only of those that are open.
     fn observe(&mut self, records: &[u8], last: bool, every: bool) {
-        let (mut scratch, mut spare) = (Scratch::default(), Vec::new());
-        let Draft { framing, custom, .. } = self.draft;
+        let (mut scratch, mut spare) = (DecodeBuffers::default(), Vec::new());
+        let DraftLayout { framing, custom, .. } = self.draft;
         each_record(framing, records, last, |record| {
             let mut telling = false;
             self.codec.inspect(record, &mut scratch, |index, value| {
@@ -97,10 +101,10 @@ impl State {
                 }
             });
             if telling && !every {
-                self.draft.layout.telling.extend_from_slice(record);
+                self.draft.layout.deciding_records.extend_from_slice(record);
             }
             self.has_records |= record.iter().any(|&byte| byte > b' ');
-            self.line += self.codec.lines(record, 1).unwrap_or(1);
+            self.line += self.codec.count_lines(record, 1).unwrap_or(1);
             every || !self.is_settled()
         });
     }
@@ -110,14 +114,16 @@ impl State {
         !keys.any(|(key, tally)| is_open(key, tally, self.draft.custom))
     }
 
-    fn finish(self) -> Result<Layout> {
-        let Draft { name, mut layout, framing, split, mut keys, custom, paths } = self.draft;
+    fn finish(self) -> Result<FileLayout> {
+        let DraftLayout { name, mut layout, framing, split, mut keys, custom, paths } = self.draft;
         for (key, tally) in keys.iter_mut().zip(&self.tallies) {
             if self.has_records && !tally.present {
                 let label = &key.rule.label;
-                match &key.place {
-                    Place::Path(path) if !key.rule.lenient => {
-                        return Err(no_such_path(path, label, &paths).at(&name, Position::Whole));
+                match &key.selector {
+                    FieldSelector::Path(path) if !key.rule.invalid_as_null => {
+                        return Err(
+                            no_such_path(path, label, &paths).at(&name, FilePosition::Whole)
+                        );
                     }
                     _ => layout.warnings.push(format!(
                         "none of the first records has {label}; check the key, `format` and \
@@ -129,18 +135,19 @@ impl State {
             layout.warnings.extend(settled.map_err(|(fault, position)| fault.at(&name, position))?);
         }
         layout.detected.insert("keys".into(), keys.iter().map(describe).collect());
-        layout.codec = Arc::new(TextCodec::new(framing, split, Order::Keys(keys)));
+        layout.codec = Arc::new(TextCodec::new(framing, split, TextOrder::Keys(keys)));
         Ok(layout)
     }
 }
 
 /// A JSON path that has not been seen may be rare or misspelt, and only the whole file can tell.
-fn is_open(key: &TextKey, tally: &Tally, custom: Custom) -> bool {
-    matches!(key.place, Place::Path(_)) && !tally.present || tally.is_open(&key.rule.kind, custom)
+fn is_open(key: &TextKey, tally: &KeyEvidence, custom: DecimalConvention) -> bool {
+    matches!(key.selector, FieldSelector::Path(_)) && !tally.present
+        || tally.is_open(&key.rule.kind, custom)
 }
 
-fn no_such_path(path: &str, label: &str, known: &[String]) -> Fault {
-    Fault::new(format!(
+fn no_such_path(path: &str, label: &str, known: &[String]) -> RecordFault {
+    RecordFault::new(format!(
         "no record has {label}{} The first records have [{}]. Correct the key, or set invalid = \
          \"last\" if the field may be absent from a whole file",
         suggestion(path, known),
@@ -149,17 +156,20 @@ fn no_such_path(path: &str, label: &str, known: &[String]) -> Fault {
 }
 
 fn describe(key: &TextKey) -> Json {
-    let mut description = match &key.place {
-        Place::Column(index) => json!({ "column": index + 1 }),
-        Place::Path(path) => json!({ "path": path }),
-        Place::Span(span) => json!({ "offset": span.offset, "length": span.length }),
+    let mut description = match &key.selector {
+        FieldSelector::Column(index) => json!({ "column": index + 1 }),
+        FieldSelector::Path(path) => json!({ "path": path }),
+        FieldSelector::Span(span) => json!({ "offset": span.offset, "length": span.length }),
     };
     description["type"] = key.rule.kind.name().into();
     match &key.rule.kind {
-        Kind::Number(numerals) | Kind::Size(numerals) if numerals.mark != Mark::Either => {
-            description["decimal"] = if numerals.mark == Mark::Comma { "," } else { "." }.into();
+        KeyType::Number(numerals) | KeyType::Size(numerals)
+            if numerals.mark != DecimalMark::Either =>
+        {
+            description["decimal"] =
+                if numerals.mark == DecimalMark::Comma { "," } else { "." }.into();
         }
-        Kind::Date(dates) if dates.order != DayOrder::Unknown => {
+        KeyType::Date(dates) if dates.order != DayOrder::Unknown => {
             description["day_first"] = (dates.order == DayOrder::DayFirst).into();
         }
         _ => {}

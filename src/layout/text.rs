@@ -8,34 +8,42 @@ use std::sync::Arc;
 
 use serde_json::{Map, Value as Json};
 
-use super::evidence::Custom;
-use super::header::{self, Verdict};
+use super::encoding::{self, DetectedEncoding, LineEndCounts};
+use super::header::{self, HeaderVerdict};
+use super::key_evidence::DecimalConvention;
 use super::sample::{self, SampleRow};
-use super::sniff::{self, LineEnds, Sniffed};
-use super::survey::Draft;
-use super::{Detection, Head, Layout, Likeness, delimiter, paths};
-use crate::error::{Error, Fault, Position, Result};
-use crate::manifest::{Field, Format, Header, KeySetting, Spec};
-use crate::record::cells::Split;
+use super::survey::DraftLayout;
+use super::{CompatibilityTraits, FileHead, FileLayout, LayoutDetection, delimiter, json_paths};
+use crate::error::{FilePosition, RecordFault, Result, SortfsError};
+use crate::manifest::{HeaderSetting, KeyField, KeySetting, RecordFormat, SortSpec};
+use crate::record::cells::CellSeparator;
 use crate::record::wording::quoted;
-use crate::record::{Codec, Encoding, Framing, LineEnd, Order, Place, TextCodec, TextKey, Value};
+use crate::record::{
+    FieldSelector, FieldValue, LineEnd, RecordCodec, TextCodec, TextEncoding, TextFraming, TextKey,
+    TextOrder,
+};
 
-pub fn detect(spec: &Spec, format: Format, keys: &[KeySetting], head: Head) -> Result<Detection> {
-    let mut file = TextFile::open(spec, format, keys, head)?;
+pub fn detect(
+    spec: &SortSpec,
+    format: RecordFormat,
+    keys: &[KeySetting],
+    head: FileHead,
+) -> Result<LayoutDetection> {
+    let mut file = TextDetector::open(spec, format, keys, head)?;
     if format.is_table() {
         file.choose_delimiter();
     }
     let wants_rows = format.is_table() || !file.names().is_empty() || spec.header.is_some();
     let rows = match format {
-        Format::Jsonl => Vec::new(),
+        RecordFormat::Jsonl => Vec::new(),
         _ if file.is_plain() && !wants_rows => Vec::new(),
-        _ => sample::rows(file.framing, file.split, file.body(), head.complete),
+        _ => sample::rows(file.framing, file.split, file.body(), head.is_whole_file),
     };
     let unread = rows.iter().all(|row| row.extent() == 0) && rows.len() < 4;
     let unnamed = || rows.len() < 4 && header::naming(&rows, &file.names()).is_none();
     let lacking = format.is_table() && unread || !file.names().is_empty() && unnamed();
-    if lacking && !head.complete {
-        return Ok(Detection::NeedMore);
+    if lacking && !head.is_whole_file {
+        return Ok(LayoutDetection::NeedsLongerHead);
     }
     let top = file.find_top(&rows)?;
     file.finish(&rows, top)
@@ -43,42 +51,42 @@ pub fn detect(spec: &Spec, format: Format, keys: &[KeySetting], head: Head) -> R
 
 /// The rows that stay on top.
 #[derive(Clone, Copy)]
-struct Top {
+struct HeaderRows {
     rows: usize,
     /// Which of them names the columns.
     header: Option<usize>,
 }
 
-struct TextFile<'a> {
-    spec: &'a Spec,
-    format: Format,
+struct TextDetector<'a> {
+    spec: &'a SortSpec,
+    format: RecordFormat,
     keys: &'a [KeySetting],
-    head: Head<'a>,
-    sniffed: Sniffed,
-    line_ends: LineEnds,
-    framing: Framing,
-    split: Split,
+    head: FileHead<'a>,
+    sniffed: DetectedEncoding,
+    line_ends: LineEndCounts,
+    framing: TextFraming,
+    split: CellSeparator,
     /// Where the rows begin, after a byte-order mark and a `sep=` line.
     start: usize,
     warnings: Vec<String>,
 }
 
-impl<'a> TextFile<'a> {
+impl<'a> TextDetector<'a> {
     fn open(
-        spec: &'a Spec,
-        format: Format,
+        spec: &'a SortSpec,
+        format: RecordFormat,
         keys: &'a [KeySetting],
-        head: Head<'a>,
+        head: FileHead<'a>,
     ) -> Result<Self> {
         let plain = keys.is_empty() && !format.is_table();
-        let sniffed = sniff::encoding(head, spec.encoding, plain);
-        let sniffed = sniffed.map_err(|fault| fault.at(head.name, Position::Whole))?;
+        let sniffed = encoding::encoding(head, spec.encoding, plain);
+        let sniffed = sniffed.map_err(|fault| fault.at(head.name, FilePosition::Whole))?;
         let (encoding, body) = (sniffed.encoding, &head.bytes[sniffed.mark..]);
-        let line_ends = LineEnds::count(encoding, body);
+        let line_ends = LineEndCounts::count(encoding, body);
         let mut line_end = line_ends.usual();
         let mut warnings = Vec::new();
-        if line_ends.cr > 0 && sniff::is_old_mac(encoding, body, format.is_table()) {
-            if plain && format == Format::Lines {
+        if line_ends.cr > 0 && encoding::is_old_mac(encoding, body, format.is_table()) {
+            if plain && format == RecordFormat::Lines {
                 warnings.push(
                     "the lines seem to end in CR alone, which is no line end in plain text; set \
                      keys = [\":text\"] to sort them"
@@ -88,16 +96,16 @@ impl<'a> TextFile<'a> {
                 line_end = LineEnd::Cr;
             }
         }
-        if sniffed.guessed && encoding != Encoding::Unmarked {
+        if sniffed.guessed && encoding != TextEncoding::Unmarked {
             warnings.push(format!(
                 "the file is not UTF-8, and is read as {}; if that is wrong, set `encoding`",
                 encoding.name()
             ));
         }
-        let framing = Framing { encoding, line_end, quoted_after: None };
+        let framing = TextFraming { encoding, line_end, quoted_after: None };
         let split = match (format, spec.delimiter) {
-            (Format::Lines, Some(delimiter)) if !plain => Split::At(delimiter),
-            _ => Split::Blanks,
+            (RecordFormat::Lines, Some(delimiter)) if !plain => CellSeparator::At(delimiter),
+            _ => CellSeparator::Blanks,
         };
         let start = sniffed.mark;
         Ok(Self { spec, format, keys, head, sniffed, line_ends, framing, split, start, warnings })
@@ -113,15 +121,15 @@ impl<'a> TextFile<'a> {
 
     fn fields(&self) -> impl Iterator<Item = (&'a str, &'a KeySetting)> + use<'a> {
         self.keys.iter().filter_map(|key| match &key.field {
-            Field::Named(field) => Some((field.as_str(), key)),
-            Field::Span(_) => None,
+            KeyField::Named(field) => Some((field.as_str(), key)),
+            KeyField::Span(_) => None,
         })
     }
 
     /// The column names that the keys use.
     fn names(&self) -> Vec<&'a str> {
         let is_name =
-            |field: &&str| self.format != Format::Jsonl && header::number(field).is_none();
+            |field: &&str| self.format != RecordFormat::Jsonl && header::number(field).is_none();
         self.fields().map(|(field, _)| field).filter(is_name).collect()
     }
 
@@ -130,14 +138,14 @@ impl<'a> TextFile<'a> {
         self.start += declared.map_or(0, |(_, length)| length);
         let dialect = |delimiter| match self.spec.quote {
             true => (
-                Framing { quoted_after: Some(delimiter), ..self.framing },
-                Split::Quoted(delimiter),
+                TextFraming { quoted_after: Some(delimiter), ..self.framing },
+                CellSeparator::Quoted(delimiter),
             ),
-            false => (self.framing, Split::At(delimiter)),
+            false => (self.framing, CellSeparator::At(delimiter)),
         };
         let read = |delimiter| {
             let (framing, split) = dialect(delimiter);
-            sample::rows(framing, split, self.body(), self.head.complete)
+            sample::rows(framing, split, self.body(), self.head.is_whole_file)
         };
         // Commas are ordinary text in a TSV file, unless they alone reveal the keys' columns.
         let is_tabbed = || {
@@ -147,7 +155,7 @@ impl<'a> TextFile<'a> {
         };
         let delimiter = match declared.map(|(delimiter, _)| delimiter).or(self.spec.delimiter) {
             Some(delimiter) => delimiter,
-            None if self.format == Format::Tsv && is_tabbed() => b'\t',
+            None if self.format == RecordFormat::Tsv && is_tabbed() => b'\t',
             None => delimiter::detect(read, &self.names()),
         };
         (self.framing, self.split) = dialect(delimiter);
@@ -155,18 +163,18 @@ impl<'a> TextFile<'a> {
 
     fn delimiter(&self) -> Option<u8> {
         match self.split {
-            Split::Blanks => None,
-            Split::At(delimiter) | Split::Quoted(delimiter) => Some(delimiter),
+            CellSeparator::Blanks => None,
+            CellSeparator::At(delimiter) | CellSeparator::Quoted(delimiter) => Some(delimiter),
         }
     }
 
-    fn find_top(&mut self, rows: &[SampleRow]) -> Result<Top> {
-        let through = |row: usize| Top { rows: row + 1, header: Some(row) };
+    fn find_top(&mut self, rows: &[SampleRow]) -> Result<HeaderRows> {
+        let through = |row: usize| HeaderRows { rows: row + 1, header: Some(row) };
         let (names, table) = (self.names(), self.format.is_table());
         let named =
             |rows| header::naming(rows, &names).unwrap_or_else(|| header::likeliest(rows, &names));
         Ok(match (self.spec.header, names.first()) {
-            (Some(Header::Rows(0)), Some(name)) => {
+            (Some(HeaderSetting::Rows(0)), Some(name)) => {
                 return Err(self.fault(
                     0,
                     format!(
@@ -175,45 +183,45 @@ impl<'a> TextFile<'a> {
                     ),
                 ));
             }
-            (Some(Header::Rows(count)), Some(_)) => {
-                Top { rows: count, header: Some(named(&rows[..count.min(rows.len())])) }
+            (Some(HeaderSetting::Rows(count)), Some(_)) => {
+                HeaderRows { rows: count, header: Some(named(&rows[..count.min(rows.len())])) }
             }
-            (Some(Header::Rows(count)), None) => {
+            (Some(HeaderSetting::Rows(count)), None) => {
                 let last = rows.iter().take(count).rposition(|row| row.extent() > 0);
-                Top { rows: count, header: last.filter(|_| table) }
+                HeaderRows { rows: count, header: last.filter(|_| table) }
             }
             (_, Some(_)) => through(named(rows)),
-            (Some(Header::Present), None) if table => through(header::certain(rows)),
-            (Some(Header::Present), None) => Top { rows: 1, header: None },
+            (Some(HeaderSetting::Present), None) if table => through(header::certain(rows)),
+            (Some(HeaderSetting::Present), None) => HeaderRows { rows: 1, header: None },
             (None, None) if table => self.guess_top(rows),
-            (None, None) => Top { rows: 0, header: None },
+            (None, None) => HeaderRows { rows: 0, header: None },
         })
     }
 
-    fn guess_top(&mut self, rows: &[SampleRow]) -> Top {
+    fn guess_top(&mut self, rows: &[SampleRow]) -> HeaderRows {
         let first = header::first_full(rows);
         let numbered = self.fields().filter_map(|(field, key)| {
             Some((header::number(field)?.checked_sub(1)?, &key.rule.kind))
         });
         let verdict = header::judge(&rows[first..], &numbered.collect::<Vec<_>>());
-        if verdict == Verdict::Data {
-            return Top {
+        if verdict == HeaderVerdict::Data {
+            return HeaderRows {
                 rows: rows.iter().take_while(|row| row.is_comment()).count().min(first),
                 header: None,
             };
         }
-        if verdict == Verdict::Presumed {
+        if verdict == HeaderVerdict::Presumed {
             self.warnings.push(format!(
                 "the row that begins with {} is taken for the header; if it is data, set \
                  header = false",
                 quoted(rows[first].cell(0))
             ));
         }
-        Top { rows: first + 1, header: Some(first) }
+        HeaderRows { rows: first + 1, header: Some(first) }
     }
 
     /// The column that `field` means, counted from 0.
-    fn column(&self, field: &str, rows: &[SampleRow], top: Top) -> Result<usize> {
+    fn column(&self, field: &str, rows: &[SampleRow], top: HeaderRows) -> Result<usize> {
         let header = top.header.and_then(|row| rows.get(row));
         let width = rows.iter().map(|row| row.cells.len()).max().unwrap_or(0);
         let by_name = || header.map(|header| header::column(header, field));
@@ -231,7 +239,7 @@ impl<'a> TextFile<'a> {
                 ),
             },
             None => match by_name() {
-                Some(Err(fault)) if self.format == Format::Lines => format!(
+                Some(Err(fault)) if self.format == RecordFormat::Lines => format!(
                     "{fault}. The file is read as lines; if it is a table or JSON, set `format`"
                 ),
                 Some(Err(fault)) if width == 1 => {
@@ -255,13 +263,16 @@ impl<'a> TextFile<'a> {
     ) -> Result<()> {
         let Some([first, second, ..]) = rows.get(top_rows..) else { return Ok(()) };
         let header = if top_rows == 0 { "true".into() } else { (top_rows + 1).to_string() };
-        for TextKey { place, rule } in keys.iter().filter(|key| !key.rule.lenient) {
-            let &Place::Column(column) = place else { continue };
-            let fits =
-                |row: &SampleRow| match Value::of_cell(row.cell(column).as_bytes(), &rule.kind) {
-                    Value::Text(text) => text.len() >= sample::MAX_CELL || rule.kind.admits(text),
-                    _ => true,
-                };
+        for TextKey { selector: place, rule } in keys.iter().filter(|key| !key.rule.invalid_as_null)
+        {
+            let &FieldSelector::Column(column) = place else { continue };
+            let fits = |row: &SampleRow| match FieldValue::of_cell(
+                row.cell(column).as_bytes(),
+                &rule.kind,
+            ) {
+                FieldValue::Text(text) => text.len() >= sample::MAX_CELL || rule.kind.admits(text),
+                _ => true,
+            };
             if !fits(first) && fits(second) {
                 let (value, label, kind) =
                     (quoted(first.cell(column)), &rule.label, rule.kind.name());
@@ -277,9 +288,9 @@ impl<'a> TextFile<'a> {
     }
 
     /// An error on the row at `index`.
-    fn fault(&self, index: usize, message: String) -> Error {
-        let line = self.framing.lines(&self.head.bytes[..self.leading(index).1]) as u64 + 1;
-        Fault::new(message).at(self.head.name, Position::Line(line))
+    fn fault(&self, index: usize, message: String) -> SortfsError {
+        let line = self.framing.count_lines(&self.head.bytes[..self.leading(index).1]) as u64 + 1;
+        RecordFault::new(message).at(self.head.name, FilePosition::Line(line))
     }
 
     /// How many of the first `wanted` rows are whole, and the offset after them.
@@ -293,74 +304,77 @@ impl<'a> TextFile<'a> {
     fn default_codec(&self) -> TextCodec {
         let mut framing = self.framing;
         if self.format.is_table() {
-            return TextCodec::new(framing, self.split, Order::Columns);
+            return TextCodec::new(framing, self.split, TextOrder::Columns);
         }
-        if framing.encoding == Encoding::Unmarked {
-            framing.encoding = Encoding::Utf8;
+        if framing.encoding == TextEncoding::Unmarked {
+            framing.encoding = TextEncoding::Utf8;
         }
         let has_cr =
             framing.line_end == LineEnd::CrLf || self.spec.unique && self.line_ends.crlf > 0;
-        let order =
-            if has_cr || framing.encoding != Encoding::Utf8 { Order::Line } else { Order::Bytes };
+        let order = if has_cr || framing.encoding != TextEncoding::Utf8 {
+            TextOrder::Line
+        } else {
+            TextOrder::Bytes
+        };
         TextCodec::new(framing, self.split, order)
     }
 
-    fn finish(self, rows: &[SampleRow], top: Top) -> Result<Detection> {
-        let Head { name, bytes, complete } = self.head;
+    fn finish(self, rows: &[SampleRow], top: HeaderRows) -> Result<LayoutDetection> {
+        let FileHead { name, bytes, is_whole_file: complete } = self.head;
         let codec = self.default_codec();
         let (mut top_rows, mut skip) = self.leading(top.rows);
-        let first_line = self.framing.lines(&bytes[..skip]) as u64;
+        let first_line = self.framing.count_lines(&bytes[..skip]) as u64;
         let mut end = Vec::new();
         if top_rows < top.rows && !complete {
-            return Ok(Detection::NeedMore);
+            return Ok(LayoutDetection::NeedsLongerHead);
         } else if top_rows < top.rows && skip < bytes.len() {
-            let at_rest = |fault: Fault| fault.at(name, Position::Line(first_line + 1));
-            end = codec.terminator(&bytes[skip..]).map_err(at_rest)?;
+            let at_rest = |fault: RecordFault| fault.at(name, FilePosition::Line(first_line + 1));
+            end = codec.missing_terminator(&bytes[skip..]).map_err(at_rest)?;
             (top_rows, skip) = (top_rows + 1, bytes.len());
         }
 
         let known = match self.format {
-            Format::Jsonl if !self.is_plain() => {
-                paths::collect(self.framing, &bytes[skip..], complete)
+            RecordFormat::Jsonl if !self.is_plain() => {
+                json_paths::collect(self.framing, &bytes[skip..], complete)
             }
             _ => Vec::new(),
         };
         let bind = |key: &KeySetting| {
             let place = match &key.field {
-                Field::Span(span) => Place::Span(*span),
-                Field::Named(path) if self.format == Format::Jsonl => {
-                    Place::Path(paths::resolve(path, &known))
+                KeyField::Span(span) => FieldSelector::Span(*span),
+                KeyField::Named(path) if self.format == RecordFormat::Jsonl => {
+                    FieldSelector::Path(json_paths::resolve(path, &known))
                 }
-                Field::Named(field) => Place::Column(self.column(field, rows, top)?),
+                KeyField::Named(field) => FieldSelector::Column(self.column(field, rows, top)?),
             };
-            Ok(TextKey { place, rule: key.rule.clone() })
+            Ok(TextKey { selector: place, rule: key.rule.clone() })
         };
         let keys = self.keys.iter().map(bind).collect::<Result<Vec<_>>>()?;
         self.check_first_record(rows, top_rows, &keys)?;
 
         let header = top.header.and_then(|row| rows.get(row));
         let columns = header.map(|row| row.cells[..row.extent()].to_vec());
-        let layout = Layout {
+        let layout = FileLayout {
             codec: Arc::new(codec),
-            skip,
-            top: [&bytes[..skip], &end].concat(),
+            records_offset: skip,
+            header_bytes: [&bytes[..skip], &end].concat(),
             detected: self.describe(top_rows, columns.as_deref()),
             warnings: self.warnings.clone(),
-            first_line,
-            telling: Vec::new(),
-            likeness: Arc::new(self.likeness(columns)),
+            header_lines: first_line,
+            deciding_records: Vec::new(),
+            compatibility: Arc::new(self.likeness(columns)),
         };
         if keys.is_empty() {
-            return Ok(Detection::Settled(layout));
+            return Ok(LayoutDetection::Complete(layout));
         }
         let custom = match self.delimiter().filter(|_| self.format.is_table()) {
             Some(delimiter) => {
-                Custom::of_table(delimiter, rows.get(top_rows..).unwrap_or_default())
+                DecimalConvention::of_table(delimiter, rows.get(top_rows..).unwrap_or_default())
             }
-            None => Custom::OF_PROGRAMS,
+            None => DecimalConvention::OF_PROGRAMS,
         };
         let Self { framing, split, .. } = self;
-        Draft { name: name.into(), layout, framing, split, keys, custom, paths: known }
+        DraftLayout { name: name.into(), layout, framing, split, keys, custom, paths: known }
             .examine(&bytes[skip..], complete)
     }
 
@@ -378,14 +392,14 @@ impl<'a> TextFile<'a> {
         facts.into_iter().filter_map(|(name, fact)| Some((name.into(), fact?))).collect()
     }
 
-    fn likeness(&self, columns: Option<Vec<String>>) -> Likeness {
+    fn likeness(&self, columns: Option<Vec<String>>) -> CompatibilityTraits {
         let encoding = self.framing.encoding;
         let unshown = self.sniffed.guessed && (self.is_plain() || self.head.bytes.is_ascii());
-        let orders: Vec<_> = self.keys.iter().map(|key| key.rule.order()).collect();
-        Likeness {
+        let orders: Vec<_> = self.keys.iter().map(|key| key.rule.order_identity()).collect();
+        CompatibilityTraits {
             format: self.format.name().into(),
-            encoding: (encoding != Encoding::Unmarked || !unshown).then(|| encoding.name()),
-            old_mac: self.framing.line_end == LineEnd::Cr,
+            encoding: (encoding != TextEncoding::Unmarked || !unshown).then(|| encoding.name()),
+            has_cr_line_ends: self.framing.line_end == LineEnd::Cr,
             delimiter: self.delimiter(),
             columns,
             order: format!("[{}]", orders.join(", ")),

@@ -1,30 +1,30 @@
 //! TOML and GNU options into a checked sort specification.
 //!
-//! A [`Manifest`] is one file, and says only what that file says. A [`Spec`] is all the manifests
+//! A [`Manifest`] is one file, and says only what that file says. A [`SortSpec`] is all the manifests
 //! that govern a view, laid over one another. What needs the input itself, such as whether a column
 //! exists, is checked later, by `layout`.
 
 mod keys;
-mod node;
 pub mod options;
-mod settings;
+mod parse;
 mod size;
 mod spec;
 #[cfg(test)]
 mod tests;
+mod value;
 
 use std::path::PathBuf;
 
-pub use keys::{Field, KeySetting, Marks};
+pub use keys::{KeyField, KeySetting, NumberMarks};
 pub use size::parse_size;
-pub use spec::Spec;
+pub use spec::SortSpec;
 
-use crate::error::{Error, Fault, Position};
-use crate::key::gnu::Ordering;
-use crate::record::{Encoding, Prefix};
+use crate::error::{FilePosition, RecordFault, SortfsError};
+use crate::key::gnu::GnuOrdering;
+use crate::record::{LengthPrefix, TextEncoding};
 
 /// The most bytes that a manifest may have.
-pub const MAX_MANIFEST: usize = 1 << 20;
+pub const MAX_MANIFEST_BYTES: usize = 1 << 20;
 
 /// The settings of one manifest. `None` leaves a setting to the manifests farther away.
 #[derive(Clone, Debug, Default)]
@@ -32,19 +32,19 @@ pub struct Manifest {
     /// Globs of the files that make the view. Never inherited.
     pub inputs: Option<Vec<String>>,
     pub stripes: Option<Vec<StripeSetting>>,
-    format: Option<(Format, Origin)>,
-    sorting: Option<Sorting>,
+    format: Option<(RecordFormat, SettingOrigin)>,
+    sorting: Option<OrderSetting>,
     unique: Option<bool>,
     limit: Option<u64>,
-    header: Option<Header>,
+    header: Option<HeaderSetting>,
     delimiter: Option<u8>,
     quote: Option<bool>,
-    encoding: Option<Encoding>,
-    marks: Marks,
+    encoding: Option<TextEncoding>,
+    marks: NumberMarks,
     lenient: Option<bool>,
     nulls_first: Option<bool>,
     record_size: Option<usize>,
-    prefix: Option<Prefix>,
+    prefix: Option<LengthPrefix>,
     block_size: Option<usize>,
     /// `Some(None)` is `"auto"`, which overrides a farther manifest.
     compress: Option<Option<bool>>,
@@ -52,18 +52,18 @@ pub struct Manifest {
 
 impl Manifest {
     /// Reads a manifest for a sort with no mount, whose caller names the files.
-    pub fn parse_unmounted(file: &str, text: &[u8]) -> Result<Self, Error> {
+    pub fn parse_unmounted(file: &str, text: &[u8]) -> Result<Self, SortfsError> {
         let manifest = Self::parse(file, text)?;
         if manifest.inputs.is_some() {
             let message = "`inputs` works only in a mount; remove it, and name the files to sort";
-            return Err(Fault::new(message).at(file, Position::Whole));
+            return Err(RecordFault::new(message).at(file, FilePosition::Whole));
         }
         Ok(manifest)
     }
 
     /// The manifest that holds only these `options`.
-    pub fn from_ordering(ordering: Ordering) -> Self {
-        Self { sorting: Some(Sorting::Options(ordering)), ..Self::default() }
+    pub fn from_ordering(ordering: GnuOrdering) -> Self {
+        Self { sorting: Some(OrderSetting::Options(ordering)), ..Self::default() }
     }
 }
 
@@ -78,7 +78,7 @@ pub struct StripeSetting {
 
 /// What a file's records are.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Format {
+pub enum RecordFormat {
     Lines,
     Csv,
     Tsv,
@@ -87,7 +87,7 @@ pub enum Format {
     Prefixed,
 }
 
-impl Format {
+impl RecordFormat {
     const ALL: [Self; 6] =
         [Self::Lines, Self::Csv, Self::Tsv, Self::Jsonl, Self::Fixed, Self::Prefixed];
 
@@ -116,15 +116,15 @@ impl Format {
 
 /// `keys` or `options`, which replace each other.
 #[derive(Clone, Debug)]
-pub enum Sorting {
+pub enum OrderSetting {
     /// With none, the format's own order.
     Keys(Vec<KeySetting>),
-    Options(Ordering),
+    Options(GnuOrdering),
 }
 
 /// The `header` setting.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Header {
+pub enum HeaderSetting {
     /// One row of names, after any title rows.
     Present,
     /// Exactly so many rows.
@@ -133,13 +133,13 @@ pub enum Header {
 
 /// Where a setting was written, for faults that show only beside other settings or an input.
 #[derive(Clone, Debug)]
-struct Origin {
+struct SettingOrigin {
     file: String,
     line: u64,
 }
 
-impl Origin {
-    fn error(&self, message: impl Into<String>) -> Error {
-        Fault::new(message).at(&self.file, Position::Line(self.line))
+impl SettingOrigin {
+    fn error(&self, message: impl Into<String>) -> SortfsError {
+        RecordFault::new(message).at(&self.file, FilePosition::Line(self.line))
     }
 }

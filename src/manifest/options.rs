@@ -9,7 +9,7 @@ use std::os::unix::ffi::OsStrExt;
 use clap::error::{ContextKind, ErrorKind};
 use clap::{Args, Parser, ValueEnum};
 
-use crate::key::gnu::{Bound, Keep, Key, Kind, Ordering};
+use crate::key::gnu::{ByteFilter, GnuKey, GnuKeyType, GnuOrdering, KeyPosition};
 
 const MOST_KEYS: usize = 64;
 
@@ -55,7 +55,7 @@ pub struct OrderingArgs {
     version_sort: bool,
     /// Name the comparison in a word
     #[arg(long, value_name = "WORD")]
-    sort: Vec<Word>,
+    sort: Vec<SortWord>,
     /// Reverse the order
     #[arg(short, long)]
     reverse: bool,
@@ -73,7 +73,7 @@ pub struct OrderingArgs {
 /// An argument of `--sort`. The value of each is its flag.
 #[derive(Clone, Copy, Debug, PartialEq, ValueEnum)]
 #[repr(u8)]
-enum Word {
+enum SortWord {
     GeneralNumeric = b'g',
     HumanNumeric = b'h',
     Month = b'M',
@@ -85,20 +85,24 @@ enum Word {
 #[derive(Parser)]
 #[command(no_binary_name = true, disable_help_flag = true)]
 #[command(args_override_self = true, infer_long_args = true)]
-struct Options {
+struct ManifestOptions {
     #[command(flatten)]
     ordering: OrderingArgs,
 }
 
 /// The ordering that `text` gives, split into words as a shell would.
-pub fn parse(text: &str) -> Result<Ordering, String> {
+pub fn parse(text: &str) -> Result<GnuOrdering, String> {
     let words = shlex::split(text).ok_or("a quote is never closed, or a backslash comes last")?;
-    let options = Options::try_parse_from(respell(words.into_iter().map(OsString::from)));
+    let options = ManifestOptions::try_parse_from(protect_equals_separator(
+        words.into_iter().map(OsString::from),
+    ));
     options.map_err(|error| explain(&error))?.ordering.ordering()
 }
 
 /// Rewrites `-t=` as `-t==`, since `clap` drops an equals sign after a short option.
-pub fn respell(words: impl IntoIterator<Item = OsString>) -> impl Iterator<Item = OsString> {
+pub fn protect_equals_separator(
+    words: impl IntoIterator<Item = OsString>,
+) -> impl Iterator<Item = OsString> {
     let mut operands = false;
     words.into_iter().map(move |mut word| {
         operands |= word == "--";
@@ -131,7 +135,7 @@ fn explain(error: &clap::Error) -> String {
 
 impl OrderingArgs {
     /// The ordering that these options give, or what is wrong with them.
-    pub fn ordering(&self) -> Result<Ordering, String> {
+    pub fn ordering(&self) -> Result<GnuOrdering, String> {
         if self.key.len() > MOST_KEYS {
             return Err(format!("there are {} keys, and the limit is {MOST_KEYS}", self.key.len()));
         }
@@ -144,7 +148,7 @@ impl OrderingArgs {
         if keys.is_empty() && global.contains(|flag| flag != 'r') {
             keys.push(parse_key("1", &global)?);
         }
-        Ok(Ordering {
+        Ok(GnuOrdering {
             keys,
             separator: self.separator()?,
             reverse: self.reverse,
@@ -193,13 +197,13 @@ impl OrderingArgs {
 }
 
 /// One side of the comma in a key's definition.
-struct Position<'a> {
+struct KeyDefinitionPosition<'a> {
     field: usize,
     character: Option<usize>,
     flags: &'a str,
 }
 
-impl<'a> Position<'a> {
+impl<'a> KeyDefinitionPosition<'a> {
     fn parse(text: &'a str) -> Result<Self, String> {
         let (field, rest) = count(text).ok_or("a field number is missing, as in -k2,2n")?;
         let field = field.checked_sub(1).ok_or("fields are counted from 1")?;
@@ -223,10 +227,12 @@ fn count(text: &str) -> Option<(usize, &str)> {
     (!digits.is_empty()).then(|| (digits.parse().unwrap_or(usize::MAX), rest))
 }
 
-fn parse_key(definition: &str, global_flags: &str) -> Result<Key, String> {
+fn parse_key(definition: &str, global_flags: &str) -> Result<GnuKey, String> {
     let (start, end) = match definition.split_once(',') {
-        Some((start, end)) => (Position::parse(start)?, Some(Position::parse(end)?)),
-        None => (Position::parse(definition)?, None),
+        Some((start, end)) => {
+            (KeyDefinitionPosition::parse(start)?, Some(KeyDefinitionPosition::parse(end)?))
+        }
+        None => (KeyDefinitionPosition::parse(definition)?, None),
     };
     let (start_flags, end_flags) = match (start.flags, end.as_ref().map_or("", |end| end.flags)) {
         ("", "") => (global_flags, global_flags),
@@ -235,27 +241,27 @@ fn parse_key(definition: &str, global_flags: &str) -> Result<Key, String> {
     let has = |flag: char| start_flags.contains(flag) || end_flags.contains(flag);
     let offset = start.character.unwrap_or(1).checked_sub(1);
     let offset = offset.ok_or("characters are counted from 1")?;
-    Ok(Key {
-        start: Bound { field: start.field, offset, skip_blanks: start_flags.contains('b') },
-        end: end.map(|end| Bound {
+    Ok(GnuKey {
+        start: KeyPosition { field: start.field, offset, skip_blanks: start_flags.contains('b') },
+        end: end.map(|end| KeyPosition {
             field: end.field,
             offset: end.character.unwrap_or(0),
             skip_blanks: end_flags.contains('b'),
         }),
         kind: kind(has)?,
         keep: match (has('d'), has('i')) {
-            (true, _) => Keep::Dictionary,
-            (false, true) => Keep::Printable,
-            (false, false) => Keep::All,
+            (true, _) => ByteFilter::Dictionary,
+            (false, true) => ByteFilter::Printable,
+            (false, false) => ByteFilter::All,
         },
-        fold: has('f'),
+        fold_case: has('f'),
         reverse: has('r'),
     })
 }
 
 /// The comparison that a key's flags choose. Those on text combine, and `R` wins over `V`.
-fn kind(has: impl Fn(char) -> bool) -> Result<Kind, String> {
-    use Kind::{General, Human, Month, Numeric, Random, Text, Version};
+fn kind(has: impl Fn(char) -> bool) -> Result<GnuKeyType, String> {
+    use GnuKeyType::{General, Human, Month, Numeric, Random, Text, Version};
     let families = ["g", "h", "M", "n", "diRV"];
     let mut chosen = families.iter().filter_map(|family| family.chars().find(|&flag| has(flag)));
     if let (Some(one), Some(other)) = (chosen.next(), chosen.next()) {

@@ -4,18 +4,18 @@ use proptest::prelude::*;
 
 use super::*;
 use crate::error::Result;
-use crate::record::Mark;
+use crate::record::DecimalMark;
 
-fn resolve(texts: &[&str]) -> Result<Spec> {
+fn resolve(texts: &[&str]) -> Result<SortSpec> {
     let parse = |text: &&str| Manifest::parse("m.toml", text.as_bytes());
     let manifests = texts.iter().map(parse).collect::<Result<Vec<_>>>()?;
-    Spec::resolve(&manifests.iter().collect::<Vec<_>>())
+    SortSpec::resolve(&manifests.iter().collect::<Vec<_>>())
 }
 
 fn keys(texts: &[&str]) -> Vec<KeySetting> {
-    match resolve(texts).unwrap().sorting {
-        Sorting::Keys(keys) => keys,
-        Sorting::Options(_) => panic!("options won"),
+    match resolve(texts).unwrap().order {
+        OrderSetting::Keys(keys) => keys,
+        OrderSetting::Options(_) => panic!("options won"),
     }
 }
 
@@ -77,7 +77,7 @@ fn limits_are_named() {
     let stripes = |count| (0..count).map(|n| format!("[[stripe]]\npath = '/{n}'\n")).collect();
     let comment = |count| "#".repeat(count);
     let cases: [(&dyn Fn(usize) -> String, _, _); 3] =
-        [(&keys, 64, "64"), (&stripes, 256, "256"), (&comment, MAX_MANIFEST, "1 MiB")];
+        [(&keys, 64, "64"), (&stripes, 256, "256"), (&comment, MAX_MANIFEST_BYTES, "1 MiB")];
     for (text, most, limit) in cases {
         resolve(&[&text(most)]).unwrap();
         let message = resolve(&[&text(most + 1)]).unwrap_err().to_string();
@@ -115,7 +115,7 @@ fn the_nearest_manifest_wins_setting_by_setting() {
 
     let key =
         &keys(&["keys = ['a:number']\ndecimal = '.'", "thousands = '.'\ninvalid = 'last'"])[0];
-    assert_eq!((key.marks.decimal(), key.rule.lenient), (Some(Mark::Comma), true));
+    assert_eq!((key.marks.decimal(), key.rule.invalid_as_null), (Some(DecimalMark::Comma), true));
 }
 
 #[test]
@@ -124,7 +124,7 @@ fn keys_and_options_replace_each_other() {
     assert!(!resolve(&["options = '-u'", "keys = 'a'"]).unwrap().unique);
     let spec =
         resolve(&["keys = ['a']\nformat = 'csv'\nunique = false", "options = '-u'"]).unwrap();
-    assert!(matches!(spec.sorting, Sorting::Options(_)) && spec.unique && spec.format.is_none());
+    assert!(matches!(spec.order, OrderSetting::Options(_)) && spec.unique && spec.format.is_none());
     assert!(!resolve(&["options = '-u'", "unique = false"]).unwrap().unique);
     resolve(&["options = '-n'", "format = 'csv'"]).unwrap_err();
 }
@@ -133,8 +133,10 @@ fn keys_and_options_replace_each_other() {
 fn short_keys_are_read_from_the_right() {
     let read =
         keys(&["keys = ['a b', 'a:desc', 'a:b:Number:DESC', 'date:date', 'desc', 'a:desc:ip']"]);
-    let read: Vec<_> =
-        read.iter().map(|key| format!("{} {}", key.rule.label, key.rule.order())).collect();
+    let read: Vec<_> = read
+        .iter()
+        .map(|key| format!("{} {}", key.rule.label, key.rule.order_identity()))
+        .collect();
     let expected = [
         "\"a b\" text",
         "\"a\" text:desc",

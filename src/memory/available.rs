@@ -11,21 +11,21 @@ pub fn default_budget() -> u64 {
 }
 
 /// The names that one version of control groups gives to its files.
-struct Version {
+struct CgroupFiles {
     mount: &'static str,
     limits: &'static [&'static str],
     usage: &'static str,
     reclaimable: [&'static str; 2],
 }
 
-const V1: Version = Version {
+const V1: CgroupFiles = CgroupFiles {
     mount: "sys/fs/cgroup/memory",
     limits: &["memory.limit_in_bytes"],
     usage: "memory.usage_in_bytes",
     reclaimable: ["total_inactive_file", "total_active_file"],
 };
 
-const V2: Version = Version {
+const V2: CgroupFiles = CgroupFiles {
     mount: "sys/fs/cgroup",
     limits: &["memory.max", "memory.high"],
     usage: "memory.current",
@@ -49,7 +49,7 @@ fn available(root: &Path) -> Option<u64> {
     rooms.chain(machine).min()
 }
 
-fn room(group: &Path, version: &Version) -> Option<u64> {
+fn room(group: &Path, version: &CgroupFiles) -> Option<u64> {
     let number = |name: &str| fs::read_to_string(group.join(name)).ok()?.trim().parse::<u64>().ok();
     let limit = version.limits.iter().filter_map(|name| number(name)).min()?;
     let stat = group.join("memory.stat");

@@ -18,7 +18,7 @@ const STANDSTILL: Duration = Duration::from_secs(20);
 
 /// The two kinds of work.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Share {
+pub enum LeaseKind {
     /// Forming and storing segments.
     Writing,
     /// Merging views and restoring inputs.
@@ -26,22 +26,22 @@ pub enum Share {
 }
 
 /// Something that keeps a lease between requests.
-pub trait Holder: Send + Sync {
+pub trait LeaseHolder: Send + Sync {
     /// Others wait: give the lease back if it is idle or has had its turn. Must not wait for a
     /// lease, nor for a lock that may be held by one who does.
     fn yield_memory(self: Arc<Self>);
 }
 
 /// The leases on one budget.
-pub struct Leases {
+pub struct LeaseManager {
     capacity: usize,
-    state: Mutex<State>,
+    state: Mutex<LeaseLedger>,
     changed: Condvar,
 }
 
 #[derive(Default)]
-struct State {
-    shares: [Account; 2],
+struct LeaseLedger {
+    shares: [LeaseAccount; 2],
     /// What the first waiting reader needs, which writers leave alone.
     claimed: usize,
     tickets: u64,
@@ -49,30 +49,34 @@ struct State {
 }
 
 #[derive(Default)]
-struct Account {
+struct LeaseAccount {
     bytes: usize,
     count: usize,
     waiting: VecDeque<u64>,
-    holders: Vec<Weak<dyn Holder>>,
+    holders: Vec<Weak<dyn LeaseHolder>>,
 }
 
-impl Leases {
+impl LeaseManager {
     /// Leases that add up to `capacity`.
     pub fn new(capacity: usize) -> Arc<Self> {
         Arc::new(Self { capacity, state: Mutex::default(), changed: Condvar::new() })
     }
 
     /// The most that the leases of one share add up to.
-    pub fn capacity(&self, share: Share) -> usize {
+    pub fn capacity(&self, share: LeaseKind) -> usize {
         match share {
-            Share::Writing => self.capacity,
-            Share::Reading => self.capacity / 4 * 3,
+            LeaseKind::Writing => self.capacity,
+            LeaseKind::Reading => self.capacity / 4 * 3,
         }
     }
 
     /// Waits for a lease. `size` chooses its bytes, from the room that the other share leaves to
     /// this one and the number of leases held or awaited in it, this one included.
-    pub fn take(self: &Arc<Self>, share: Share, size: impl Fn(usize, usize) -> usize) -> Lease {
+    pub fn take(
+        self: &Arc<Self>,
+        share: LeaseKind,
+        size: impl Fn(usize, usize) -> usize,
+    ) -> MemoryLease {
         let mut state = self.state.lock();
         state.tickets += 1;
         let ticket = state.tickets;
@@ -87,7 +91,7 @@ impl Leases {
                 continue;
             }
             // Writers make way for a reader, so it is sized as if they had done so.
-            let offered = if share == Share::Reading { self.capacity(share) } else { room };
+            let offered = if share == LeaseKind::Reading { self.capacity(share) } else { room };
             let bytes = size(offered, account.count + account.waiting.len());
             let bytes = bytes.min(self.capacity(share));
             if state.returns != last_return.0 {
@@ -97,18 +101,18 @@ impl Leases {
             if account.bytes + bytes <= room || stuck {
                 break bytes;
             }
-            if share == Share::Reading {
+            if share == LeaseKind::Reading {
                 state.claimed = bytes;
             }
             if asked.elapsed() >= ASK_EVERY {
-                let others_too = share == Share::Reading || bytes > room;
+                let others_too = share == LeaseKind::Reading || bytes > room;
                 Self::ask_holders(&mut state, share, others_too);
                 asked = Instant::now();
             } else {
                 self.changed.wait_for(&mut state, ASK_EVERY);
             }
         };
-        if share == Share::Reading {
+        if share == LeaseKind::Reading {
             state.claimed = 0;
         }
         let account = &mut state.shares[share as usize];
@@ -116,30 +120,32 @@ impl Leases {
         account.bytes += bytes;
         account.count += 1;
         self.changed.notify_all();
-        Lease { leases: self.clone(), share, bytes }
+        MemoryLease { leases: self.clone(), share, bytes }
     }
 
     /// Lets waiters ask `holder` for its lease.
-    pub fn register(&self, share: Share, holder: Weak<dyn Holder>) {
+    pub fn register(&self, share: LeaseKind, holder: Weak<dyn LeaseHolder>) {
         self.state.lock().shares[share as usize].holders.push(holder);
     }
 
     /// Ends a registration.
-    pub fn unregister(&self, share: Share, holder: &dyn Holder) {
+    pub fn unregister(&self, share: LeaseKind, holder: &dyn LeaseHolder) {
         let holders = &mut self.state.lock().shares[share as usize].holders;
         holders.retain(|other| !std::ptr::addr_eq(other.as_ptr(), holder));
     }
 
-    fn room(&self, state: &State, share: Share) -> usize {
+    fn room(&self, state: &LeaseLedger, share: LeaseKind) -> usize {
         let [writing, reading] = &state.shares;
         let taken = match share {
-            Share::Writing => (reading.bytes + state.claimed).min(self.capacity(Share::Reading)),
-            Share::Reading => writing.bytes,
+            LeaseKind::Writing => {
+                (reading.bytes + state.claimed).min(self.capacity(LeaseKind::Reading))
+            }
+            LeaseKind::Reading => writing.bytes,
         };
         self.capacity.saturating_sub(taken).min(self.capacity(share))
     }
 
-    fn ask_holders(state: &mut MutexGuard<State>, share: Share, others_too: bool) {
+    fn ask_holders(state: &mut MutexGuard<LeaseLedger>, share: LeaseKind, others_too: bool) {
         let accounts = state.shares.iter().enumerate();
         let asked = accounts.filter(|(index, _)| others_too || *index == share as usize);
         let holders: Vec<_> = asked.flat_map(|(_, account)| account.holders.clone()).collect();
@@ -150,13 +156,13 @@ impl Leases {
 }
 
 /// The right to use some of the budget, until dropped.
-pub struct Lease {
-    leases: Arc<Leases>,
-    share: Share,
+pub struct MemoryLease {
+    leases: Arc<LeaseManager>,
+    share: LeaseKind,
     bytes: usize,
 }
 
-impl Lease {
+impl MemoryLease {
     /// Its size.
     pub fn bytes(&self) -> usize {
         self.bytes
@@ -173,7 +179,7 @@ impl Lease {
     }
 }
 
-impl Drop for Lease {
+impl Drop for MemoryLease {
     fn drop(&mut self) {
         self.leases.state.lock().shares[self.share as usize].count -= 1;
         self.shrink(0);
@@ -184,7 +190,7 @@ impl Drop for Lease {
 mod tests {
     use super::*;
 
-    impl Holder for Mutex<Option<Lease>> {
+    impl LeaseHolder for Mutex<Option<MemoryLease>> {
         fn yield_memory(self: Arc<Self>) {
             self.lock().take();
         }
@@ -192,18 +198,18 @@ mod tests {
 
     #[test]
     fn readers_leave_room_for_a_writer() {
-        let leases = Leases::new(400);
-        let reader = leases.take(Share::Reading, |_, _| 1000);
-        let writer = leases.take(Share::Writing, |room, _| room);
+        let leases = LeaseManager::new(400);
+        let reader = leases.take(LeaseKind::Reading, |_, _| 1000);
+        let writer = leases.take(LeaseKind::Writing, |room, _| room);
         assert_eq!((reader.bytes(), writer.bytes()), (300, 100));
     }
 
     #[test]
     fn a_waiter_gets_the_lease_of_an_idle_holder() {
-        let leases = Leases::new(400);
-        let idle = Arc::new(Mutex::new(Some(leases.take(Share::Writing, |room, _| room))));
-        leases.register(Share::Writing, Arc::downgrade(&idle) as _);
-        assert_eq!(leases.take(Share::Reading, |_, _| 200).bytes(), 200);
+        let leases = LeaseManager::new(400);
+        let idle = Arc::new(Mutex::new(Some(leases.take(LeaseKind::Writing, |room, _| room))));
+        leases.register(LeaseKind::Writing, Arc::downgrade(&idle) as _);
+        assert_eq!(leases.take(LeaseKind::Reading, |_, _| 200).bytes(), 200);
         assert!(idle.lock().is_none());
     }
 }

@@ -12,33 +12,33 @@ mod pool;
 use std::sync::Arc;
 
 pub use available::default_budget;
-pub use lease::{Holder, Lease, Leases, Share};
+pub use lease::{LeaseHolder, LeaseKind, LeaseManager, MemoryLease};
 #[cfg(feature = "cluster")]
-pub use pool::SLACK;
-pub use pool::{Buffer, Cached, Evict, Pool, rounded};
+pub use pool::BUFFER_SLACK;
+pub use pool::{BufferPool, CachedValue, Evictable, PooledBuffer, buffer_length_for};
 
-use crate::error::{Error, Result};
+use crate::error::{Result, SortfsError};
 
 /// The smallest budget.
 pub const MIN_BUDGET: u64 = 16 << 20;
 
 /// A budget, with its leases and its buffers.
-pub struct Budget {
+pub struct MemoryBudget {
     bytes: usize,
     /// Admits work.
-    pub leases: Arc<Leases>,
+    pub leases: Arc<LeaseManager>,
     /// Admits the reading back of inputs. It is apart from `leases` because a re-sort reads back
     /// while it holds one of those.
-    pub restoring: Arc<Leases>,
+    pub read_back_leases: Arc<LeaseManager>,
     /// Hands out memory.
-    pub pool: Arc<Pool>,
+    pub pool: Arc<BufferPool>,
 }
 
-impl Budget {
+impl MemoryBudget {
     /// A budget of `bytes`.
     pub fn new(bytes: u64) -> Result<Self> {
         if bytes < MIN_BUDGET {
-            return Err(Error::Invalid(format!(
+            return Err(SortfsError::Invalid(format!(
                 "a memory budget of {bytes} bytes is under the limit of 16M; give at least 16M"
             )));
         }
@@ -48,8 +48,9 @@ impl Budget {
     /// A budget of any size. Tests use tiny ones, to spill on little data.
     pub fn unchecked(bytes: usize) -> Self {
         // A sixteenth is left for run indexes. The rest of the gap covers rounding buffers up.
-        let (leases, restoring) = (Leases::new(bytes / 16 * 13), Leases::new(bytes / 10));
-        Self { bytes, leases, restoring, pool: Pool::new(bytes / 16 * 15) }
+        let (leases, restoring) =
+            (LeaseManager::new(bytes / 16 * 13), LeaseManager::new(bytes / 10));
+        Self { bytes, leases, read_back_leases: restoring, pool: BufferPool::new(bytes / 16 * 15) }
     }
 
     /// The whole budget.

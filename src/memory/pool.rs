@@ -17,7 +17,7 @@ use crate::sys::storage::PAGE;
 
 /// Every buffer is at least this much longer than was asked, so that a key can be loaded, and a
 /// record copied, in whole words that reach past its end.
-pub const SLACK: usize = 128;
+pub const BUFFER_SLACK: usize = 128;
 
 const HUGE_PAGE: usize = 2 << 20;
 
@@ -31,33 +31,33 @@ const OUTSIDE_ALLOWANCE: usize = 20 << 20;
 const MOST_CACHED: usize = 8192;
 
 /// Something that holds buffers it can do without.
-pub trait Evict: Send + Sync {
+pub trait Evictable: Send + Sync {
     /// Lets go of them.
     fn evict(&self);
 }
 
 /// Hands out buffers, and keeps their sum under a limit.
-pub struct Pool {
+pub struct BufferPool {
     limit: usize,
-    state: Mutex<State>,
+    state: Mutex<PoolState>,
 }
 
 #[derive(Default)]
-struct State {
+struct PoolState {
     mapped: usize,
     /// What the rest of the process takes beyond its allowance, and so from the cache.
     crowding: usize,
     free_bytes: usize,
     /// By length, with the latest to come back, whose lines may still be cached, last.
-    free: BTreeMap<usize, VecDeque<(Instant, Pages)>>,
+    free: BTreeMap<usize, VecDeque<(Instant, PageMapping)>>,
     /// Oldest first: what has a copy on disk, and what must be written when it goes.
-    clean: VecDeque<Weak<dyn Evict>>,
-    dirty: VecDeque<Weak<dyn Evict>>,
+    clean: VecDeque<Weak<dyn Evictable>>,
+    dirty: VecDeque<Weak<dyn Evictable>>,
     evictions: u64,
 }
 
-impl State {
-    fn reuse(&mut self, length: usize) -> Option<Pages> {
+impl PoolState {
+    fn reuse(&mut self, length: usize) -> Option<PageMapping> {
         let mut fitting = self.free.range_mut(length..=length + length / 4);
         let (_, pages) = fitting.find_map(|(_, list)| list.pop_back())?;
         self.free_bytes -= pages.length;
@@ -65,7 +65,7 @@ impl State {
     }
 
     /// Gives up the free buffer that has waited longest, if it came back before `before`.
-    fn discard(&mut self, before: Instant) -> Option<Pages> {
+    fn discard(&mut self, before: Instant) -> Option<PageMapping> {
         let lists = self.free.values_mut().filter(|list| !list.is_empty());
         let oldest = lists.min_by_key(|list| list[0].0)?;
         let (_, pages) = oldest.pop_front_if(|(since, _)| *since <= before)?;
@@ -75,15 +75,15 @@ impl State {
     }
 }
 
-impl Pool {
+impl BufferPool {
     pub(super) fn new(limit: usize) -> Arc<Self> {
         Arc::new(Self { limit, state: Mutex::default() })
     }
 
-    /// A buffer of at least `bytes` plus [`SLACK`], with unspecified contents. It never waits for
+    /// A buffer of at least `bytes` plus [`BUFFER_SLACK`], with unspecified contents. It never waits for
     /// other work: the caller's lease has made sure that evicting the cache gives enough.
-    pub fn buffer(self: &Arc<Self>, bytes: usize) -> Buffer {
-        let length = rounded(bytes);
+    pub fn buffer(self: &Arc<Self>, bytes: usize) -> PooledBuffer {
+        let length = buffer_length_for(bytes);
         let pages = loop {
             let mut state = self.state.lock();
             if let Some(pages) = state.reuse(length) {
@@ -94,13 +94,13 @@ impl Pool {
             }
             state.mapped += length;
             drop(state);
-            break Pages::map(length);
+            break PageMapping::map(length);
         };
-        Buffer { pages: Some(pages), pool: self.clone() }
+        PooledBuffer { pages: Some(pages), pool: self.clone() }
     }
 
     /// Offers `item` for eviction. Those that are `dirty` go last.
-    pub fn cache(&self, item: Weak<dyn Evict>, dirty: bool) {
+    pub fn cache(&self, item: Weak<dyn Evictable>, dirty: bool) {
         let mut state = self.state.lock();
         let queue = if dirty { &mut state.dirty } else { &mut state.clean };
         queue.push_back(item);
@@ -122,7 +122,7 @@ impl Pool {
 
     /// Makes the cache give way to whatever else the process holds: run indexes, and the tree.
     /// Those are many small things, which are cheaper to weigh together than to count.
-    pub fn make_way(&self) {
+    pub fn shrink_to_resident_memory(&self) {
         let Some(resident) = process::resident_memory() else { return };
         let mut state = self.state.lock();
         state.crowding = resident.saturating_sub(state.mapped + OUTSIDE_ALLOWANCE).min(self.limit);
@@ -131,7 +131,7 @@ impl Pool {
     }
 
     /// If `length` more bytes would pass the limit, frees or evicts one thing. Says whether it did.
-    fn relieve(&self, state: &mut MutexGuard<State>, length: usize) -> bool {
+    fn relieve(&self, state: &mut MutexGuard<PoolState>, length: usize) -> bool {
         if state.mapped + state.crowding + length <= self.limit {
             return false;
         }
@@ -169,18 +169,18 @@ impl Pool {
 }
 
 /// The length of a new buffer for `bytes`: one of eight sizes in each doubling.
-pub fn rounded(bytes: usize) -> usize {
-    let bytes = bytes + SLACK;
+pub fn buffer_length_for(bytes: usize) -> usize {
+    let bytes = bytes + BUFFER_SLACK;
     bytes.next_multiple_of((bytes.next_power_of_two() / 16).max(PAGE))
 }
 
-struct Pages {
+struct PageMapping {
     map: MmapMut,
     start: usize,
     length: usize,
 }
 
-impl Pages {
+impl PageMapping {
     fn map(length: usize) -> Self {
         let padding = if length >= HUGE_PAGE { HUGE_PAGE } else { 0 };
         let colour = if length >= COLOURED { next_colour() } else { 0 };
@@ -206,12 +206,12 @@ fn next_colour() -> usize {
 }
 
 /// Page-aligned memory that goes back to its pool when dropped.
-pub struct Buffer {
-    pages: Option<Pages>,
-    pool: Arc<Pool>,
+pub struct PooledBuffer {
+    pages: Option<PageMapping>,
+    pool: Arc<BufferPool>,
 }
 
-impl Buffer {
+impl PooledBuffer {
     /// The contents as numbers.
     pub fn words<T: bytemuck::Pod>(&self) -> &[T] {
         bytemuck::cast_slice(self)
@@ -222,9 +222,9 @@ impl Buffer {
         bytemuck::cast_slice_mut(self)
     }
 
-    /// Makes room for `bytes` plus [`SLACK`], and keeps the first `used`.
+    /// Makes room for `bytes` plus [`BUFFER_SLACK`], and keeps the first `used`.
     pub fn reserve(&mut self, bytes: usize, used: usize) {
-        if bytes + SLACK > self.len() {
+        if bytes + BUFFER_SLACK > self.len() {
             let mut larger = self.pool.buffer(bytes.max(self.len() / 2 * 3));
             larger[..used].copy_from_slice(&self[..used]);
             *self = larger;
@@ -232,7 +232,7 @@ impl Buffer {
     }
 }
 
-impl Deref for Buffer {
+impl Deref for PooledBuffer {
     type Target = [u8];
 
     fn deref(&self) -> &[u8] {
@@ -240,13 +240,13 @@ impl Deref for Buffer {
     }
 }
 
-impl DerefMut for Buffer {
+impl DerefMut for PooledBuffer {
     fn deref_mut(&mut self) -> &mut [u8] {
         self.pages.as_mut().map_or(&mut [], |pages| &mut pages.map[pages.start..][..pages.length])
     }
 }
 
-impl Drop for Buffer {
+impl Drop for PooledBuffer {
     fn drop(&mut self) {
         let Some(pages) = self.pages.take() else { return };
         let mut state = self.pool.state.lock();
@@ -260,9 +260,9 @@ impl Drop for Buffer {
 }
 
 /// A value that is in memory until it is evicted.
-pub struct Cached<T>(Mutex<Option<Arc<T>>>);
+pub struct CachedValue<T>(Mutex<Option<Arc<T>>>);
 
-impl<T> Cached<T> {
+impl<T> CachedValue<T> {
     /// A cache that holds `value`.
     pub fn new(value: Option<Arc<T>>) -> Self {
         Self(Mutex::new(value))
@@ -274,7 +274,7 @@ impl<T> Cached<T> {
     }
 }
 
-impl<T: Send + Sync> Evict for Cached<T> {
+impl<T: Send + Sync> Evictable for CachedValue<T> {
     fn evict(&self) {
         let Some(value) = self.0.lock().take() else { return };
         // Its users finish within moments. Not to wait would evict more than is needed.
@@ -291,9 +291,9 @@ mod tests {
 
     #[test]
     fn the_cache_gives_way_oldest_first_and_dirty_last() {
-        let pool = Pool::new(1 << 20);
+        let pool = BufferPool::new(1 << 20);
         let items = [true, false, false].map(|dirty| {
-            let item = Arc::new(Cached::new(Some(Arc::new(pool.buffer(300_000)))));
+            let item = Arc::new(CachedValue::new(Some(Arc::new(pool.buffer(300_000)))));
             pool.cache(Arc::downgrade(&item) as _, dirty);
             item
         });
@@ -304,7 +304,7 @@ mod tests {
 
     #[test]
     fn free_buffers_are_reused_and_then_trimmed() {
-        let pool = Pool::new(1 << 30);
+        let pool = BufferPool::new(1 << 30);
         let address = pool.buffer(3 << 20).as_ptr();
         assert_eq!(pool.buffer(3 << 20).as_ptr(), address);
         pool.trim(Duration::ZERO);

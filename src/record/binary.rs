@@ -3,32 +3,32 @@
 //! A length comes from the file and may be anything, so it is compared with what is there and
 //! never used to allocate. Offsets of keys count from the end of the prefix.
 
-use super::{Codec, KeyPlace, Kind, Rule, Span, Value};
-use crate::error::Fault;
-use crate::key::binary::{Binary, Endian};
+use super::{ByteRange, FieldValue, KeyLocation, KeyRule, KeyType, RecordCodec};
+use crate::error::RecordFault;
+use crate::key::binary::{BinaryType, ByteOrder};
 
 /// The unsigned integer before a record that counts the bytes after it.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Prefix {
+pub struct LengthPrefix {
     width: usize,
-    endian: Endian,
+    endian: ByteOrder,
 }
 
-impl Prefix {
+impl LengthPrefix {
     /// The name of every prefix in a manifest.
     pub const NAMES: &[&str] = &["u8", "u16le", "u16be", "u32le", "u32be", "u64le", "u64be"];
 
     /// The prefix that has one of the [`NAMES`](Self::NAMES).
     pub fn from_name(name: &str) -> Option<Self> {
-        match Binary::from_name(name)? {
-            Binary::Unsigned(width, endian) => Some(Self { width: width.into(), endian }),
+        match BinaryType::from_name(name)? {
+            BinaryType::Unsigned(width, endian) => Some(Self { width: width.into(), endian }),
             _ => None,
         }
     }
 
     /// The name in a manifest.
     pub fn name(self) -> &'static str {
-        Kind::Binary(Binary::Unsigned(self.width as u8, self.endian)).name()
+        KeyType::Binary(BinaryType::Unsigned(self.width as u8, self.endian)).name()
     }
 
     #[inline]
@@ -36,8 +36,8 @@ impl Prefix {
         let bytes = data.get(..self.width)?.iter();
         let push = |length: u64, &byte: &u8| length << 8 | u64::from(byte);
         Some(match self.endian {
-            Endian::Big => bytes.fold(0, push),
-            Endian::Little => bytes.rfold(0, push),
+            ByteOrder::Big => bytes.fold(0, push),
+            ByteOrder::Little => bytes.rfold(0, push),
         })
     }
 
@@ -51,52 +51,52 @@ impl Prefix {
 
 /// How binary records are cut.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Shape {
+pub enum BinaryFraming {
     /// Each has this many bytes, which is not 0.
     Fixed(usize),
-    Prefixed(Prefix),
+    Prefixed(LengthPrefix),
 }
 
 /// One key of a binary record. In fixed records, its span lies within the record.
 #[derive(Clone, Debug)]
 pub struct BinaryKey {
-    pub span: Span,
-    pub rule: Rule,
+    pub span: ByteRange,
+    pub rule: KeyRule,
 }
 
 /// Frames and keys binary records.
 pub struct BinaryCodec {
     identity: String,
-    shape: Shape,
+    shape: BinaryFraming,
     keys: Vec<BinaryKey>,
-    place: KeyPlace,
+    place: KeyLocation,
 }
 
 impl BinaryCodec {
     /// With no keys, records are ordered by all their bytes after the prefix.
-    pub fn new(shape: Shape, keys: Vec<BinaryKey>) -> Self {
+    pub fn new(shape: BinaryFraming, keys: Vec<BinaryKey>) -> Self {
         let span = match &keys[..] {
-            [] => Some(Span::WHOLE),
+            [] => Some(ByteRange::WHOLE),
             [BinaryKey { span, rule }] if rule.kind.is_bytes() && !rule.descending => Some(*span),
             _ => None,
         };
         let place = match (shape, span) {
-            (Shape::Fixed(size), Some(Span { offset, length })) => {
+            (BinaryFraming::Fixed(size), Some(ByteRange { offset, length })) => {
                 let trim = length.map_or(0, |length| size - offset - length);
-                KeyPlace::Inside { skip: offset, trim }
+                KeyLocation::Inside { skip: offset, trim }
             }
-            (Shape::Prefixed(prefix), Some(Span::WHOLE)) => {
-                KeyPlace::Inside { skip: prefix.width, trim: 0 }
+            (BinaryFraming::Prefixed(prefix), Some(ByteRange::WHOLE)) => {
+                KeyLocation::Inside { skip: prefix.width, trim: 0 }
             }
-            _ => KeyPlace::Derived,
+            _ => KeyLocation::Derived,
         };
         let framing = match shape {
-            Shape::Fixed(size) => format!("fixed/1 {size}"),
-            Shape::Prefixed(prefix) => format!("prefixed/1 {}", prefix.name()),
+            BinaryFraming::Fixed(size) => format!("fixed/1 {size}"),
+            BinaryFraming::Prefixed(prefix) => format!("prefixed/1 {}", prefix.name()),
         };
         let identity = match place {
-            KeyPlace::Inside { skip, trim } => format!("{framing} inside {skip} {trim}"),
-            KeyPlace::Derived => keys.iter().fold(framing, |all, key| {
+            KeyLocation::Inside { skip, trim } => format!("{framing} inside {skip} {trim}"),
+            KeyLocation::Derived => keys.iter().fold(framing, |all, key| {
                 format!("{all} {}={}", key.span.identity(), key.rule.identity())
             }),
         };
@@ -104,40 +104,47 @@ impl BinaryCodec {
     }
 
     #[inline]
-    fn append_key(&self, key: &BinaryKey, record: &[u8], out: &mut Vec<u8>) -> Result<(), Fault> {
+    fn append_key(
+        &self,
+        key: &BinaryKey,
+        record: &[u8],
+        out: &mut Vec<u8>,
+    ) -> Result<(), RecordFault> {
         let bytes = key.span.of(record, 1);
         let value = match (&key.rule.kind, self.shape) {
             (
-                &Kind::Binary(integer @ (Binary::Unsigned(..) | Binary::Signed(..))),
-                Shape::Fixed(_),
+                &KeyType::Binary(integer @ (BinaryType::Unsigned(..) | BinaryType::Signed(..))),
+                BinaryFraming::Fixed(_),
             ) => {
                 key.rule.append_certain(integer, bytes, out);
                 return Ok(());
             }
-            (kind, _) if kind.is_bytes() => Value::Text(bytes),
-            _ if bytes.is_empty() => Value::Missing,
-            (&Kind::Binary(Binary::Float(_, endian)), _) if is_nan(bytes, endian) => Value::Null,
-            (Kind::Binary(_), _) => Value::Text(bytes),
+            (kind, _) if kind.is_bytes() => FieldValue::Text(bytes),
+            _ if bytes.is_empty() => FieldValue::Missing,
+            (&KeyType::Binary(BinaryType::Float(_, endian)), _) if is_nan(bytes, endian) => {
+                FieldValue::Null
+            }
+            (KeyType::Binary(_), _) => FieldValue::Text(bytes),
             (kind, _) => {
                 let padding = bytes.iter().rev().take_while(|&&byte| byte == 0).count();
-                Value::of_cell(&bytes[..bytes.len() - padding], kind)
+                FieldValue::of_cell(&bytes[..bytes.len() - padding], kind)
             }
         };
         key.rule.append(value, out)
     }
 }
 
-fn is_nan(bytes: &[u8], endian: Endian) -> bool {
+fn is_nan(bytes: &[u8], endian: ByteOrder) -> bool {
     match (bytes.try_into(), bytes.try_into(), endian) {
-        (Ok(four), _, Endian::Little) => f32::from_le_bytes(four).is_nan(),
-        (Ok(four), _, Endian::Big) => f32::from_be_bytes(four).is_nan(),
-        (_, Ok(eight), Endian::Little) => f64::from_le_bytes(eight).is_nan(),
-        (_, Ok(eight), Endian::Big) => f64::from_be_bytes(eight).is_nan(),
+        (Ok(four), _, ByteOrder::Little) => f32::from_le_bytes(four).is_nan(),
+        (Ok(four), _, ByteOrder::Big) => f32::from_be_bytes(four).is_nan(),
+        (_, Ok(eight), ByteOrder::Little) => f64::from_le_bytes(eight).is_nan(),
+        (_, Ok(eight), ByteOrder::Big) => f64::from_be_bytes(eight).is_nan(),
         _ => false,
     }
 }
 
-/// [`Codec::append_keys`] for keys that are inside their records.
+/// [`RecordCodec::append_keys`] for keys that are inside their records.
 pub(super) fn append_inside(
     skip: usize,
     trim: usize,
@@ -155,7 +162,7 @@ pub(super) fn append_inside(
 }
 
 /// The offset just past each whole record of `data`.
-fn prefixed_ends(prefix: Prefix, data: &[u8]) -> impl Iterator<Item = usize> {
+fn prefixed_ends(prefix: LengthPrefix, data: &[u8]) -> impl Iterator<Item = usize> {
     let mut end = 0;
     std::iter::from_fn(move || {
         end += prefix.record(&data[end..])?;
@@ -167,26 +174,28 @@ fn fill(ends: &mut [u32], found: impl Iterator<Item = usize>) -> usize {
     ends.iter_mut().zip(found).map(|(slot, end)| *slot = end as u32).count()
 }
 
-impl Codec for BinaryCodec {
+impl RecordCodec for BinaryCodec {
     fn identity(&self) -> &str {
         &self.identity
     }
 
-    fn whole(&self, data: &[u8]) -> usize {
+    fn whole_records_len(&self, data: &[u8]) -> usize {
         match self.shape {
-            Shape::Fixed(size) => data.len() - data.len() % size,
-            Shape::Prefixed(prefix) => prefixed_ends(prefix, data).last().unwrap_or(0),
+            BinaryFraming::Fixed(size) => data.len() - data.len() % size,
+            BinaryFraming::Prefixed(prefix) => prefixed_ends(prefix, data).last().unwrap_or(0),
         }
     }
 
     fn frame(&self, data: &[u8], ends: &mut [u32]) -> usize {
         match self.shape {
-            Shape::Fixed(size) => fill(ends, (0..data.len() / size).map(|n| (n + 1) * size)),
-            Shape::Prefixed(prefix) => fill(ends, prefixed_ends(prefix, data)),
+            BinaryFraming::Fixed(size) => {
+                fill(ends, (0..data.len() / size).map(|n| (n + 1) * size))
+            }
+            BinaryFraming::Prefixed(prefix) => fill(ends, prefixed_ends(prefix, data)),
         }
     }
 
-    fn key_place(&self) -> KeyPlace {
+    fn key_location(&self) -> KeyLocation {
         self.place
     }
 
@@ -196,14 +205,14 @@ impl Codec for BinaryCodec {
         ends: &[u32],
         keys: &mut Vec<u8>,
         key_ends: &mut [u32],
-    ) -> Result<(), (usize, Fault)> {
-        if let KeyPlace::Inside { skip, trim } = self.place {
+    ) -> Result<(), (usize, RecordFault)> {
+        if let KeyLocation::Inside { skip, trim } = self.place {
             append_inside(skip, trim, data, ends, keys, key_ends);
             return Ok(());
         }
         let skip = match self.shape {
-            Shape::Fixed(_) => 0,
-            Shape::Prefixed(prefix) => prefix.width,
+            BinaryFraming::Fixed(_) => 0,
+            BinaryFraming::Prefixed(prefix) => prefix.width,
         };
         let mut start = 0;
         for (index, (&end, key_end)) in ends.iter().zip(key_ends).enumerate() {
@@ -217,18 +226,18 @@ impl Codec for BinaryCodec {
         Ok(())
     }
 
-    fn lines(&self, _: &[u8], _: usize) -> Option<u64> {
+    fn count_lines(&self, _: &[u8], _: usize) -> Option<u64> {
         None
     }
 
-    fn terminator(&self, rest: &[u8]) -> Result<Vec<u8>, Fault> {
+    fn missing_terminator(&self, rest: &[u8]) -> Result<Vec<u8>, RecordFault> {
         let left = rest.len();
-        Err(Fault::new(match self.shape {
-            Shape::Fixed(size) => format!(
+        Err(RecordFault::new(match self.shape {
+            BinaryFraming::Fixed(size) => format!(
                 "the last record has only {left} of its {size} bytes; the file was cut short, or \
                  record_size = {size} is wrong"
             ),
-            Shape::Prefixed(prefix) => {
+            BinaryFraming::Prefixed(prefix) => {
                 let problem = match prefix.read(rest) {
                     Some(length) => format!(
                         "a record's length is {length}, but only {} bytes follow it",
@@ -244,14 +253,14 @@ impl Codec for BinaryCodec {
         }))
     }
 
-    fn oversized(&self, start: &[u8], limit: usize) -> Fault {
+    fn oversized_fault(&self, start: &[u8], limit: usize) -> RecordFault {
         let (length, setting) = match self.shape {
-            Shape::Fixed(size) => (size as u64, format!("record_size = {size}")),
-            Shape::Prefixed(prefix) => {
+            BinaryFraming::Fixed(size) => (size as u64, format!("record_size = {size}")),
+            BinaryFraming::Prefixed(prefix) => {
                 (prefix.read(start).unwrap_or(0), format!("prefix = {:?}", prefix.name()))
             }
         };
-        Fault::new(format!(
+        RecordFault::new(format!(
             "a record of {length} bytes is longer than the limit of {limit}, an eighth of the \
              memory budget; check {setting}, or raise --memory"
         ))

@@ -3,17 +3,17 @@
 //! One look at 64 bytes gives the ends of all the regular cells in them, bare or simply quoted, as
 //! a bit mask. Passing a cell is then clearing a bit. Any other cell is read by itself.
 
-use crate::sys::bytes::{between, find, positions};
+use crate::sys::bytes::{find, inside_quotes_mask, match_mask};
 
 /// A record's text in UTF-8, without its line end.
 #[derive(Clone, Copy)]
-pub struct Row<'a> {
+pub struct TextWindow<'a> {
     /// The text, and whatever happens to follow it, which searches may load but never match.
     pub window: &'a [u8],
     pub len: usize,
 }
 
-impl<'a> Row<'a> {
+impl<'a> TextWindow<'a> {
     /// A row that is all of `text`.
     pub fn new(text: &'a [u8]) -> Self {
         Self { window: text, len: text.len() }
@@ -34,7 +34,7 @@ impl<'a> Row<'a> {
 
 /// What separates cells.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Split {
+pub enum CellSeparator {
     /// Runs of spaces and tabs.
     Blanks,
     /// Each occurrence of a byte.
@@ -45,16 +45,16 @@ pub enum Split {
 
 /// One cell of a row.
 #[derive(Clone, Copy)]
-pub struct Cell<'a> {
-    row: Row<'a>,
+pub struct RawCell<'a> {
+    row: TextWindow<'a>,
     /// The text follows an opening quote, and holds doubled quotes or text after the closing one.
     tangled: bool,
 }
 
-impl<'a> Cell<'a> {
+impl<'a> RawCell<'a> {
     /// The cell's text without its quoting, in `buffer` if it is not in one piece.
     #[inline(always)]
-    pub fn text<'b>(self, buffer: &'b mut Vec<u8>) -> Row<'b>
+    pub fn text<'b>(self, buffer: &'b mut Vec<u8>) -> TextWindow<'b>
     where
         'a: 'b,
     {
@@ -63,7 +63,7 @@ impl<'a> Cell<'a> {
         }
         let after = untangle(self.row.text(), buffer);
         buffer.extend_from_slice(after);
-        Row::new(buffer)
+        TextWindow::new(buffer)
     }
 
     /// Whether the cell spans lines and has text after its closing quote. That is what a quote
@@ -80,7 +80,7 @@ impl<'a> Cell<'a> {
 fn untangle<'a>(mut rest: &'a [u8], buffer: &mut Vec<u8>) -> &'a [u8] {
     buffer.clear();
     loop {
-        let quote = Row::new(rest).find(0, [b'"']);
+        let quote = TextWindow::new(rest).find(0, [b'"']);
         buffer.extend_from_slice(&rest[..quote]);
         match &rest[quote..] {
             [_, b'"', after @ ..] => rest = after,
@@ -91,9 +91,9 @@ fn untangle<'a>(mut rest: &'a [u8], buffer: &mut Vec<u8>) -> &'a [u8] {
 }
 
 /// The cells of a row, from left to right.
-pub struct Cells<'a> {
-    row: Row<'a>,
-    split: Split,
+pub struct CellScanner<'a> {
+    row: TextWindow<'a>,
+    split: CellSeparator,
     /// Where the next cell begins; past the row's length once there is none.
     at: usize,
     index: usize,
@@ -103,22 +103,22 @@ pub struct Cells<'a> {
 }
 
 /// Where a cell's text is, and where the next cell begins.
-struct Bounds {
+struct CellBounds {
     start: usize,
     end: usize,
     tangled: bool,
     next: usize,
 }
 
-impl<'a> Cells<'a> {
+impl<'a> CellScanner<'a> {
     #[inline(always)]
-    pub fn new(row: Row<'a>, split: Split) -> Self {
+    pub fn new(row: TextWindow<'a>, split: CellSeparator) -> Self {
         Self { row, split, at: 0, index: 0, ends: 0, base: 0 }
     }
 
     /// The cell in column `index`, counted from 0. Going right continues from the last call.
     #[inline(always)]
-    pub fn column(&mut self, index: usize) -> Option<Cell<'a>> {
+    pub fn column(&mut self, index: usize) -> Option<RawCell<'a>> {
         if index < self.index {
             (self.at, self.index, self.ends) = (0, 0, 0);
         }
@@ -131,11 +131,11 @@ impl<'a> Cells<'a> {
             }
             let bounds = if self.ends != 0 {
                 let (start, end) = (self.at, self.pass());
-                let is_quoted = matches!(self.split, Split::Quoted(_))
+                let is_quoted = matches!(self.split, CellSeparator::Quoted(_))
                     && self.row.window.get(start) == Some(&b'"')
                     && start < end;
                 let quote = usize::from(is_quoted);
-                Bounds { start: start + quote, end: end - quote, tangled: false, next: end + 1 }
+                CellBounds { start: start + quote, end: end - quote, tangled: false, next: end + 1 }
             } else if self.at == self.base {
                 self.index += 1;
                 irregular(self.row.window, self.row.len, self.at, self.split)?
@@ -144,9 +144,9 @@ impl<'a> Cells<'a> {
             };
             self.at = bounds.next;
             if self.index > index {
-                let Bounds { start, end, tangled, .. } = bounds;
-                let row = Row { window: &self.row.window[start..], len: end - start };
-                return Some(Cell { row, tangled });
+                let CellBounds { start, end, tangled, .. } = bounds;
+                let row = TextWindow { window: &self.row.window[start..], len: end - start };
+                return Some(RawCell { row, tangled });
             }
         }
     }
@@ -163,45 +163,47 @@ impl<'a> Cells<'a> {
     /// at its two ends.
     #[inline(always)]
     fn regular_ends(&self) -> u64 {
-        let (Split::At(delimiter) | Split::Quoted(delimiter)) = self.split else { return 0 };
+        let (CellSeparator::At(delimiter) | CellSeparator::Quoted(delimiter)) = self.split else {
+            return 0;
+        };
         let Some(left) = self.row.len.checked_sub(self.at) else { return 0 };
         let Some(block) = self.row.window[self.at..].first_chunk::<64>() else { return 0 };
         let row_end = 1u64.unbounded_shl(left.min(64) as u32);
         let in_row = row_end.wrapping_sub(1);
-        let ends = positions(block, delimiter) & in_row | row_end;
-        let quotes = positions(block, b'"') & in_row;
-        if quotes == 0 || matches!(self.split, Split::At(_)) {
+        let ends = match_mask(block, delimiter) & in_row | row_end;
+        let quotes = match_mask(block, b'"') & in_row;
+        if quotes == 0 || matches!(self.split, CellSeparator::At(_)) {
             return ends;
         }
-        let inside = between(quotes);
+        let inside = inside_quotes_mask(quotes);
         let ends = ends & !inside;
         let stray = quotes & inside & !(ends << 1 | 1) | quotes & !inside & !(ends >> 1);
         ends & (stray & stray.wrapping_neg()).wrapping_sub(1)
     }
 }
 
-impl<'a> Iterator for Cells<'a> {
-    type Item = Cell<'a>;
+impl<'a> Iterator for CellScanner<'a> {
+    type Item = RawCell<'a>;
 
     #[inline(always)]
-    fn next(&mut self) -> Option<Cell<'a>> {
+    fn next(&mut self) -> Option<RawCell<'a>> {
         self.column(self.index)
     }
 }
 
 /// Reads any cell that begins at `at`. It takes the row in parts, so that they stay in registers.
 #[inline(never)]
-fn irregular(window: &[u8], len: usize, at: usize, split: Split) -> Option<Bounds> {
-    let row = Row { window, len };
+fn irregular(window: &[u8], len: usize, at: usize, split: CellSeparator) -> Option<CellBounds> {
+    let row = TextWindow { window, len };
     let rest = row.text().get(at..)?;
-    let bare = |start, end| Bounds { start, end, tangled: false, next: end + 1 };
+    let bare = |start, end| CellBounds { start, end, tangled: false, next: end + 1 };
     Some(match split {
-        Split::Blanks => {
+        CellSeparator::Blanks => {
             let start = at + rest.iter().position(|byte| !matches!(byte, b' ' | b'\t'))?;
             bare(start, row.find(start, [b' ', b'\t']))
         }
-        Split::At(delimiter) => bare(at, row.find(at, [delimiter])),
-        Split::Quoted(delimiter) => {
+        CellSeparator::At(delimiter) => bare(at, row.find(at, [delimiter])),
+        CellSeparator::Quoted(delimiter) => {
             let padding =
                 rest.iter().take_while(|&&byte| byte == b' ' && byte != delimiter).count();
             match rest.get(padding) {
@@ -213,7 +215,7 @@ fn irregular(window: &[u8], len: usize, at: usize, split: Split) -> Option<Bound
 }
 
 /// Reads the cell whose text begins at `start`, just after a quote.
-fn quoted(row: Row, start: usize, delimiter: u8) -> Bounds {
+fn quoted(row: TextWindow, start: usize, delimiter: u8) -> CellBounds {
     let first = row.find(start, [b'"']);
     let mut close = first;
     while row.text().get(close + 1) == Some(&b'"') {
@@ -221,7 +223,7 @@ fn quoted(row: Row, start: usize, delimiter: u8) -> Bounds {
     }
     let end = row.find(close + 1, [delimiter]);
     let tangled = end > first + 1;
-    Bounds { start, end: if tangled { end } else { first }, tangled, next: end + 1 }
+    CellBounds { start, end: if tangled { end } else { first }, tangled, next: end + 1 }
 }
 
 /// `value` without the blanks around it. No-break spaces and stray byte-order marks are blanks.

@@ -4,15 +4,15 @@
 //! whenever it reads one back. A codec is therefore a pure function of a record's own bytes: it
 //! keeps no state from one record to the next.
 
-use crate::error::Fault;
+use crate::error::RecordFault;
 
 /// Where a record's key is.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum KeyPlace {
+pub enum KeyLocation {
     /// The record itself, less `skip` bytes in front and `trim` behind. No record is shorter than
     /// the two together, and every record is valid.
     Inside { skip: usize, trim: usize },
-    /// Computed by [`Codec::append_keys`].
+    /// Computed by [`RecordCodec::append_keys`].
     Derived,
 }
 
@@ -20,7 +20,7 @@ pub enum KeyPlace {
 ///
 /// Every `data` argument begins at the start of a record. A record includes its line end or its
 /// length prefix, so it is never empty.
-pub trait Codec: Send + Sync {
+pub trait RecordCodec: Send + Sync {
     /// Names the framing and the keys. Two codecs with one identity treat all bytes alike, in
     /// every release: it is stored with each run, and decides whether the run can be reused.
     fn identity(&self) -> &str;
@@ -28,14 +28,14 @@ pub trait Codec: Send + Sync {
     /// The length of the longest prefix of `data` that consists of whole records.
     ///
     /// This is the only call that the engine cannot spread over cores.
-    fn whole(&self, data: &[u8]) -> usize;
+    fn whole_records_len(&self, data: &[u8]) -> usize;
 
     /// Writes the end offsets of the leading whole records to `ends`, until either runs out, and
     /// returns how many there are.
     fn frame(&self, data: &[u8], ends: &mut [u32]) -> usize;
 
     /// Where the keys are.
-    fn key_place(&self) -> KeyPlace;
+    fn key_location(&self) -> KeyLocation;
 
     /// Appends the key of each record to `keys`, and writes the length of `keys` after each to
     /// `key_ends`, which is as long as `ends`. The first record is `data[..ends[0]]`.
@@ -47,15 +47,15 @@ pub trait Codec: Send + Sync {
         ends: &[u32],
         keys: &mut Vec<u8>,
         key_ends: &mut [u32],
-    ) -> Result<(), (usize, Fault)>;
+    ) -> Result<(), (usize, RecordFault)>;
 
     /// The number of line ends in `data`, which holds `records` whole records, or `None` for a
     /// binary format, whose faults are placed by byte offset alone.
-    fn lines(&self, data: &[u8], records: usize) -> Option<u64>;
+    fn count_lines(&self, data: &[u8], records: usize) -> Option<u64>;
 
     /// The bytes that make a whole record of `rest`, the non-empty remainder at the end of a file.
-    fn terminator(&self, rest: &[u8]) -> Result<Vec<u8>, Fault>;
+    fn missing_terminator(&self, rest: &[u8]) -> Result<Vec<u8>, RecordFault>;
 
     /// Explains a record that begins with `start` and is longer than `limit` bytes.
-    fn oversized(&self, start: &[u8], limit: usize) -> Fault;
+    fn oversized_fault(&self, start: &[u8], limit: usize) -> RecordFault;
 }

@@ -7,7 +7,7 @@ use encoding_rs::{UTF_8, UTF_16BE, UTF_16LE, WINDOWS_1252};
 
 /// A character encoding.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Encoding {
+pub enum TextEncoding {
     /// Bytes are taken as they are.
     Utf8,
     /// UTF-8 in which any other byte is Windows-1252. This is what a file is taken for when it
@@ -19,7 +19,7 @@ pub enum Encoding {
     Legacy(&'static encoding_rs::Encoding),
 }
 
-impl Encoding {
+impl TextEncoding {
     pub const WINDOWS_1252: Self = Self::Legacy(&encoding_rs::WINDOWS_1252_INIT);
 
     /// The encoding that has `label` in the WHATWG Encoding Standard, or in Python or iconv.
@@ -51,12 +51,12 @@ impl Encoding {
     }
 
     /// The bytes in a code unit.
-    pub fn unit(self) -> usize {
+    pub fn unit_bytes(self) -> usize {
         if matches!(self, Self::Utf16Le | Self::Utf16Be) { 2 } else { 1 }
     }
 
     /// The bytes of the ASCII `text`.
-    pub fn spell(self, text: &[u8]) -> Vec<u8> {
+    pub fn encode_ascii(self, text: &[u8]) -> Vec<u8> {
         match self {
             Self::Utf16Le => text.iter().flat_map(|&byte| [byte, 0]).collect(),
             Self::Utf16Be => text.iter().flat_map(|&byte| [0, byte]).collect(),
@@ -66,7 +66,7 @@ impl Encoding {
 
     /// Whether [`decode`](Self::decode) would leave `bytes` as they are.
     #[inline]
-    pub fn leaves(self, bytes: &[u8]) -> bool {
+    pub fn needs_no_decoding(self, bytes: &[u8]) -> bool {
         match self {
             Self::Utf8 => true,
             Self::Unmarked => encoding_rs::Encoding::utf8_valid_up_to(bytes) == bytes.len(),
@@ -77,7 +77,7 @@ impl Encoding {
 
     /// `bytes` as UTF-8, in `buffer` if they have to change.
     pub fn decode<'a>(self, bytes: &'a [u8], buffer: &'a mut Vec<u8>) -> &'a [u8] {
-        if self.leaves(bytes) {
+        if self.needs_no_decoding(bytes) {
             return bytes;
         }
         buffer.clear();

@@ -7,8 +7,8 @@
 
 use memchr::{memchr, memchr_iter, memrchr};
 
-use super::Encoding;
-use crate::error::Fault;
+use super::TextEncoding;
+use crate::error::RecordFault;
 use crate::sys::{bytes, scan};
 
 /// What ends most lines of a file.
@@ -30,33 +30,33 @@ impl LineEnd {
     }
 
     /// The character at which lines are cut. LF and CRLF may be mixed in one file.
-    pub fn last(self) -> u8 {
+    pub fn final_byte(self) -> u8 {
         if self == Self::Cr { b'\r' } else { b'\n' }
     }
 }
 
 /// How text is cut into records.
 #[derive(Clone, Copy, Debug)]
-pub struct Framing {
-    pub encoding: Encoding,
+pub struct TextFraming {
+    pub encoding: TextEncoding,
     pub line_end: LineEnd,
     /// The delimiter, if cells may be quoted and so hold line ends.
     pub quoted_after: Option<u8>,
 }
 
-impl Framing {
-    /// As [`Codec::whole`](super::Codec::whole).
-    pub fn whole(&self, data: &[u8]) -> usize {
+impl TextFraming {
+    /// As [`Codec::whole_records_len`](super::Codec::whole).
+    pub fn whole_records_len(&self, data: &[u8]) -> usize {
         let mut whole = 0;
-        if self.encoding.unit() == 1 {
+        if self.encoding.unit_bytes() == 1 {
             let quote = self.first_quote(data);
-            whole = memrchr(self.line_end.last(), &data[..quote.unwrap_or(data.len())])
+            whole = memrchr(self.line_end.final_byte(), &data[..quote.unwrap_or(data.len())])
                 .map_or(0, |at| at + 1);
             if quote.is_none() {
                 return whole;
             }
         }
-        let (start, unit) = (whole, self.encoding.unit());
+        let (start, unit) = (whole, self.encoding.unit_bytes());
         self.scan(&data[start..], |base, ends| {
             if ends != 0 {
                 whole = start + (base + 64 - ends.leading_zeros() as usize) * unit;
@@ -69,14 +69,14 @@ impl Framing {
     /// As [`Codec::frame`](super::Codec::frame).
     pub fn frame(&self, data: &[u8], ends: &mut [u32]) -> usize {
         let mut count = 0;
-        if self.encoding.unit() == 1 {
-            count = scan::ends_of(self.line_end.last(), data, ends);
+        if self.encoding.unit_bytes() == 1 {
+            count = scan::find_line_ends(self.line_end.final_byte(), data, ends);
             let Some(quote) = self.first_quote(&data[..start_of(ends, count)]) else {
                 return count;
             };
             count = ends[..count].partition_point(|&end| end as usize <= quote);
         }
-        let (start, unit) = (start_of(ends, count), self.encoding.unit());
+        let (start, unit) = (start_of(ends, count), self.encoding.unit_bytes());
         self.scan(&data[start..], |base, mut found| {
             while found != 0 && count < ends.len() {
                 ends[count] = (start + (base + found.trailing_zeros() as usize + 1) * unit) as u32;
@@ -89,9 +89,9 @@ impl Framing {
     }
 
     /// The number of line ends in `data`, quoted or not.
-    pub fn lines(&self, data: &[u8]) -> usize {
-        if self.encoding.unit() == 1 {
-            return memchr_iter(self.line_end.last(), data).count();
+    pub fn count_lines(&self, data: &[u8]) -> usize {
+        if self.encoding.unit_bytes() == 1 {
+            return memchr_iter(self.line_end.final_byte(), data).count();
         }
         let mut lines = 0;
         Self { quoted_after: None, ..*self }.scan(data, |_, ends| {
@@ -103,31 +103,31 @@ impl Framing {
 
     /// The length of the whole `record` without its line end, and without a CR before that.
     #[inline]
-    pub fn content(&self, record: &[u8]) -> usize {
+    pub fn content_len(&self, record: &[u8]) -> usize {
         match (self.encoding, record) {
-            (Encoding::Utf16Le, [text @ .., b'\r', 0, _, _])
-            | (Encoding::Utf16Be, [text @ .., 0, b'\r', _, _]) => text.len(),
-            (Encoding::Utf16Le | Encoding::Utf16Be, _) => record.len().saturating_sub(2),
+            (TextEncoding::Utf16Le, [text @ .., b'\r', 0, _, _])
+            | (TextEncoding::Utf16Be, [text @ .., 0, b'\r', _, _]) => text.len(),
+            (TextEncoding::Utf16Le | TextEncoding::Utf16Be, _) => record.len().saturating_sub(2),
             (_, [text @ .., b'\r', _] | [text @ .., _]) => text.len(),
             (_, []) => 0,
         }
     }
 
     /// Whether `data` ends inside a quoted cell.
-    pub fn ends_quoted(&self, data: &[u8]) -> bool {
+    pub fn ends_inside_quotes(&self, data: &[u8]) -> bool {
         self.quoted_after.is_some() && self.scan(data, |_, _| true)
     }
 
-    /// As [`Codec::terminator`](super::Codec::terminator).
-    pub fn terminator(&self, rest: &[u8]) -> Result<Vec<u8>, Fault> {
-        if !rest.len().is_multiple_of(self.encoding.unit()) {
-            return Err(Fault::new(
+    /// As [`Codec::missing_terminator`](super::Codec::terminator).
+    pub fn missing_terminator(&self, rest: &[u8]) -> Result<Vec<u8>, RecordFault> {
+        if !rest.len().is_multiple_of(self.encoding.unit_bytes()) {
+            return Err(RecordFault::new(
                 "the file ends in half a UTF-16 character; it was cut short, or `encoding` is \
                  wrong",
             ));
         }
-        Ok(self.encoding.spell(match self.line_end {
-            LineEnd::CrLf if !rest.ends_with(&self.encoding.spell(b"\r")) => b"\r\n",
+        Ok(self.encoding.encode_ascii(match self.line_end {
+            LineEnd::CrLf if !rest.ends_with(&self.encoding.encode_ascii(b"\r")) => b"\r\n",
             LineEnd::Lf | LineEnd::CrLf => b"\n",
             LineEnd::Cr => b"\r",
         }))
@@ -142,8 +142,12 @@ impl Framing {
     #[inline]
     fn scan(&self, data: &[u8], take: impl FnMut(usize, u64) -> bool) -> bool {
         match self.encoding {
-            Encoding::Utf16Le => self.scan_units(data.as_chunks().0, |&[l, h]| ascii(h, l), take),
-            Encoding::Utf16Be => self.scan_units(data.as_chunks().0, |&[h, l]| ascii(h, l), take),
+            TextEncoding::Utf16Le => {
+                self.scan_units(data.as_chunks().0, |&[l, h]| ascii(h, l), take)
+            }
+            TextEncoding::Utf16Be => {
+                self.scan_units(data.as_chunks().0, |&[h, l]| ascii(h, l), take)
+            }
             _ => self.scan_units(data, |&byte| byte, take),
         }
     }
@@ -155,7 +159,7 @@ impl Framing {
         narrow: impl Fn(&U) -> u8,
         mut take: impl FnMut(usize, u64) -> bool,
     ) -> bool {
-        let newline = self.line_end.last();
+        let newline = self.line_end.final_byte();
         let starts_cell = |at: usize, delimiter: u8| {
             let mut before = units[..at].iter().rev().map(&narrow);
             let mark = before.find(|&unit| unit != b' ' || unit == delimiter);
@@ -172,12 +176,12 @@ impl Framing {
                 Some(full) => block.iter_mut().zip(full).for_each(|(to, unit)| *to = narrow(unit)),
                 None => block.iter_mut().zip(chunk).for_each(|(to, unit)| *to = narrow(unit)),
             }
-            let newlines = bytes::positions(&block, newline);
+            let newlines = bytes::match_mask(&block, newline);
             let mut hidden = inside;
             if let Some(delimiter) = self.quoted_after {
-                let mut quotes = bytes::positions(&block, b'"');
-                let by_parity = bytes::between(quotes) ^ inside;
-                let may_open = (bytes::positions(&block, delimiter) | newlines | quotes) << 1
+                let mut quotes = bytes::match_mask(&block, b'"');
+                let by_parity = bytes::inside_quotes_mask(quotes) ^ inside;
+                let may_open = (bytes::match_mask(&block, delimiter) | newlines | quotes) << 1
                     | u64::from(
                         (last == delimiter) | (last == newline) | (after_close == 64 * step),
                     );

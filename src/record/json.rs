@@ -4,18 +4,18 @@
 //! of the path, so `log.level` finds both `{"log":{"level":1}}` and `{"log.level":1}`. The scan
 //! stops at the value; of the rest of the line, only its last bracket and its depth are checked.
 
-use super::cells::{Row, trim};
+use super::cells::{TextWindow, trim};
 
 /// The deepest nesting that a record may have.
 pub const MAX_DEPTH: usize = 128;
 
 /// A value at a path.
 #[derive(Clone, Copy)]
-pub enum Found<'a> {
+pub enum JsonValue<'a> {
     /// Absent, or `null`.
     Nothing,
     /// A string, with its escapes resolved.
-    String(Row<'a>),
+    String(TextWindow<'a>),
     /// A number, `true` or `false`, as written.
     Literal(&'a [u8]),
     /// An object or an array, as written.
@@ -24,7 +24,7 @@ pub enum Found<'a> {
 
 /// Why a line cannot be searched.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Flaw {
+pub enum JsonError {
     Syntax,
     TooDeep,
 }
@@ -33,22 +33,22 @@ pub enum Flaw {
 /// `buffer`.
 #[inline(always)]
 pub fn find<'a>(
-    row: Row<'a>,
+    row: TextWindow<'a>,
     path: &[u8],
     buffer: &'a mut Vec<u8>,
-) -> Result<Option<Found<'a>>, Flaw> {
+) -> Result<Option<JsonValue<'a>>, JsonError> {
     let (text, start) = match row.text() {
         text @ [b'{', .., b'}'] => (text, 0),
         text => match trim(text) {
             [] | b"null" => return Ok(None),
             text @ ([b'{', .., b'}'] | [b'[', .., b']']) => (text, row.find(0, [text[0]])),
-            _ => return Err(Flaw::Syntax),
+            _ => return Err(JsonError::Syntax),
         },
     };
     if text.len() > 2 * MAX_DEPTH && may_be_too_deep(text) {
         skip_nested(row.window, row.len, start, 0)?;
     }
-    let mut scanner = Scanner { row, at: start };
+    let mut scanner = JsonScanner { row, at: start };
     if scanner.enter(path, 0, buffer)? { scanner.value(buffer).map(Some) } else { Ok(None) }
 }
 
@@ -56,7 +56,7 @@ fn may_be_too_deep(text: &[u8]) -> bool {
     b"{[".iter().map(|&open| memchr::memchr_iter(open, text).count()).sum::<usize>() > MAX_DEPTH
 }
 
-/// [`Scanner::enter`] as a call. Here and in [`skip_nested`], a scanner crosses the call in parts,
+/// [`JsonScanner::enter`] as a call. Here and in [`skip_nested`], a scanner crosses the call in parts,
 /// so that each side keeps its own in registers.
 fn descend(
     window: &[u8],
@@ -65,19 +65,19 @@ fn descend(
     path: &[u8],
     depth: usize,
     buffer: &mut Vec<u8>,
-) -> Result<(usize, bool), Flaw> {
-    let mut scanner = Scanner { row: Row { window, len }, at };
+) -> Result<(usize, bool), JsonError> {
+    let mut scanner = JsonScanner { row: TextWindow { window, len }, at };
     scanner.enter(path, depth, buffer).map(|found| (scanner.at, found))
 }
 
 /// The end of the object or array at `at`, which is within `outside` others.
-fn skip_nested(window: &[u8], len: usize, at: usize, outside: usize) -> Result<usize, Flaw> {
-    let (mut scanner, mut depth) = (Scanner { row: Row { window, len }, at }, outside);
+fn skip_nested(window: &[u8], len: usize, at: usize, outside: usize) -> Result<usize, JsonError> {
+    let (mut scanner, mut depth) = (JsonScanner { row: TextWindow { window, len }, at }, outside);
     loop {
         scanner.at = scanner.row.find(scanner.at, *b"\"{}[]");
         match scanner.take()? {
             b'"' => drop(scanner.string()?),
-            b'{' | b'[' if depth >= MAX_DEPTH => return Err(Flaw::TooDeep),
+            b'{' | b'[' if depth >= MAX_DEPTH => return Err(JsonError::TooDeep),
             b'{' | b'[' => depth += 1,
             _ if depth <= outside + 1 => return Ok(scanner.at),
             _ => depth -= 1,
@@ -85,22 +85,27 @@ fn skip_nested(window: &[u8], len: usize, at: usize, outside: usize) -> Result<u
     }
 }
 
-struct Scanner<'a> {
-    row: Row<'a>,
+struct JsonScanner<'a> {
+    row: TextWindow<'a>,
     at: usize,
 }
 
-impl<'a> Scanner<'a> {
+impl<'a> JsonScanner<'a> {
     /// Moves to the value at `path` within the next value, or else past that value.
     #[inline(always)]
-    fn enter(&mut self, path: &[u8], depth: usize, buffer: &mut Vec<u8>) -> Result<bool, Flaw> {
+    fn enter(
+        &mut self,
+        path: &[u8],
+        depth: usize,
+        buffer: &mut Vec<u8>,
+    ) -> Result<bool, JsonError> {
         let close = match self.peek()? {
             b'{' => b'}',
             b'[' => b']',
             _ => return self.skip(depth).map(|()| false),
         };
         if depth == MAX_DEPTH {
-            return Err(Flaw::TooDeep);
+            return Err(JsonError::TooDeep);
         }
         self.at += 1;
         if self.peek()? == close {
@@ -117,7 +122,7 @@ impl<'a> Scanner<'a> {
             match rest {
                 Some([]) => return Ok(true),
                 Some([b'.', rest @ ..] | rest @ [b'[', ..]) => {
-                    let Row { window, len } = self.row;
+                    let TextWindow { window, len } = self.row;
                     let (at, found) = descend(window, len, self.at, rest, depth + 1, buffer)?;
                     self.at = at;
                     if found {
@@ -129,7 +134,7 @@ impl<'a> Scanner<'a> {
             match self.take()? {
                 b',' => index += 1,
                 byte if byte == close => return Ok(false),
-                _ => return Err(Flaw::Syntax),
+                _ => return Err(JsonError::Syntax),
             }
         }
     }
@@ -140,7 +145,7 @@ impl<'a> Scanner<'a> {
         &mut self,
         path: &'p [u8],
         buffer: &mut Vec<u8>,
-    ) -> Result<Option<&'p [u8]>, Flaw> {
+    ) -> Result<Option<&'p [u8]>, JsonError> {
         self.expect(b'"')?;
         let (name, escaped) = self.string()?;
         self.expect(b':')?;
@@ -150,35 +155,35 @@ impl<'a> Scanner<'a> {
     }
 
     #[inline(always)]
-    fn value(mut self, buffer: &'a mut Vec<u8>) -> Result<Found<'a>, Flaw> {
+    fn value(mut self, buffer: &'a mut Vec<u8>) -> Result<JsonValue<'a>, JsonError> {
         let first = self.peek()?;
         let start = self.at;
         match first {
             b'"' => {
                 self.at += 1;
                 let (text, escaped) = self.string()?;
-                Ok(Found::String(match escaped {
-                    true => Row::new(unescape(text, buffer)?),
-                    false => Row { window: &self.row.window[start + 1..], len: text.len() },
+                Ok(JsonValue::String(match escaped {
+                    true => TextWindow::new(unescape(text, buffer)?),
+                    false => TextWindow { window: &self.row.window[start + 1..], len: text.len() },
                 }))
             }
             b'{' | b'[' => {
                 self.skip_nested(0)?;
-                Ok(Found::Nested(&self.row.window[start..self.at]))
+                Ok(JsonValue::Nested(&self.row.window[start..self.at]))
             }
             _ => match self.literal()? {
-                b"null" => Ok(Found::Nothing),
+                b"null" => Ok(JsonValue::Nothing),
                 // Python writes NaN and Infinity, though JSON has neither.
                 text @ ([b'-' | b'0'..=b'9', ..] | b"true" | b"false" | b"NaN" | b"Infinity") => {
-                    Ok(Found::Literal(text))
+                    Ok(JsonValue::Literal(text))
                 }
-                _ => Err(Flaw::Syntax),
+                _ => Err(JsonError::Syntax),
             },
         }
     }
 
     #[inline(always)]
-    fn skip(&mut self, depth: usize) -> Result<(), Flaw> {
+    fn skip(&mut self, depth: usize) -> Result<(), JsonError> {
         match self.peek()? {
             b'"' => {
                 self.at += 1;
@@ -190,17 +195,17 @@ impl<'a> Scanner<'a> {
     }
 
     #[inline(always)]
-    fn skip_nested(&mut self, outside: usize) -> Result<(), Flaw> {
+    fn skip_nested(&mut self, outside: usize) -> Result<(), JsonError> {
         skip_nested(self.row.window, self.row.len, self.at, outside).map(|end| self.at = end)
     }
 
     /// Reads the rest of a string, and says whether it has escapes.
     #[inline(always)]
-    fn string(&mut self) -> Result<(&'a [u8], bool), Flaw> {
+    fn string(&mut self) -> Result<(&'a [u8], bool), JsonError> {
         let (start, mut escaped) = (self.at, false);
         loop {
             let at = self.row.find(self.at, [b'"', b'\\']);
-            if *self.row.text().get(at).ok_or(Flaw::Syntax)? == b'"' {
+            if *self.row.text().get(at).ok_or(JsonError::Syntax)? == b'"' {
                 self.at = at + 1;
                 return Ok((&self.row.window[start..at], escaped));
             }
@@ -209,18 +214,18 @@ impl<'a> Scanner<'a> {
     }
 
     #[inline(always)]
-    fn literal(&mut self) -> Result<&'a [u8], Flaw> {
+    fn literal(&mut self) -> Result<&'a [u8], JsonError> {
         let start = self.at;
         self.at = self.row.find(start, *b",}]\"");
         let text = self.row.window[start..self.at].trim_ascii_end();
-        if text.is_empty() { Err(Flaw::Syntax) } else { Ok(text) }
+        if text.is_empty() { Err(JsonError::Syntax) } else { Ok(text) }
     }
 
     /// Passes blanks, and returns the byte after them.
     #[inline(always)]
-    fn peek(&mut self) -> Result<u8, Flaw> {
+    fn peek(&mut self) -> Result<u8, JsonError> {
         loop {
-            match *self.row.text().get(self.at).ok_or(Flaw::Syntax)? {
+            match *self.row.text().get(self.at).ok_or(JsonError::Syntax)? {
                 byte if byte > b' ' => return Ok(byte),
                 _ => self.at += 1,
             }
@@ -228,13 +233,13 @@ impl<'a> Scanner<'a> {
     }
 
     #[inline(always)]
-    fn take(&mut self) -> Result<u8, Flaw> {
+    fn take(&mut self) -> Result<u8, JsonError> {
         self.peek().inspect(|_| self.at += 1)
     }
 
     #[inline(always)]
-    fn expect(&mut self, byte: u8) -> Result<(), Flaw> {
-        if self.take()? == byte { Ok(()) } else { Err(Flaw::Syntax) }
+    fn expect(&mut self, byte: u8) -> Result<(), JsonError> {
+        if self.take()? == byte { Ok(()) } else { Err(JsonError::Syntax) }
     }
 }
 
@@ -251,12 +256,12 @@ fn element(path: &[u8], depth: usize) -> Option<(usize, &[u8])> {
     }
 }
 
-fn unescape<'a>(mut text: &[u8], buffer: &'a mut Vec<u8>) -> Result<&'a [u8], Flaw> {
+fn unescape<'a>(mut text: &[u8], buffer: &'a mut Vec<u8>) -> Result<&'a [u8], JsonError> {
     buffer.clear();
     while let Some(at) = text.iter().position(|&byte| byte == b'\\') {
         buffer.extend_from_slice(&text[..at]);
         text = &text[at..];
-        let (letter, length) = match *text.get(1).ok_or(Flaw::Syntax)? {
+        let (letter, length) = match *text.get(1).ok_or(JsonError::Syntax)? {
             b'b' => ('\u{8}', 2),
             b'f' => ('\u{C}', 2),
             b'n' => ('\n', 2),
@@ -264,7 +269,8 @@ fn unescape<'a>(mut text: &[u8], buffer: &'a mut Vec<u8>) -> Result<&'a [u8], Fl
             b't' => ('\t', 2),
             byte @ (b'"' | b'\\' | b'/') => (char::from(byte), 2),
             _ => {
-                let units = [Some(code_unit(text).ok_or(Flaw::Syntax)?), code_unit(&text[6..])];
+                let units =
+                    [Some(code_unit(text).ok_or(JsonError::Syntax)?), code_unit(&text[6..])];
                 match char::decode_utf16(units.into_iter().flatten()).next() {
                     Some(Ok(letter)) => (letter, 6 * letter.len_utf16()),
                     _ => (char::REPLACEMENT_CHARACTER, 6),

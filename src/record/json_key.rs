@@ -1,26 +1,26 @@
 //! The key of the value at a path in a line of JSON, or why it has none.
 
-use super::cells::Row;
-use super::json::{self, Flaw, Found};
+use super::cells::TextWindow;
+use super::json::{self, JsonError, JsonValue};
 use super::rule::OR_LAST;
 use super::wording::quoted;
-use super::{Kind, Numerals, Rule, Value};
-use crate::error::Fault;
+use super::{FieldValue, KeyRule, KeyType, NumberFormat};
+use crate::error::RecordFault;
 
 /// Appends the key of the value at `path`.
 #[inline(always)]
 pub(super) fn append_json(
-    row: Row,
+    row: TextWindow,
     path: &str,
-    rule: &Rule,
+    rule: &KeyRule,
     buffer: &mut Vec<u8>,
     out: &mut Vec<u8>,
-) -> Result<(), Fault> {
+) -> Result<(), RecordFault> {
     let found = json::find(row, path.as_bytes(), buffer);
     let done = match (&found, &rule.kind) {
-        (&Ok(Some(Found::String(text))), Kind::Text) => rule.append_tidy_text(text, out),
-        (&Ok(Some(Found::Literal(text))), Kind::Number(_)) => {
-            rule.append_tidy_number(Numerals::default(), text, out)
+        (&Ok(Some(JsonValue::String(text))), KeyType::Text) => rule.append_tidy_text(text, out),
+        (&Ok(Some(JsonValue::Literal(text))), KeyType::Number(_)) => {
+            rule.append_tidy_number(NumberFormat::default(), text, out)
         }
         _ => false,
     };
@@ -29,33 +29,37 @@ pub(super) fn append_json(
 
 /// What was `found` in `row`, as a value for `rule`.
 pub(super) fn json_value<'a>(
-    found: Result<Option<Found<'a>>, Flaw>,
-    row: Row,
-    rule: &Rule,
-) -> Result<Value<'a>, Fault> {
+    found: Result<Option<JsonValue<'a>>, JsonError>,
+    row: TextWindow,
+    rule: &KeyRule,
+) -> Result<FieldValue<'a>, RecordFault> {
     Ok(match found {
-        Ok(None) => Value::Missing,
-        Ok(Some(Found::Nothing | Found::String(Row { len: 0, .. }))) => Value::Null,
-        Ok(Some(Found::String(text))) if rule.kind.is_text() => Value::Text(text.text()),
-        Ok(Some(Found::String(text))) => Value::of_cell(text.text(), &rule.kind),
-        Ok(Some(Found::Literal(b"NaN"))) if !rule.kind.is_text() => Value::Null,
-        Ok(Some(Found::Literal(text))) => Value::Literal(text),
-        Ok(Some(Found::Nested(_))) | Err(Flaw::Syntax) if rule.lenient => Value::Null,
-        Ok(Some(Found::Nested(text))) => {
-            return Err(Fault::new(format!(
+        Ok(None) => FieldValue::Missing,
+        Ok(Some(JsonValue::Nothing | JsonValue::String(TextWindow { len: 0, .. }))) => {
+            FieldValue::Null
+        }
+        Ok(Some(JsonValue::String(text))) if rule.kind.is_text() => FieldValue::Text(text.text()),
+        Ok(Some(JsonValue::String(text))) => FieldValue::of_cell(text.text(), &rule.kind),
+        Ok(Some(JsonValue::Literal(b"NaN"))) if !rule.kind.is_text() => FieldValue::Null,
+        Ok(Some(JsonValue::Literal(text))) => FieldValue::Literal(text),
+        Ok(Some(JsonValue::Nested(_))) | Err(JsonError::Syntax) if rule.invalid_as_null => {
+            FieldValue::Null
+        }
+        Ok(Some(JsonValue::Nested(text))) => {
+            return Err(RecordFault::new(format!(
                 "{} in {} is an object or an array; extend the path to one value in it, {OR_LAST}",
                 quoted(text),
                 rule.label
             )));
         }
-        Err(Flaw::Syntax) => {
-            return Err(Fault::new(format!(
+        Err(JsonError::Syntax) => {
+            return Err(RecordFault::new(format!(
                 "{} is not a whole JSON object; put each object on a line of its own, {OR_LAST}",
                 quoted(row.text())
             )));
         }
-        Err(Flaw::TooDeep) => {
-            return Err(Fault::new(format!(
+        Err(JsonError::TooDeep) => {
+            return Err(RecordFault::new(format!(
                 "the JSON is nested deeper than the limit of {} levels; flatten the record",
                 json::MAX_DEPTH
             )));

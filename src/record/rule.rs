@@ -6,14 +6,14 @@
 
 use std::sync::Arc;
 
-use super::cells::{Row, trim};
-use super::numerals::{Mark, MarkClue, Numerals};
-use super::tidy;
+use super::cells::{TextWindow, trim};
+use super::number_format::{DecimalMark, DecimalMarkEvidence, NumberFormat};
+use super::simple_rows;
 use super::wording::quoted;
-use crate::error::Fault;
-use crate::key::binary::Binary;
-use crate::key::collate::Collation;
-use crate::key::date::{BadDate, Dates, DayOrder};
+use crate::error::RecordFault;
+use crate::key::binary::BinaryType;
+use crate::key::collate::IcuCollation;
+use crate::key::date::{DateError, DateFormat, DayOrder};
 use crate::key::{self, NotOfType, number, size};
 
 /// What to do about any value that is not of its type.
@@ -21,21 +21,21 @@ pub(super) const OR_LAST: &str = "or set invalid = \"last\" to sort such records
 
 /// The type of a key, with what it needs to read a value.
 #[derive(Clone, Debug, Default)]
-pub enum Kind {
+pub enum KeyType {
     #[default]
     Text,
     NoCase,
-    Collate(Arc<Collation>),
-    Number(Numerals),
-    Size(Numerals),
+    Collate(Arc<IcuCollation>),
+    Number(NumberFormat),
+    Size(NumberFormat),
     Version,
-    Date(Dates),
+    Date(DateFormat),
     Month,
     Ip,
-    Binary(Binary),
+    Binary(BinaryType),
 }
 
-impl Kind {
+impl KeyType {
     /// The name in a manifest.
     pub fn name(&self) -> &'static str {
         match self {
@@ -49,8 +49,8 @@ impl Kind {
             Self::Month => "month",
             Self::Ip => "ip",
             Self::Binary(binary) => {
-                let named = |name: &&str| Binary::from_name(name) == Some(*binary);
-                Binary::NAMES.iter().copied().find(named).unwrap_or("bytes")
+                let named = |name: &&str| BinaryType::from_name(name) == Some(*binary);
+                BinaryType::NAMES.iter().copied().find(named).unwrap_or("bytes")
             }
         }
     }
@@ -63,11 +63,11 @@ impl Kind {
 
     /// Whether values compare as the bytes that they are.
     pub fn is_bytes(&self) -> bool {
-        matches!(self, Self::Text | Self::Binary(Binary::Bytes))
+        matches!(self, Self::Text | Self::Binary(BinaryType::Bytes))
     }
 
     /// The punctuation of a type that has any.
-    pub fn numerals(&mut self) -> Option<&mut Numerals> {
+    pub fn number_format_mut(&mut self) -> Option<&mut NumberFormat> {
         match self {
             Self::Number(numerals) | Self::Size(numerals) => Some(numerals),
             _ => None,
@@ -75,24 +75,30 @@ impl Kind {
     }
 
     /// What `value` says about the decimal mark, if it is of this type. `spare` is scratch space.
-    pub fn mark_clue(&self, value: &[u8], spare: &mut Vec<u8>) -> Option<MarkClue> {
+    pub fn decimal_mark_evidence(
+        &self,
+        value: &[u8],
+        spare: &mut Vec<u8>,
+    ) -> Option<DecimalMarkEvidence> {
         spare.clear();
         let clue = match self {
             Self::Number(numerals) => numerals.clue(number::encode, value, spare),
             Self::Size(numerals) => numerals.clue(size::encode, value, spare),
             _ => None,
         };
-        clue.filter(|&clue| clue != MarkClue::Nothing || self.encode(value, spare).is_ok())
+        clue.filter(|&clue| {
+            clue != DecimalMarkEvidence::Nothing || self.encode(value, spare).is_ok()
+        })
     }
 
     /// Whether `value` is of this type in some reading.
     pub fn admits(&self, value: &[u8]) -> bool {
         let spare = &mut Vec::new();
-        self.mark_clue(value, spare).is_some()
-            || self.encode(value, spare) != Err(Misfit::NotOfType)
+        self.decimal_mark_evidence(value, spare).is_some()
+            || self.encode(value, spare) != Err(ValueError::NotOfType)
     }
 
-    fn encode(&self, value: &[u8], out: &mut Vec<u8>) -> Result<(), Misfit> {
+    fn encode(&self, value: &[u8], out: &mut Vec<u8>) -> Result<(), ValueError> {
         match self {
             Self::Text => key::text::encode(value, out),
             Self::Number(numerals) => numerals.encode(number::encode, value, out)?,
@@ -111,12 +117,12 @@ impl Kind {
 
 /// A range of bytes in a record. With no length, it runs to the record's end.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Span {
+pub struct ByteRange {
     pub offset: usize,
     pub length: Option<usize>,
 }
 
-impl Span {
+impl ByteRange {
     pub const WHOLE: Self = Self { offset: 0, length: None };
 
     /// As much of the range as `record` has, counted in units of `unit` bytes.
@@ -133,7 +139,7 @@ impl Span {
 
 /// What a record holds for a key.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Value<'a> {
+pub enum FieldValue<'a> {
     /// The record has no such field.
     Missing,
     Null,
@@ -142,10 +148,10 @@ pub enum Value<'a> {
     Literal(&'a [u8]),
 }
 
-impl<'a> Value<'a> {
+impl<'a> FieldValue<'a> {
     /// The value of a cell that holds `text`.
     #[inline]
-    pub fn of_cell(text: &'a [u8], kind: &Kind) -> Self {
+    pub fn of_cell(text: &'a [u8], kind: &KeyType) -> Self {
         const NULLS: [&[u8]; 5] = [b"NA", b"N/A", b"NaN", b"null", b"#N/A"];
         match trim(text) {
             [] => Self::Null,
@@ -161,43 +167,47 @@ impl<'a> Value<'a> {
 
 /// Why a value has no key.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(super) enum Misfit {
+pub(super) enum ValueError {
     NotOfType,
     /// It has two readings, so `invalid` does not excuse it.
     Ambiguous,
 }
 
-impl From<NotOfType> for Misfit {
+impl From<NotOfType> for ValueError {
     fn from(_: NotOfType) -> Self {
         Self::NotOfType
     }
 }
 
-impl From<BadDate> for Misfit {
-    fn from(bad: BadDate) -> Self {
-        if bad == BadDate::Ambiguous { Self::Ambiguous } else { Self::NotOfType }
+impl From<DateError> for ValueError {
+    fn from(bad: DateError) -> Self {
+        if bad == DateError::Ambiguous { Self::Ambiguous } else { Self::NotOfType }
     }
 }
 
 /// How one key orders its values.
 #[derive(Clone, Debug, Default)]
-pub struct Rule {
-    pub kind: Kind,
+pub struct KeyRule {
+    pub kind: KeyType,
     pub descending: bool,
     pub nulls_first: bool,
     /// A value that is not of the type goes with the nulls.
-    pub lenient: bool,
+    pub invalid_as_null: bool,
     /// The key as messages name it, such as `column "price"`.
     pub label: String,
 }
 
-impl Rule {
+impl KeyRule {
     /// Appends the key of a cell. Tidy text and numbers, which most keys are, go the short way.
     #[inline(always)]
-    pub(super) fn append_cell(&self, cell: Row, out: &mut Vec<u8>) -> Result<(), Fault> {
+    pub(super) fn append_cell(
+        &self,
+        cell: TextWindow,
+        out: &mut Vec<u8>,
+    ) -> Result<(), RecordFault> {
         let done = match &self.kind {
-            Kind::Text => self.append_tidy_text(cell, out),
-            Kind::Number(numerals) => self.append_tidy_number(*numerals, cell.text(), out),
+            KeyType::Text => self.append_tidy_text(cell, out),
+            KeyType::Number(numerals) => self.append_tidy_number(*numerals, cell.text(), out),
             _ => false,
         };
         if done { Ok(()) } else { self.append_untidy(cell.text(), out) }
@@ -205,10 +215,11 @@ impl Rule {
 
     /// Takes text that is [tidy](tidy::text).
     #[inline(always)]
-    pub(super) fn append_tidy_text(&self, cell: Row, out: &mut Vec<u8>) -> bool {
+    pub(super) fn append_tidy_text(&self, cell: TextWindow, out: &mut Vec<u8>) -> bool {
         let start = out.len();
-        out.extend_from_slice(&[0; tidy::ROOM]);
-        let length = out.last_chunk_mut().and_then(|room| tidy::text(cell, self.descending, room));
+        out.extend_from_slice(&[0; simple_rows::CELL_KEY_CAPACITY]);
+        let length =
+            out.last_chunk_mut().and_then(|room| simple_rows::text(cell, self.descending, room));
         out.truncate(start + length.unwrap_or(0));
         length.is_some()
     }
@@ -217,7 +228,7 @@ impl Rule {
     #[inline(always)]
     pub(super) fn append_tidy_number(
         &self,
-        numerals: Numerals,
+        numerals: NumberFormat,
         text: &[u8],
         out: &mut Vec<u8>,
     ) -> bool {
@@ -231,26 +242,28 @@ impl Rule {
     }
 
     #[inline(never)]
-    fn append_untidy(&self, text: &[u8], out: &mut Vec<u8>) -> Result<(), Fault> {
-        self.append(Value::of_cell(text, &self.kind), out)
+    fn append_untidy(&self, text: &[u8], out: &mut Vec<u8>) -> Result<(), RecordFault> {
+        self.append(FieldValue::of_cell(text, &self.kind), out)
     }
 
     /// Appends the key of `value`.
     #[inline(always)]
-    pub(super) fn append(&self, value: Value, out: &mut Vec<u8>) -> Result<(), Fault> {
+    pub(super) fn append(&self, value: FieldValue, out: &mut Vec<u8>) -> Result<(), RecordFault> {
         let start = out.len();
         let (text, result) = match (value, &self.kind) {
-            (Value::Missing | Value::Null, _) => {
+            (FieldValue::Missing | FieldValue::Null, _) => {
                 self.append_null(out);
                 return Ok(());
             }
-            (Value::Literal(text), Kind::Number(_)) => {
-                (text, Numerals::default().encode(number::encode, text, out))
+            (FieldValue::Literal(text), KeyType::Number(_)) => {
+                (text, NumberFormat::default().encode(number::encode, text, out))
             }
-            (Value::Literal(text), Kind::Size(_)) => {
-                (text, Kind::Size(Numerals::default()).encode(text, out))
+            (FieldValue::Literal(text), KeyType::Size(_)) => {
+                (text, KeyType::Size(NumberFormat::default()).encode(text, out))
             }
-            (Value::Text(text) | Value::Literal(text), kind) => (text, kind.encode(text, out)),
+            (FieldValue::Text(text) | FieldValue::Literal(text), kind) => {
+                (text, kind.encode(text, out))
+            }
         };
         if let Err(misfit) = result {
             return self.append_misfit(text, misfit, out);
@@ -266,7 +279,7 @@ impl Rule {
 
     /// Appends the key of a binary field that can be neither null nor invalid.
     #[inline]
-    pub(super) fn append_certain(&self, binary: Binary, value: &[u8], out: &mut Vec<u8>) {
+    pub(super) fn append_certain(&self, binary: BinaryType, value: &[u8], out: &mut Vec<u8>) {
         let start = out.len();
         if binary.encode(value, out).is_ok() && self.descending {
             key::invert(&mut out[start..]);
@@ -274,9 +287,9 @@ impl Rule {
     }
 
     /// What must be equal for the keys of two files to compare.
-    pub fn order(&self) -> String {
+    pub fn order_identity(&self) -> String {
         let locale = match &self.kind {
-            Kind::Collate(collation) => format!("({})", collation.identity()),
+            KeyType::Collate(collation) => format!("({})", collation.identity()),
             _ => String::new(),
         };
         let direction = if self.descending { ":desc" } else { "" };
@@ -287,18 +300,22 @@ impl Rule {
     /// Everything that decides the key of a value.
     pub(super) fn identity(&self) -> String {
         let reading = match &self.kind {
-            Kind::Number(numerals) | Kind::Size(numerals) => numerals.identity(),
-            Kind::Date(dates) => dates.identity(),
+            KeyType::Number(numerals) | KeyType::Size(numerals) => numerals.identity(),
+            KeyType::Date(dates) => dates.identity(),
             _ => String::new(),
         };
-        format!("{}({reading}){}", self.order(), if self.lenient { "?" } else { "" })
+        format!(
+            "{}({reading}){}",
+            self.order_identity(),
+            if self.invalid_as_null { "?" } else { "" }
+        )
     }
 
     /// Explains that `value` has two readings, and how to choose one.
-    pub fn ambiguity(&self, value: &[u8]) -> Fault {
+    pub fn ambiguity_fault(&self, value: &[u8]) -> RecordFault {
         let (shown, label) = (quoted(value), &self.label);
-        Fault::new(match self.kind {
-            Kind::Date(_) => {
+        RecordFault::new(match self.kind {
+            KeyType::Date(_) => {
                 let [day, month] = [true, false].map(|day_first| pattern_like(value, day_first));
                 format!(
                     "{shown} in {label} could have the day or the month first; write the key as a \
@@ -323,29 +340,37 @@ impl Rule {
     }
 
     #[cold]
-    fn append_misfit(&self, value: &[u8], misfit: Misfit, out: &mut Vec<u8>) -> Result<(), Fault> {
-        if misfit == Misfit::Ambiguous {
-            return Err(self.ambiguity(value));
+    fn append_misfit(
+        &self,
+        value: &[u8],
+        misfit: ValueError,
+        out: &mut Vec<u8>,
+    ) -> Result<(), RecordFault> {
+        if misfit == ValueError::Ambiguous {
+            return Err(self.ambiguity_fault(value));
         }
-        if self.lenient {
+        if self.invalid_as_null {
             self.append_null(out);
             return Ok(());
         }
         let shown = match self.kind {
-            Kind::Binary(_) => format!("{:02X?}", &value[..value.len().min(20)]),
+            KeyType::Binary(_) => format!("{:02X?}", &value[..value.len().min(20)]),
             _ => quoted(value),
         };
         let (wanted, remedy) = self.expectation(value);
-        Err(Fault::new(format!("{shown} in {} is not {wanted}; {remedy}, {OR_LAST}", self.label)))
+        Err(RecordFault::new(format!(
+            "{shown} in {} is not {wanted}; {remedy}, {OR_LAST}",
+            self.label
+        )))
     }
 
     /// What `value` should have been, and the likeliest remedy.
     fn expectation(&self, value: &[u8]) -> (String, &'static str) {
         let name = self.kind.name();
         match &self.kind {
-            Kind::Number(numerals) | Kind::Size(numerals) => {
-                match (self.kind.mark_clue(value, &mut Vec::new()), numerals.mark) {
-                    (Some(_), Mark::Comma) => {
+            KeyType::Number(numerals) | KeyType::Size(numerals) => {
+                match (self.kind.decimal_mark_evidence(value, &mut Vec::new()), numerals.mark) {
+                    (Some(_), DecimalMark::Comma) => {
                         (format!("a {name} with a decimal comma"), "set decimal = \".\"")
                     }
                     (Some(_), _) => {
@@ -354,7 +379,7 @@ impl Rule {
                     (None, _) => (format!("a {name}"), "correct it"),
                 }
             }
-            Kind::Date(dates) => {
+            KeyType::Date(dates) => {
                 let wanted = match (&dates.pattern, dates.inspect(value), dates.order) {
                     (Some(pattern), ..) => format!("a date of the pattern {pattern:?}"),
                     (_, Some(_), DayOrder::DayFirst) => "day first, as other dates are".into(),
@@ -363,8 +388,8 @@ impl Rule {
                 };
                 (wanted, "correct it, give the key a `pattern` that fits")
             }
-            Kind::Ip => ("an IP address".into(), "correct it"),
-            Kind::Binary(_) => (format!("a whole {name} value"), "check `offset` and `length`"),
+            KeyType::Ip => ("an IP address".into(), "correct it"),
+            KeyType::Binary(_) => (format!("a whole {name} value"), "check `offset` and `length`"),
             _ => (format!("a {name}"), "correct it"),
         }
     }

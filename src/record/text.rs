@@ -5,40 +5,42 @@
 //! batch of records, and the loop over records then does not look for it.
 
 use super::binary::append_inside;
-use super::cells::{Cells, Row, Split, trim};
+use super::cells::{CellScanner, CellSeparator, TextWindow, trim};
 use super::json;
 use super::json_key::{append_json, json_value};
-use super::tidy::Tidy;
+use super::simple_rows::SimpleRowEncoder;
 use super::wording::quoted;
-use super::{Codec, Encoding, Framing, KeyPlace, Kind, Rule, Span, Value};
-use crate::error::Fault;
+use super::{
+    ByteRange, FieldValue, KeyLocation, KeyRule, KeyType, RecordCodec, TextEncoding, TextFraming,
+};
+use crate::error::RecordFault;
 use crate::key;
-use crate::key::integer_lines::{IntegerLines, pad};
-use crate::sys::machine::at_best;
+use crate::key::integer_lines::{IntegerLines, pad_to_word};
+use crate::sys::machine::with_avx2_if_present;
 
 const QUOTE_REMEDY: &str =
     "close it, or set quote = false if quotes are ordinary text in this file";
 
 /// Where a key's value is in a record of text.
 #[derive(Clone, Debug, PartialEq, Eq)]
-pub enum Place {
+pub enum FieldSelector {
     /// A cell, counted from 0.
     Column(usize),
     /// A dotted JSON path.
     Path(String),
-    Span(Span),
+    Span(ByteRange),
 }
 
 /// One key of a text record.
 #[derive(Clone, Debug)]
 pub struct TextKey {
-    pub place: Place,
-    pub rule: Rule,
+    pub selector: FieldSelector,
+    pub rule: KeyRule,
 }
 
 /// What records are ordered by.
 #[derive(Clone, Debug)]
-pub enum Order {
+pub enum TextOrder {
     /// All the bytes before the last, which ends the line.
     Bytes,
     /// The text of the line, without a CR at its end.
@@ -50,7 +52,7 @@ pub enum Order {
 
 /// Buffers for text that is not in a record as it stands. They allocate only once used.
 #[derive(Default)]
-pub struct Scratch {
+pub struct DecodeBuffers {
     row: Vec<u8>,
     value: Vec<u8>,
 }
@@ -59,10 +61,10 @@ pub struct Scratch {
 #[derive(Clone, Debug)]
 pub struct TextCodec {
     identity: String,
-    framing: Framing,
-    split: Split,
-    order: Order,
-    tidy: Option<Tidy>,
+    framing: TextFraming,
+    split: CellSeparator,
+    order: TextOrder,
+    tidy: Option<SimpleRowEncoder>,
     /// Whether the only key is a number, and so is padded to a word.
     padded: bool,
     /// How a line is keyed that is all an integer, if that is then its only key.
@@ -72,39 +74,46 @@ pub struct TextCodec {
 impl TextCodec {
     /// The identity leaves out whether the file ends its lines with LF or CRLF, which decides
     /// only the terminator: both are framed and keyed alike.
-    pub fn new(framing: Framing, split: Split, order: Order) -> Self {
+    pub fn new(framing: TextFraming, split: CellSeparator, order: TextOrder) -> Self {
         let cells = match split {
-            Split::Blanks => "blanks".into(),
-            Split::At(delimiter) => format!("at{delimiter}"),
-            Split::Quoted(delimiter) => format!("quoted{delimiter}"),
+            CellSeparator::Blanks => "blanks".into(),
+            CellSeparator::At(delimiter) => format!("at{delimiter}"),
+            CellSeparator::Quoted(delimiter) => format!("quoted{delimiter}"),
         };
         let keys = match &order {
-            Order::Bytes | Order::Line => String::new(),
-            Order::Columns => format!("{cells} columns"),
-            Order::Keys(keys) => keys.iter().fold(cells, |all, key| {
-                let place = match &key.place {
-                    Place::Column(index) => format!("#{index}"),
-                    Place::Path(path) => format!("${}:{path}", path.len()),
-                    Place::Span(span) => span.identity(),
+            TextOrder::Bytes | TextOrder::Line => String::new(),
+            TextOrder::Columns => format!("{cells} columns"),
+            TextOrder::Keys(keys) => keys.iter().fold(cells, |all, key| {
+                let place = match &key.selector {
+                    FieldSelector::Column(index) => format!("#{index}"),
+                    FieldSelector::Path(path) => format!("${}:{path}", path.len()),
+                    FieldSelector::Span(span) => span.identity(),
                 };
                 format!("{all} {place}={}", key.rule.identity())
             }),
         };
         let encoding = match (&order, framing.encoding) {
-            (Order::Bytes, _) => "bytes".into(),
-            (_, Encoding::Unmarked) => "unmarked".into(),
+            (TextOrder::Bytes, _) => "bytes".into(),
+            (_, TextEncoding::Unmarked) => "unmarked".into(),
             (_, encoding) => encoding.name(),
         };
-        let identity = format!("text/1 {encoding} end{} {keys}", framing.line_end.last());
-        let listed = if let Order::Keys(keys) = &order { &keys[..] } else { &[] };
-        let padded = matches!(listed, [key] if matches!(key.rule.kind, Kind::Number(_)));
-        let tidy = Tidy::new(listed, padded).filter(|_| !listed.is_empty());
-        let splits_numbers =
-            matches!(split, Split::At(b'-' | b'0'..=b'9') | Split::Quoted(b'-' | b'0'..=b'9'));
+        let identity = format!("text/1 {encoding} end{} {keys}", framing.line_end.final_byte());
+        let listed = if let TextOrder::Keys(keys) = &order { &keys[..] } else { &[] };
+        let padded = matches!(listed, [key] if matches!(key.rule.kind, KeyType::Number(_)));
+        let tidy = SimpleRowEncoder::new(listed, padded).filter(|_| !listed.is_empty());
+        let splits_numbers = matches!(
+            split,
+            CellSeparator::At(b'-' | b'0'..=b'9') | CellSeparator::Quoted(b'-' | b'0'..=b'9')
+        );
         let integers = listed
             .first()
-            .filter(|key| matches!(key.place, Place::Column(0) | Place::Span(Span::WHOLE)))
-            .filter(|_| padded && framing.encoding.unit() == 1 && !splits_numbers)
+            .filter(|key| {
+                matches!(
+                    key.selector,
+                    FieldSelector::Column(0) | FieldSelector::Span(ByteRange::WHOLE)
+                )
+            })
+            .filter(|_| padded && framing.encoding.unit_bytes() == 1 && !splits_numbers)
             .map(|key| IntegerLines { descending: key.rule.descending, tag: 0 });
         Self { identity, framing, split, order, tidy, padded, integers }
     }
@@ -114,25 +123,25 @@ impl TextCodec {
     pub fn inspect(
         &self,
         record: &[u8],
-        scratch: &mut Scratch,
-        mut visit: impl FnMut(usize, Value),
+        scratch: &mut DecodeBuffers,
+        mut visit: impl FnMut(usize, FieldValue),
     ) {
-        let Order::Keys(keys) = &self.order else { return };
-        let raw = &record[..self.framing.content(record)];
-        let row = Row::new(self.framing.encoding.decode(raw, &mut scratch.row));
-        let mut cells = Cells::new(row, self.split);
-        for (index, TextKey { place, rule }) in keys.iter().enumerate() {
+        let TextOrder::Keys(keys) = &self.order else { return };
+        let raw = &record[..self.framing.content_len(record)];
+        let row = TextWindow::new(self.framing.encoding.decode(raw, &mut scratch.row));
+        let mut cells = CellScanner::new(row, self.split);
+        for (index, TextKey { selector: place, rule }) in keys.iter().enumerate() {
             let buffer = &mut scratch.value;
             let value = match place {
-                Place::Column(column) => match cells.column(*column) {
-                    Some(cell) => Value::of_cell(cell.text(buffer).text(), &rule.kind),
-                    None => Value::Missing,
+                FieldSelector::Column(column) => match cells.column(*column) {
+                    Some(cell) => FieldValue::of_cell(cell.text(buffer).text(), &rule.kind),
+                    None => FieldValue::Missing,
                 },
-                Place::Path(path) => {
+                FieldSelector::Path(path) => {
                     let found = json::find(row, path.as_bytes(), buffer);
-                    json_value(found, row, rule).unwrap_or(Value::Null)
+                    json_value(found, row, rule).unwrap_or(FieldValue::Null)
                 }
-                Place::Span(span) => self.span_value(raw, *span, rule, buffer),
+                FieldSelector::Span(span) => self.span_value(raw, *span, rule, buffer),
             };
             visit(index, value);
         }
@@ -142,15 +151,15 @@ impl TextCodec {
     fn span_value<'a>(
         &self,
         raw: &'a [u8],
-        span: Span,
-        rule: &Rule,
+        span: ByteRange,
+        rule: &KeyRule,
         buffer: &'a mut Vec<u8>,
-    ) -> Value<'a> {
+    ) -> FieldValue<'a> {
         let (encoding, kind) = (self.framing.encoding, &rule.kind);
-        match span.of(raw, encoding.unit()) {
-            bytes if kind.is_bytes() && encoding.unit() == 1 => Value::Text(bytes),
-            bytes if kind.is_text() => Value::Text(encoding.decode(bytes, buffer)),
-            bytes => Value::of_cell(encoding.decode(bytes, buffer), kind),
+        match span.of(raw, encoding.unit_bytes()) {
+            bytes if kind.is_bytes() && encoding.unit_bytes() == 1 => FieldValue::Text(bytes),
+            bytes if kind.is_text() => FieldValue::Text(encoding.decode(bytes, buffer)),
+            bytes => FieldValue::of_cell(encoding.decode(bytes, buffer), kind),
         }
     }
 
@@ -158,11 +167,11 @@ impl TextCodec {
     fn append_span(
         &self,
         raw: &[u8],
-        span: Span,
-        rule: &Rule,
+        span: ByteRange,
+        rule: &KeyRule,
         buffer: &mut Vec<u8>,
         out: &mut Vec<u8>,
-    ) -> Result<(), Fault> {
+    ) -> Result<(), RecordFault> {
         rule.append(self.span_value(raw, span, rule, buffer), out)
     }
 
@@ -176,24 +185,29 @@ impl TextCodec {
         ends: &[u32],
         keys: &mut Vec<u8>,
         key_ends: &mut [u32],
-        mut append: impl FnMut(Row, Row, Split, &mut Vec<u8>) -> Result<(), Fault>,
-    ) -> Result<(), (usize, Fault)> {
+        mut append: impl FnMut(
+            TextWindow,
+            TextWindow,
+            CellSeparator,
+            &mut Vec<u8>,
+        ) -> Result<(), RecordFault>,
+    ) -> Result<(), (usize, RecordFault)> {
         let batch = &data[start..ends.last().map_or(start, |&end| end as usize)];
-        let is_utf8 = self.framing.encoding.leaves(batch);
+        let is_utf8 = self.framing.encoding.needs_no_decoding(batch);
         let split = match self.split {
-            Split::Quoted(delimiter) if memchr::memchr(b'"', batch).is_none() => {
-                Split::At(delimiter)
+            CellSeparator::Quoted(delimiter) if memchr::memchr(b'"', batch).is_none() => {
+                CellSeparator::At(delimiter)
             }
             split => split,
         };
-        let spans_lines =
-            matches!(split, Split::Quoted(_)) && self.framing.lines(batch) > ends.len();
+        let spans_lines = matches!(split, CellSeparator::Quoted(_))
+            && self.framing.count_lines(batch) > ends.len();
         let (mut misses, mut buffer) = (0, Vec::new());
         let (mut index, mut tidy) = (0, self.tidy.as_ref().filter(|_| is_utf8));
         while index < ends.len() {
-            if let (Some(columns), Split::At(delimiter)) = (tidy, split) {
+            if let (Some(columns), CellSeparator::At(delimiter)) = (tidy, split) {
                 let (ends, key_ends) = (&ends[index..], &mut key_ends[index..]);
-                let taken = at_best(
+                let taken = with_avx2_if_present(
                     #[inline(always)]
                     || columns.append_keys(delimiter, data, start, ends, keys, key_ends),
                 );
@@ -204,11 +218,11 @@ impl TextCodec {
                 index += taken;
             }
             let Some(&end) = ends.get(index) else { break };
-            let len = self.framing.content(&data[start..end as usize]);
-            let raw = Row { window: &data[start..], len };
+            let len = self.framing.content_len(&data[start..end as usize]);
+            let raw = TextWindow { window: &data[start..], len };
             let row = match is_utf8 {
                 true => raw,
-                false => Row::new(self.framing.encoding.decode(raw.text(), &mut buffer)),
+                false => TextWindow::new(self.framing.encoding.decode(raw.text(), &mut buffer)),
             };
             if spans_lines {
                 self.check_quotes(row.text()).map_err(|fault| (index, fault))?;
@@ -216,7 +230,7 @@ impl TextCodec {
             let key_start = keys.len();
             append(raw, row, split, keys).map_err(|fault| (index, fault))?;
             if self.padded {
-                pad(keys, key_start);
+                pad_to_word(keys, key_start);
             }
             key_ends[index] = keys.len() as u32;
             (start, index) = (end as usize, index + 1);
@@ -233,7 +247,7 @@ impl TextCodec {
         ends: &[u32],
         keys: &mut Vec<u8>,
         key_ends: &mut [u32],
-    ) -> Result<(), (usize, Fault)> {
+    ) -> Result<(), (usize, RecordFault)> {
         let buffer = &mut Vec::new();
         self.each_row(
             data,
@@ -243,15 +257,17 @@ impl TextCodec {
             key_ends,
             #[inline(always)]
             |raw, row, split, out| {
-                let mut cells = Cells::new(row, split);
+                let mut cells = CellScanner::new(row, split);
                 for key in list {
-                    match &key.place {
-                        Place::Column(index) => match cells.column(*index) {
+                    match &key.selector {
+                        FieldSelector::Column(index) => match cells.column(*index) {
                             Some(cell) => key.rule.append_cell(cell.text(buffer), out)?,
                             None => key.rule.append_null(out),
                         },
-                        Place::Path(path) => append_json(row, path, &key.rule, buffer, out)?,
-                        Place::Span(span) => {
+                        FieldSelector::Path(path) => {
+                            append_json(row, path, &key.rule, buffer, out)?
+                        }
+                        FieldSelector::Span(span) => {
                             self.append_span(raw.text(), *span, &key.rule, buffer, out)?
                         }
                     }
@@ -261,12 +277,12 @@ impl TextCodec {
         )
     }
 
-    fn check_quotes(&self, text: &[u8]) -> Result<(), Fault> {
-        let (row, newline) = (Row::new(text), self.framing.line_end.last());
+    fn check_quotes(&self, text: &[u8]) -> Result<(), RecordFault> {
+        let (row, newline) = (TextWindow::new(text), self.framing.line_end.final_byte());
         if row.find(0, [newline]) < row.len
-            && Cells::new(row, self.split).any(|cell| cell.is_runaway(newline))
+            && CellScanner::new(row, self.split).any(|cell| cell.is_runaway(newline))
         {
-            return Err(Fault::new(format!(
+            return Err(RecordFault::new(format!(
                 "a quote in the record {} is not closed, and runs into a later line; \
                  {QUOTE_REMEDY}",
                 quoted(row.text())
@@ -283,7 +299,7 @@ impl TextCodec {
 /// Empty cells are nulls, and a short row is one whose last cells are empty. So empty cells are
 /// written only once a full one follows, and the row's end sorts after them.
 #[inline(always)]
-fn append_columns(cells: Cells, text: &Rule, buffer: &mut Vec<u8>, out: &mut Vec<u8>) {
+fn append_columns(cells: CellScanner, text: &KeyRule, buffer: &mut Vec<u8>, out: &mut Vec<u8>) {
     const EMPTY: [u8; 2] = [0xFF, 1];
     const END: [u8; 2] = [0xFF, 2];
     let mut empty = 0;
@@ -306,23 +322,23 @@ fn append_columns(cells: Cells, text: &Rule, buffer: &mut Vec<u8>, out: &mut Vec
     out.extend_from_slice(&END);
 }
 
-impl Codec for TextCodec {
+impl RecordCodec for TextCodec {
     fn identity(&self) -> &str {
         &self.identity
     }
 
-    fn whole(&self, data: &[u8]) -> usize {
-        self.framing.whole(data)
+    fn whole_records_len(&self, data: &[u8]) -> usize {
+        self.framing.whole_records_len(data)
     }
 
     fn frame(&self, data: &[u8], ends: &mut [u32]) -> usize {
         self.framing.frame(data, ends)
     }
 
-    fn key_place(&self) -> KeyPlace {
+    fn key_location(&self) -> KeyLocation {
         match self.order {
-            Order::Bytes => KeyPlace::Inside { skip: 0, trim: 1 },
-            _ => KeyPlace::Derived,
+            TextOrder::Bytes => KeyLocation::Inside { skip: 0, trim: 1 },
+            _ => KeyLocation::Derived,
         }
     }
 
@@ -332,25 +348,25 @@ impl Codec for TextCodec {
         ends: &[u32],
         keys: &mut Vec<u8>,
         key_ends: &mut [u32],
-    ) -> Result<(), (usize, Fault)> {
+    ) -> Result<(), (usize, RecordFault)> {
         let buffer = &mut Vec::new();
         match &self.order {
-            Order::Bytes => {
+            TextOrder::Bytes => {
                 append_inside(0, 1, data, ends, keys, key_ends);
                 Ok(())
             }
-            Order::Line => self.each_row(data, 0, ends, keys, key_ends, |_, row, _, out| {
+            TextOrder::Line => self.each_row(data, 0, ends, keys, key_ends, |_, row, _, out| {
                 out.extend_from_slice(row.text());
                 Ok(())
             }),
-            Order::Columns => {
-                let text = Rule::default();
+            TextOrder::Columns => {
+                let text = KeyRule::default();
                 self.each_row(data, 0, ends, keys, key_ends, |_, row, split, out| {
-                    append_columns(Cells::new(row, split), &text, buffer, out);
+                    append_columns(CellScanner::new(row, split), &text, buffer, out);
                     Ok(())
                 })
             }
-            Order::Keys(list) => match self.integers {
+            TextOrder::Keys(list) => match self.integers {
                 None => self.append_listed(list, data, 0, ends, keys, key_ends),
                 Some(integers) => integers.append_keys(
                     data,
@@ -366,26 +382,26 @@ impl Codec for TextCodec {
         }
     }
 
-    fn lines(&self, data: &[u8], records: usize) -> Option<u64> {
-        Some(self.framing.quoted_after.map_or(records, |_| self.framing.lines(data)) as u64)
+    fn count_lines(&self, data: &[u8], records: usize) -> Option<u64> {
+        Some(self.framing.quoted_after.map_or(records, |_| self.framing.count_lines(data)) as u64)
     }
 
-    fn terminator(&self, rest: &[u8]) -> Result<Vec<u8>, Fault> {
-        if self.framing.ends_quoted(rest) {
+    fn missing_terminator(&self, rest: &[u8]) -> Result<Vec<u8>, RecordFault> {
+        if self.framing.ends_inside_quotes(rest) {
             let shown = self.show(rest);
-            return Err(Fault::new(format!(
+            return Err(RecordFault::new(format!(
                 "a quote in the record {shown} is never closed; {QUOTE_REMEDY}"
             )));
         }
-        self.framing.terminator(rest)
+        self.framing.missing_terminator(rest)
     }
 
-    fn oversized(&self, start: &[u8], limit: usize) -> Fault {
-        let remedy = match self.framing.ends_quoted(start) {
+    fn oversized_fault(&self, start: &[u8], limit: usize) -> RecordFault {
+        let remedy = match self.framing.ends_inside_quotes(start) {
             true => format!("a quote in it is still open: {QUOTE_REMEDY}"),
             false => "raise --memory, or set `format` if the file is not made of lines".into(),
         };
-        Fault::new(format!(
+        RecordFault::new(format!(
             "the record {} is longer than the limit of {limit} bytes, an eighth of the memory \
              budget; {remedy}",
             self.show(start)

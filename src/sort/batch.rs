@@ -4,10 +4,10 @@
 use std::ops::Range;
 use std::sync::Arc;
 
-use super::bytes::Key;
-use crate::error::Fault;
-use crate::memory::{Buffer, Pool};
-use crate::record::{Codec, KeyPlace};
+use super::padded_key::PaddedKey;
+use crate::error::RecordFault;
+use crate::memory::{BufferPool, PooledBuffer};
+use crate::record::{KeyLocation, RecordCodec};
 use crate::sys::scan::{prefetch, touch};
 
 /// Records are framed and keyed in groups that stay in the first-level cache between the two.
@@ -18,36 +18,36 @@ const KEYS_TOO_LONG: &str = "the keys of this record pass the limit of a third o
                              budget, or of 2G; use fewer or shorter keys, or give more memory";
 
 /// Byte strings that lie end to end in a buffer.
-pub struct Strings {
+pub struct PackedStrings {
     /// Holds them.
-    pub bytes: Arc<Buffer>,
+    pub bytes: Arc<PooledBuffer>,
     /// The offset of each, and the end of the last, as `u32`.
-    pub bounds: Buffer,
+    pub bounds: PooledBuffer,
     /// Their length, if it is known to be the same for all.
     pub width: Option<usize>,
 }
 
 /// The keys of a batch.
-pub enum Keys {
+pub enum BatchKeys {
     /// Each is its record, less some bytes at either end.
     Inside { skip: usize, trim: usize },
     /// They are strings of their own.
-    Derived(Strings),
+    Derived(PackedStrings),
 }
 
 /// Records and their keys.
-pub struct Batch {
+pub struct RecordBatch {
     /// The records.
-    pub records: Strings,
+    pub records: PackedStrings,
     /// Their keys.
-    pub keys: Keys,
+    pub keys: BatchKeys,
     /// How many there are.
     pub count: usize,
 }
 
 /// How much a batch holds.
 #[derive(Clone, Copy, Debug, Default)]
-pub struct Tally {
+pub struct BatchSize {
     /// Bytes of records.
     pub bytes: usize,
     /// Records.
@@ -56,13 +56,13 @@ pub struct Tally {
     pub key_bytes: usize,
 }
 
-impl Tally {
+impl BatchSize {
     /// The tally of the whole records at the front of `data`, as far as they are valid.
-    pub fn sample(codec: &dyn Codec, data: &[u8]) -> Self {
+    pub fn sample(codec: &dyn RecordCodec, data: &[u8]) -> Self {
         let (mut ends, mut key_ends, mut keys) = ([0; 256], [0; 256], Vec::new());
         let records = codec.frame(&data[..data.len().min(GROUP_BYTES)], &mut ends);
         let mut key_bytes = 0;
-        if codec.key_place() == KeyPlace::Derived {
+        if codec.key_location() == KeyLocation::Derived {
             let _ = codec.append_keys(data, &ends[..records], &mut keys, &mut key_ends[..records]);
             key_bytes = keys.len() + 4 * records;
         }
@@ -76,31 +76,31 @@ impl Tally {
     }
 }
 
-impl Batch {
+impl RecordBatch {
     /// Frames and keys the whole records in `range` of `data`, expecting about `expected`. Stops
     /// early once the tally is `enough`, or before a bad record, whose fault it returns. Where the
     /// keys are inside the records, `framed` sees all those so far, each time that there are more.
     pub fn parse(
-        codec: &dyn Codec,
-        pool: &Arc<Pool>,
-        data: Arc<Buffer>,
+        codec: &dyn RecordCodec,
+        pool: &Arc<BufferPool>,
+        data: Arc<PooledBuffer>,
         range: Range<usize>,
-        expected: Tally,
-        enough: impl Fn(Tally) -> bool,
-        mut framed: impl FnMut(Records),
-    ) -> (Self, Option<Fault>) {
+        expected: BatchSize,
+        enough: impl Fn(BatchSize) -> bool,
+        mut framed: impl FnMut(RecordSlice),
+    ) -> (Self, Option<RecordFault>) {
         let bounds_for = |first: usize| {
             let mut bounds = pool.buffer(4 * (expected.records + 1));
             bounds.words_mut::<u32>()[0] = first as u32;
             bounds
         };
         let mut bounds = bounds_for(range.start);
-        let mut derived = (codec.key_place() == KeyPlace::Derived).then(|| {
+        let mut derived = (codec.key_location() == KeyLocation::Derived).then(|| {
             (pool.buffer(expected.key_bytes.saturating_sub(4 * expected.records)), bounds_for(0))
         });
         let (mut ends, mut key_ends, mut keys) = ([0; GROUP_RECORDS], [0; GROUP_RECORDS], vec![]);
-        let (mut tally, mut key_end, mut fault) = (Tally::default(), 0, None);
-        let [mut lengths, mut key_lengths] = [Lengths::default(); 2];
+        let (mut tally, mut key_end, mut fault) = (BatchSize::default(), 0, None);
+        let [mut lengths, mut key_lengths] = [WidthDetector::default(); 2];
         while fault.is_none() && (tally.records == 0 || !enough(tally)) {
             let at = range.start + tally.bytes;
             let rest = &data[at..range.end];
@@ -118,87 +118,89 @@ impl Batch {
                     (count, fault) = (bad.0, Some(bad.1));
                 }
                 if keys.len() > pool.key_limit() || key_end + keys.len() > u32::MAX as usize {
-                    (count, fault) = (0, Some(Fault::new(KEYS_TOO_LONG)));
+                    (count, fault) = (0, Some(RecordFault::new(KEYS_TOO_LONG)));
                 }
                 let length = key_ends[..count].last().map_or(0, |&end| end as usize);
                 key_bytes.reserve(key_end + length, key_end);
                 key_bytes[key_end..][..length].copy_from_slice(&keys[..length]);
-                append(key_bounds, tally.records, key_end, &key_ends[..count]);
+                append_bounds(key_bounds, tally.records, key_end, &key_ends[..count]);
                 key_lengths.note(&key_ends[..count]);
                 key_end += length;
                 tally.key_bytes += length + 4 * count;
             }
-            append(&mut bounds, tally.records, at, &ends[..count]);
+            append_bounds(&mut bounds, tally.records, at, &ends[..count]);
             lengths.note(&ends[..count]);
             tally.records += count;
             tally.bytes += ends[..count].last().map_or(0, |&end| end as usize);
-            if let KeyPlace::Inside { skip, trim } = codec.key_place() {
+            if let KeyLocation::Inside { skip, trim } = codec.key_location() {
                 let (bounds, key_data) = (&bounds.words()[..=tally.records], &data[skip..]);
                 let (key_bounds, outside) = (bounds, skip + trim);
-                framed(Records {
+                framed(RecordSlice {
                     data: &data,
                     bounds,
                     key_data,
                     key_bounds,
-                    outside,
-                    words: false,
+                    non_key_bytes: outside,
+                    keys_are_words: false,
                 });
             }
         }
-        let keys = match (derived, codec.key_place()) {
-            (Some((bytes, bounds)), _) => {
-                Keys::Derived(Strings { bytes: bytes.into(), bounds, width: key_lengths.width() })
-            }
-            (None, KeyPlace::Inside { skip, trim }) => Keys::Inside { skip, trim },
-            (None, KeyPlace::Derived) => unreachable!("derived keys have buffers"),
+        let keys = match (derived, codec.key_location()) {
+            (Some((bytes, bounds)), _) => BatchKeys::Derived(PackedStrings {
+                bytes: bytes.into(),
+                bounds,
+                width: key_lengths.width(),
+            }),
+            (None, KeyLocation::Inside { skip, trim }) => BatchKeys::Inside { skip, trim },
+            (None, KeyLocation::Derived) => unreachable!("derived keys have buffers"),
         };
-        let records = Strings { bytes: data, bounds, width: lengths.width() };
+        let records = PackedStrings { bytes: data, bounds, width: lengths.width() };
         (Self { records, keys, count: tally.records }, fault)
     }
 
     /// All its records.
-    pub fn records(&self) -> Records<'_> {
+    pub fn records(&self) -> RecordSlice<'_> {
         self.slice(0..self.count)
     }
 
     /// Some of its records.
-    pub fn slice(&self, range: Range<usize>) -> Records<'_> {
+    pub fn slice(&self, range: Range<usize>) -> RecordSlice<'_> {
         let (keys, skip, trim) = match &self.keys {
-            Keys::Inside { skip, trim } => (&self.records, *skip, *trim),
-            Keys::Derived(keys) => (keys, 0, 0),
+            BatchKeys::Inside { skip, trim } => (&self.records, *skip, *trim),
+            BatchKeys::Derived(keys) => (keys, 0, 0),
         };
-        Records {
+        RecordSlice {
             data: &self.records.bytes,
             bounds: &self.records.bounds.words()[range.start..=range.end],
             key_data: &keys.bytes[skip..],
             key_bounds: &keys.bounds.words()[range.start..=range.end],
-            outside: skip + trim,
-            words: keys.width == Some(8) && skip + trim == 0,
+            non_key_bytes: skip + trim,
+            keys_are_words: keys.width == Some(8) && skip + trim == 0,
         }
     }
 
     /// The tally of some of its records.
-    pub fn tally(&self, range: Range<usize>) -> Tally {
-        let span = |strings: &Strings| {
+    pub fn size_of(&self, range: Range<usize>) -> BatchSize {
+        let span = |strings: &PackedStrings| {
             let bounds = strings.bounds.words::<u32>();
             (bounds[range.end] - bounds[range.start]) as usize
         };
         let key_bytes = match &self.keys {
-            Keys::Inside { .. } => 0,
-            Keys::Derived(keys) => span(keys) + 4 * range.len(),
+            BatchKeys::Inside { .. } => 0,
+            BatchKeys::Derived(keys) => span(keys) + 4 * range.len(),
         };
-        Tally { bytes: span(&self.records), records: range.len(), key_bytes }
+        BatchSize { bytes: span(&self.records), records: range.len(), key_bytes }
     }
 }
 
 /// Finds out whether strings are all as long.
 #[derive(Clone, Copy, Default)]
-struct Lengths {
+struct WidthDetector {
     first: Option<u32>,
     varied: bool,
 }
 
-impl Lengths {
+impl WidthDetector {
     /// Takes in the strings that have these `ends`, counted from the start of the first.
     fn note(&mut self, ends: &[u32]) {
         if let Some(&end) = ends.first().filter(|_| !self.varied) {
@@ -214,7 +216,7 @@ impl Lengths {
 }
 
 /// Adds `ends`, which count from `base`, to the bounds of `count` strings.
-fn append(bounds: &mut Buffer, count: usize, base: usize, ends: &[u32]) {
+fn append_bounds(bounds: &mut PooledBuffer, count: usize, base: usize, ends: &[u32]) {
     bounds.reserve(4 * (count + ends.len() + 1), 4 * (count + 1));
     for (bound, end) in bounds.words_mut::<u32>()[count + 1..].iter_mut().zip(ends) {
         *bound = base as u32 + end;
@@ -224,18 +226,18 @@ fn append(bounds: &mut Buffer, count: usize, base: usize, ends: &[u32]) {
 /// Consecutive records of a batch. Both kinds of key have one shape here, so that the loops over
 /// them need no branch.
 #[derive(Clone, Copy)]
-pub struct Records<'a> {
+pub struct RecordSlice<'a> {
     /// The buffer that they lie in.
     pub data: &'a [u8],
     /// The offset of each, and the end of the last.
     pub bounds: &'a [u32],
     key_data: &'a [u8],
     key_bounds: &'a [u32],
-    outside: usize,
-    words: bool,
+    non_key_bytes: usize,
+    keys_are_words: bool,
 }
 
-impl<'a> Records<'a> {
+impl<'a> RecordSlice<'a> {
     /// How many there are.
     #[inline(always)]
     pub fn count(&self) -> usize {
@@ -249,25 +251,25 @@ impl<'a> Records<'a> {
 
     /// The key of a record.
     #[inline(always)]
-    pub fn key(&self, index: usize) -> Key<'a> {
+    pub fn key(&self, index: usize) -> PaddedKey<'a> {
         let (end, start) = (self.key_bounds[index + 1] as usize, self.key_bounds[index] as usize);
-        Key::new(&self.key_data[start..], end - start - self.outside)
+        PaddedKey::new(&self.key_data[start..], end - start - self.non_key_bytes)
     }
 
     /// The keys in order.
     #[inline(always)]
-    pub fn keys(self) -> impl Iterator<Item = Key<'a>> {
+    pub fn keys(self) -> impl Iterator<Item = PaddedKey<'a>> {
         self.key_bounds.windows(2).map(move |pair| {
             let (start, end) = (pair[0] as usize, pair[1] as usize);
-            Key::new(&self.key_data[start..], end - start - self.outside)
+            PaddedKey::new(&self.key_data[start..], end - start - self.non_key_bytes)
         })
     }
 
     /// The keys, if they lie end to end and each is one big-endian word.
     #[inline(always)]
-    pub fn words(&self) -> Option<&'a [[u8; 8]]> {
+    pub fn key_words(&self) -> Option<&'a [[u8; 8]]> {
         let keys = &self.key_data[self.key_bounds[0] as usize..];
-        self.words.then(|| &keys.as_chunks().0[..self.count()])
+        self.keys_are_words.then(|| &keys.as_chunks().0[..self.count()])
     }
 
     /// Takes the first `count` of them away.
@@ -334,7 +336,7 @@ impl<'a> Records<'a> {
 }
 
 /// The first number in `range` for which `holds` does not, where it holds for a prefix only.
-pub fn first_failing(mut range: Range<usize>, holds: impl Fn(usize) -> bool) -> usize {
+pub fn partition_point(mut range: Range<usize>, holds: impl Fn(usize) -> bool) -> usize {
     while !range.is_empty() {
         let middle = range.start + range.len() / 2;
         if holds(middle) { range.start = middle + 1 } else { range.end = middle }

@@ -2,12 +2,12 @@
 
 use std::sync::Arc;
 
-use super::batch::{Batch, Records, Tally};
-use super::form::{Selection, sort_batch};
-use super::order::Prefixes;
+use super::batch::{BatchSize, RecordBatch, RecordSlice};
+use super::order::KeyPrefixes;
 use super::order::radix::{sort_by, sort_words};
-use crate::key::gnu::Ordering;
-use crate::memory::{Budget, Buffer};
+use super::run_builder::{RecordFilter, sort_batch};
+use crate::key::gnu::GnuOrdering;
+use crate::memory::{MemoryBudget, PooledBuffer};
 
 /// Sorts words by the vector kernel, or else by the portable one. `spare` is as long.
 pub fn words(words: &mut [u64], spare: &mut [u64], vector: bool) {
@@ -15,16 +15,16 @@ pub fn words(words: &mut [u64], spare: &mut [u64], vector: bool) {
 }
 
 /// A segment of lines in the engine's memory.
-pub struct Segment {
-    budget: Budget,
-    data: Arc<Buffer>,
+pub struct KernelSegment {
+    budget: MemoryBudget,
+    data: Arc<PooledBuffer>,
     length: usize,
 }
 
-impl Segment {
+impl KernelSegment {
     /// A copy of `lines`.
     pub fn new(lines: &[u8]) -> Self {
-        let budget = Budget::unchecked(usize::MAX >> 16);
+        let budget = MemoryBudget::unchecked(usize::MAX >> 16);
         let mut data = budget.pool.buffer(lines.len());
         data[..lines.len()].copy_from_slice(lines);
         Self { budget, data: data.into(), length: lines.len() }
@@ -32,13 +32,13 @@ impl Segment {
 
     /// Frames, sorts and gathers the lines as run formation does, and shows `take` the result.
     pub fn sort<T>(&self, take: impl FnOnce(&[u8]) -> T) -> T {
-        let (codec, pool) = (Ordering::default().codec(), &self.budget.pool);
-        let expected = Tally::sample(&*codec, &self.data[..self.length]).scaled(self.length);
-        let (mut prefixes, data) = (Prefixes::new(expected.records, pool), self.data.clone());
-        let framed = |records: Records| prefixes.note(records);
+        let (codec, pool) = (GnuOrdering::default().codec(), &self.budget.pool);
+        let expected = BatchSize::sample(&*codec, &self.data[..self.length]).scaled(self.length);
+        let (mut prefixes, data) = (KeyPrefixes::new(expected.records, pool), self.data.clone());
+        let framed = |records: RecordSlice| prefixes.note(records);
         let (batch, _) =
-            Batch::parse(&*codec, pool, data, 0..self.length, expected, |_| false, framed);
-        let sorted = sort_batch(batch, prefixes, &Selection::default(), pool).batch;
+            RecordBatch::parse(&*codec, pool, data, 0..self.length, expected, |_| false, framed);
+        let sorted = sort_batch(batch, prefixes, &RecordFilter::default(), pool).batch;
         take(&sorted.records.bytes[sorted.records().span()])
     }
 }

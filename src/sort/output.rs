@@ -6,11 +6,11 @@
 use std::collections::VecDeque;
 use std::sync::Arc;
 
-use super::Job;
-use super::merge::{Merge, Piece, Stream};
-use super::plan::Window;
-use crate::error::{Error, Result};
-use crate::memory::Lease;
+use super::SortJob;
+use super::merge::{MergedPiece, MultiwayMerge, PieceStream};
+use super::plan::MergeWindow;
+use crate::error::{Result, SortfsError};
+use crate::memory::MemoryLease;
 
 /// The kernel's read-ahead requests overtake one another. Once that shows, a reader keeps so many
 /// of its longest reads behind it, and goes as far ahead without a seek.
@@ -18,32 +18,32 @@ const OVERTAKEN: u64 = 4;
 
 /// Sorted records of a known size, under the rows that stay on top.
 #[derive(Clone)]
-pub struct Output {
+pub struct SortedOutput {
     /// The bytes before the first record.
     top: Arc<[u8]>,
     /// Makes the records. Any merge of the same records will do.
-    pub merge: Arc<Merge>,
+    pub merge: Arc<MultiwayMerge>,
     /// The bytes of the records that come out.
     bytes: u64,
     /// Offsets in the output, each with the same place in the merged order.
-    marks: Arc<[(u64, u64)]>,
+    seek_points: Arc<[(u64, u64)]>,
 }
 
-impl Output {
+impl SortedOutput {
     /// Finds the size of the job's output, which takes a merge if it selects.
-    pub fn measure(job: &Job, top: &[u8], merge: Arc<Merge>) -> Result<Self> {
+    pub fn measure(job: &SortJob, top: &[u8], merge: Arc<MultiwayMerge>) -> Result<Self> {
         let records: u64 = merge.chains.iter().map(|chain| chain.records).sum();
         let (mut bytes, mut marks) = (0, Vec::new());
         if job.unique || job.limit.is_some_and(|limit| limit < records) {
             merge.for_each(job.limit, |piece| {
                 marks.extend((job.unique && piece.bytes > 0).then_some((bytes, piece.offset)));
                 bytes += piece.bytes as u64;
-                job.progress.check()
+                job.progress.check_cancelled()
             })?;
         } else {
             bytes = merge.demand.bytes;
         }
-        Ok(Self { top: top.into(), merge, bytes, marks: marks.into() })
+        Ok(Self { top: top.into(), merge, bytes, seek_points: marks.into() })
     }
 
     /// Its length.
@@ -52,10 +52,10 @@ impl Output {
     }
 
     /// Waits for the memory for a reader.
-    pub fn reader(&self) -> Reader {
+    pub fn reader(&self) -> OutputReader {
         let (lease, window) = self.merge.admit();
         let (pieces, output) = (VecDeque::new(), self.clone());
-        Reader {
+        OutputReader {
             stream: None,
             pieces,
             start: 0,
@@ -70,22 +70,22 @@ impl Output {
 }
 
 /// Reads an output, fastest from front to back. It holds memory until it is dropped.
-pub struct Reader {
-    stream: Option<Stream>,
+pub struct OutputReader {
+    stream: Option<PieceStream>,
     /// The records from `start` to `end`. The stream goes on from there.
-    pieces: VecDeque<Piece>,
+    pieces: VecDeque<MergedPiece>,
     start: u64,
     end: u64,
     /// Where the last read ended.
     served: u64,
     /// How far out of order its reads may be.
     slack: u64,
-    output: Output,
-    window: Window,
-    lease: Lease,
+    output: SortedOutput,
+    window: MergeWindow,
+    lease: MemoryLease,
 }
 
-impl Reader {
+impl OutputReader {
     /// The memory that it holds.
     pub fn memory(&self) -> usize {
         self.lease.bytes()
@@ -120,7 +120,7 @@ impl Reader {
         if std::mem::replace(&mut self.served, to) != from {
             self.slack = self.slack.max(OVERTAKEN * (to - from));
         }
-        let reach = self.slack.max((self.window.piece * self.window.ahead) as u64);
+        let reach = self.slack.max((self.window.piece_bytes * self.window.pieces_ahead) as u64);
         let mut keep_from = from.saturating_sub(self.slack);
         if self.stream.is_none() || from < self.start || from > self.end + reach {
             // A reader that goes backwards, as `tac` does, is given a whole window at a time.
@@ -137,8 +137,9 @@ impl Reader {
             {
                 self.start += old.bytes as u64;
             }
-            let piece = self.stream.as_mut().map_or(Ok(None), Stream::next)?;
-            let piece = piece.ok_or_else(|| Error::Internal("the merge ended early".into()))?;
+            let piece = self.stream.as_mut().map_or(Ok(None), PieceStream::next)?;
+            let piece =
+                piece.ok_or_else(|| SortfsError::Internal("the merge ended early".into()))?;
             self.end += piece.bytes as u64;
             self.pieces.extend((piece.bytes > 0).then_some(piece));
         }
@@ -148,10 +149,10 @@ impl Reader {
     fn seek(&mut self, target: u64) -> Result<()> {
         self.stream = None;
         self.pieces.clear();
-        let Output { merge, marks, .. } = &self.output;
+        let SortedOutput { merge, seek_points: marks, .. } = &self.output;
         let (stream, start) = match marks[..marks.partition_point(|mark| mark.0 <= target)].last() {
-            Some(&(start, place)) => (Stream::open(merge, self.window, place, 0)?.0, start),
-            None => Stream::open(merge, self.window, target, 32 << 10)?,
+            Some(&(start, place)) => (PieceStream::open(merge, self.window, place, 0)?.0, start),
+            None => PieceStream::open(merge, self.window, target, 32 << 10)?,
         };
         (self.stream, self.start, self.end) = (Some(stream), start, start);
         Ok(())

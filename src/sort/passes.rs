@@ -5,49 +5,58 @@
 
 use std::sync::Arc;
 
-use super::batch::Tally;
-use super::chain::Chain;
-use super::form::{Body, Former, Purpose, Selection, Stop};
-use super::merge::Merge;
-use super::{Job, plan};
-use crate::error::{Error, Result};
-use crate::memory::Share;
+use super::batch::BatchSize;
+use super::chain::RunChain;
+use super::merge::MultiwayMerge;
+use super::run_builder::{RecordFilter, RunBuilder, RunPurpose, SegmentContents, SegmentFailure};
+use super::{SortJob, plan};
+use crate::error::{Result, SortfsError};
+use crate::memory::LeaseKind;
 
 /// The memory that one block of each chain may take in a merge.
-pub fn block_room(job: &Job) -> usize {
-    job.engine.budget.leases.capacity(Share::Reading) / 8 * 7
+pub fn merge_block_budget(job: &SortJob) -> usize {
+    job.engine.budget.leases.capacity(LeaseKind::Reading) / 8 * 7
 }
 
 /// Merges chains until one merge can take them all. Returns that, and the number of passes made.
-pub fn merge_of(job: &Job, chains: Vec<Chain>) -> Result<(Arc<Merge>, u32)> {
-    let merge = Merge::new(&job.engine, &job.placement, chains, job.unique);
-    let (demand, room) = (merge.demand, block_room(job));
-    if demand.chains <= plan::MOST_CHAINS && (demand.least() <= room || demand.chains <= 2) {
+pub fn prepare_final_merge(
+    job: &SortJob,
+    chains: Vec<RunChain>,
+) -> Result<(Arc<MultiwayMerge>, u32)> {
+    let merge = MultiwayMerge::new(&job.engine, &job.stripes, chains, job.unique);
+    let (demand, room) = (merge.demand, merge_block_budget(job));
+    if demand.chains <= plan::MAX_FAN_IN && (demand.min_memory() <= room || demand.chains <= 2) {
         return Ok((merge, 0));
     }
     // A pass is paid for anyway, and going a little further leaves room for other readers.
-    narrow(job, merge.chains.clone(), (room / 3).saturating_sub(2 * demand.longest), Some(merge))
+    reduce_fan_in(
+        job,
+        merge.chains.clone(),
+        (room / 3).saturating_sub(2 * demand.longest_block),
+        Some(merge),
+    )
 }
 
 /// Merges chains until a block of each fits in `target`. `wide` is let go of first, so that runs
 /// which no one else holds are freed as the passes go.
-pub fn narrow(
-    job: &Job,
-    mut chains: Vec<Chain>,
+pub fn reduce_fan_in(
+    job: &SortJob,
+    mut chains: Vec<RunChain>,
     target: usize,
-    wide: Option<Arc<Merge>>,
-) -> Result<(Arc<Merge>, u32)> {
+    wide: Option<Arc<MultiwayMerge>>,
+) -> Result<(Arc<MultiwayMerge>, u32)> {
     drop(wide);
-    let block = plan::block_size(job.engine.budget.bytes(), 0, plan::Disks::of(&job.placement));
-    let result = plan::block_memory(Tally { bytes: block, ..Tally::default() });
+    let block = plan::block_size(job.engine.budget.bytes(), 0, plan::DiskClass::of(&job.stripes));
+    let result = plan::block_memory(BatchSize { bytes: block, ..BatchSize::default() });
     let mut passes = 0;
     loop {
         let alike =
             |at: usize| at > 0 && chains[at - 1].codec.identity() == chains[at].codec.identity();
-        let sizes: Vec<_> = (0..chains.len()).map(|at| (chains[at].memory, alike(at))).collect();
-        let longest = chains.iter().map(|chain| chain.longest).max().unwrap_or(0);
-        let room = (block_room(job) / 4 * 3).saturating_sub(3 * longest);
-        let groups = plan::next_pass(&sizes, target, plan::MOST_CHAINS, room, result);
+        let sizes: Vec<_> =
+            (0..chains.len()).map(|at| (chains[at].block_memory, alike(at))).collect();
+        let longest = chains.iter().map(|chain| chain.longest_block).max().unwrap_or(0);
+        let room = (merge_block_budget(job) / 4 * 3).saturating_sub(3 * longest);
+        let groups = plan::next_pass(&sizes, target, plan::MAX_FAN_IN, room, result);
         if groups.is_empty() {
             break;
         }
@@ -57,12 +66,12 @@ pub fn narrow(
         }
         passes += 1;
     }
-    let merge = Merge::new(&job.engine, &job.placement, chains, job.unique);
-    let Merge { demand, engine, .. } = &*merge;
-    if demand.chains > plan::MOST_CHAINS
-        || (demand.chains > 2 && demand.blocks > engine.budget.bytes())
+    let merge = MultiwayMerge::new(&job.engine, &job.stripes, chains, job.unique);
+    let MultiwayMerge { demand, engine, .. } = &*merge;
+    if demand.chains > plan::MAX_FAN_IN
+        || (demand.chains > 2 && demand.block_memory > engine.budget.bytes())
     {
-        return Err(Error::Invalid(format!(
+        return Err(SortfsError::Invalid(format!(
             "the inputs change their spelling {} times, which is too often for one merge; give more \
              memory, or settle `delimiter`, `decimal` and `thousands` in the manifest",
             demand.chains - 1
@@ -72,34 +81,36 @@ pub fn narrow(
 }
 
 /// Merges like chains into one, of the records that the job selects.
-pub fn merge_into_one(job: &Job, chains: Vec<Chain>) -> Result<Option<Chain>> {
+pub fn merge_into_one(job: &SortJob, chains: Vec<RunChain>) -> Result<Option<RunChain>> {
     let Some(codec) = chains.first().map(|chain| chain.codec.clone()) else { return Ok(None) };
-    let merge = Merge::new(&job.engine, &job.placement, chains, job.unique);
-    let purpose = Purpose::view(Selection::default());
-    let mut former = Former::new(&job.engine, &job.placement, Some(codec.clone()), purpose, 0);
+    let merge = MultiwayMerge::new(&job.engine, &job.stripes, chains, job.unique);
+    let purpose = RunPurpose::view(RecordFilter::default());
+    let mut former = RunBuilder::new(&job.engine, &job.stripes, Some(codec.clone()), purpose, 0);
     former.remaining = Some(merge.demand.bytes);
     let mut runs = Vec::new();
-    let mut collect = |former: &mut Former, wait: bool| {
-        while let Some(report) = former.report(wait) {
-            match report.map(|formed| formed.body) {
-                Ok(Body::Sorted(run, _)) => runs.push(run),
-                Ok(Body::Plain(_) | Body::Dropped) => {}
-                Err(Stop::Failed(error)) => return Err(error),
-                Err(Stop::Bad { fault, .. }) => return Err(Error::Internal(fault.to_string())),
+    let mut collect = |former: &mut RunBuilder, wait: bool| {
+        while let Some(report) = former.next_built(wait) {
+            match report.map(|formed| formed.contents) {
+                Ok(SegmentContents::Sorted(run, _)) => runs.push(run),
+                Ok(SegmentContents::Plain(_) | SegmentContents::Dropped) => {}
+                Err(SegmentFailure::Failed(error)) => return Err(error),
+                Err(SegmentFailure::BadRecord { fault, .. }) => {
+                    return Err(SortfsError::Internal(fault.to_string()));
+                }
             }
         }
         Ok(())
     };
     // A segment grows by doubling until it holds the longest record, and leases three times that.
-    let segment = 3 * (2 * merge.demand.longest).min(job.engine.budget.record_limit());
+    let segment = 3 * (2 * merge.demand.longest_block).min(job.engine.budget.record_limit());
     merge.for_each_leaving(segment, job.limit, |piece| {
-        job.progress.check()?;
+        job.progress.check_cancelled()?;
         // All these segments make one chain, so their blocks need not shrink with their number.
         former.segments = former.segments.min(1);
-        former.push(&mut &piece[..]).map_err(|fault| Error::Invalid(fault.to_string()))?;
+        former.push(&mut &piece[..]).map_err(|fault| SortfsError::Invalid(fault.to_string()))?;
         collect(&mut former, false)
     })?;
     former.seal();
     collect(&mut former, true)?;
-    Ok((!runs.is_empty()).then(|| Chain::new(codec, runs)))
+    Ok((!runs.is_empty()).then(|| RunChain::new(codec, runs)))
 }

@@ -7,17 +7,17 @@
 use std::ops::Range;
 use std::sync::Arc;
 
-use super::batch::Records;
-use crate::error::{Error, Result};
-use crate::memory::Pool;
-use crate::stripe::{Blob, Part, Traffic};
-use crate::sys::machine::at_best;
+use super::batch::RecordSlice;
+use crate::error::{Result, SortfsError};
+use crate::memory::BufferPool;
+use crate::stripe::{Blob, BlobSource, StripeTraffic};
+use crate::sys::machine::with_avx2_if_present;
 
 const BLOCK: usize = 256 << 10;
 
 /// How the entries of a permutation are laid out.
 #[derive(Clone, Copy, Debug)]
-pub struct Form {
+pub struct PermutationLayout {
     /// The bytes of each offset, least significant first.
     pub width: u8,
     /// The length of every record, or 0 if a LEB128 length follows each offset.
@@ -25,19 +25,23 @@ pub struct Form {
 }
 
 /// The stored permutation of one run.
-pub struct Permutation {
+pub struct StoredPermutation {
     /// Its layout.
-    pub form: Form,
+    pub layout: PermutationLayout,
     /// Its entries. None straddles two blocks.
     pub blob: Arc<Blob>,
 }
 
 /// Encodes where each of the sorted `records` came from.
-pub fn encode(records: Records, origins: &[u32], pool: &Arc<Pool>) -> (Form, Part) {
+pub fn encode(
+    records: RecordSlice,
+    origins: &[u32],
+    pool: &Arc<BufferPool>,
+) -> (PermutationLayout, BlobSource) {
     let lengths = || records.bounds.windows(2).map(|pair| pair[1] - pair[0]);
     let bytes = records.span().len();
     let width = (bytes.ilog2() / 8 + 1) as usize;
-    let (shortest, longest) = at_best(
+    let (shortest, longest) = with_avx2_if_present(
         #[inline(always)]
         || lengths().fold((u32::MAX, 0), |(least, most), one| (one.min(least), one.max(most))),
     );
@@ -52,7 +56,7 @@ pub fn encode(records: Records, origins: &[u32], pool: &Arc<Pool>) -> (Form, Par
         if size == 4 && (uniform || longest < 0x80) {
             let entries = out[end..].as_chunks_mut::<4>().0;
             let kept = if uniform { 0 } else { 0x7F };
-            at_best(
+            with_avx2_if_present(
                 #[inline(always)]
                 || {
                     for ((entry, origin), length) in entries.iter_mut().zip(origins).zip(lengths) {
@@ -83,11 +87,11 @@ pub fn encode(records: Records, origins: &[u32], pool: &Arc<Pool>) -> (Form, Par
         }
     }
     bounds.push(end);
-    let form = Form { width: width as u8, length: if uniform { longest } else { 0 } };
-    (form, Part { buffer: buffer.into(), bounds })
+    let form = PermutationLayout { width: width as u8, length: if uniform { longest } else { 0 } };
+    (form, BlobSource { buffer: buffer.into(), bounds })
 }
 
-impl Form {
+impl PermutationLayout {
     /// Takes the place of one record from the front of `entries`.
     fn decode(self, entries: &mut &[u8]) -> Option<Range<usize>> {
         let offset = entries.split_off(..usize::from(self.width))?;
@@ -106,23 +110,23 @@ impl Form {
     }
 }
 
-impl Permutation {
+impl StoredPermutation {
     /// Fills `out` with the segment's bytes from `offset` on. `blocks` are those of the run.
     pub fn restore<B: std::ops::Deref<Target = [u8]>>(
         &self,
         mut blocks: impl Iterator<Item = Result<B>>,
         offset: usize,
         out: &mut [u8],
-        pool: &Arc<Pool>,
-        traffic: &Arc<Traffic>,
+        pool: &Arc<BufferPool>,
+        traffic: &Arc<StripeTraffic>,
     ) -> Result<()> {
-        let damaged = || Error::Damaged("a run does not match its permutation".into());
+        let damaged = || SortfsError::Damaged("a run does not match its permutation".into());
         let (mut block, mut at, mut filled) = (blocks.next().ok_or_else(damaged)??, 0, 0);
-        for entries in self.blob.contents(0..self.blob.blocks.len(), BLOCK, pool, traffic) {
+        for entries in self.blob.read_blocks(0..self.blob.blocks.len(), BLOCK, pool, traffic) {
             let entries = entries?;
             let mut entries = &entries[..];
             while !entries.is_empty() {
-                let place = self.form.decode(&mut entries).ok_or_else(damaged)?;
+                let place = self.layout.decode(&mut entries).ok_or_else(damaged)?;
                 if at == block.len() {
                     (block, at) = (blocks.next().ok_or_else(damaged)??, 0);
                 }

@@ -18,7 +18,7 @@ const OVERHEAD: usize = 96;
 
 /// A place in the sorted order.
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
-struct Point {
+struct OrderPosition {
     key: Box<[u8]>,
     /// `u64::MAX` if the key was shortened, and so is not that of a record.
     position: u64,
@@ -26,8 +26,8 @@ struct Point {
 
 /// A record that stands for `weight` bytes of the input.
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
-pub struct Candidate {
-    point: Point,
+pub struct SplitterCandidate {
+    point: OrderPosition,
     weight: u64,
 }
 
@@ -35,8 +35,8 @@ pub struct Candidate {
 ///
 /// One byte is drawn from each stretch of `step` bytes. A fixed place in the stretch would fall in
 /// with periodic data; wholly random places would balance sorted data worse.
-pub struct Sample {
-    candidates: Vec<Candidate>,
+pub struct KeySample {
+    candidates: Vec<SplitterCandidate>,
     memory: usize,
     most_memory: usize,
     most_candidates: usize,
@@ -48,7 +48,7 @@ pub struct Sample {
     seed: u64,
 }
 
-impl Sample {
+impl KeySample {
     /// A sample of about `count` records out of about `bytes`, or as many as fit in `memory`.
     pub fn new(count: usize, bytes: u64, memory: usize, seed: u64) -> Self {
         let mut sample = Self {
@@ -80,11 +80,14 @@ impl Sample {
 
     /// Adds a record that was drawn.
     pub fn add(&mut self, key: &[u8], position: u64, weight: u64) {
-        self.adopt(Candidate { point: Point { key: key.into(), position }, weight });
+        self.adopt(SplitterCandidate {
+            point: OrderPosition { key: key.into(), position },
+            weight,
+        });
     }
 
     /// Adds a candidate of another sample.
-    pub fn adopt(&mut self, candidate: Candidate) {
+    pub fn adopt(&mut self, candidate: SplitterCandidate) {
         self.memory += candidate.point.key.len() + OVERHEAD;
         self.candidates.push(candidate);
         if self.memory > self.most_memory || self.candidates.len() > self.most_candidates {
@@ -94,7 +97,7 @@ impl Sample {
 
     /// The candidates, thinned to fit in `memory`.
     #[cfg(feature = "cluster")]
-    pub fn into_candidates(mut self, memory: usize) -> Vec<Candidate> {
+    pub fn into_candidates(mut self, memory: usize) -> Vec<SplitterCandidate> {
         self.shrink(memory);
         self.candidates
     }
@@ -152,7 +155,7 @@ impl Sample {
             let length = shared.max(shared_before) + SHORT_KEY;
             if point.key.len() > length {
                 self.memory -= point.key.len() - length;
-                *point = Point { key: point.key[..length].into(), position: u64::MAX };
+                *point = OrderPosition { key: point.key[..length].into(), position: u64::MAX };
             }
             shared_before = shared;
         }
@@ -179,7 +182,7 @@ impl Sample {
 /// The places at which the second and later parts begin.
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
 pub struct Splitters {
-    points: Vec<Point>,
+    points: Vec<OrderPosition>,
     unique: bool,
     /// The [`head`] of each point's key. They place most records with no branch to mispredict.
     #[serde(skip)]
@@ -229,12 +232,12 @@ fn head(key: &[u8]) -> u64 {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::testing::Dice;
+    use crate::testing::SeededRng;
 
     const RECORDS: usize = 40_000;
 
     fn keys(shape: &str) -> Vec<Vec<u8>> {
-        let mut dice = Dice(1);
+        let mut dice = SeededRng(1);
         let key = |at: usize| match shape {
             "uniform" => format!("{:06}", dice.below(1_000_000)),
             "skewed" => format!("{:06}", 1000 / (1 + dice.below(1000))),
@@ -250,7 +253,7 @@ mod tests {
 
     /// Splitters for records of 100 bytes, whose size was misjudged.
     fn split(keys: &[Vec<u8>], unique: bool) -> Splitters {
-        let mut sample = Sample::new(8192, RECORDS as u64, 2 << 20, 1);
+        let mut sample = KeySample::new(8192, RECORDS as u64, 2 << 20, 1);
         for (position, key) in (0..).zip(keys) {
             sample.pass(100).into_iter().for_each(|weight| sample.add(key, position, weight));
             assert!(sample.memory <= 2 << 20);

@@ -15,13 +15,13 @@ use std::sync::atomic::{AtomicBool, AtomicI64, Ordering::Relaxed};
 use parking_lot::Mutex;
 use rusqlite::{Connection, ErrorCode, Params, Row, params};
 
-use super::content::Change;
 use super::description;
-use super::node::{Attributes, Condition, Kind, NodeId, NodeRow, Stored, Synced};
+use super::node::{FileCondition, FileRow, NodeAttributes, NodeId, NodeKind, NodeRow, SyncMark};
 use super::segment::SegmentId;
-use crate::error::{At, Error, Result};
+use super::span::SpanEdit;
+use crate::error::{Result, SortfsError, WithPath};
 use crate::stripe::StripeId;
-use crate::sys::storage::{Caching, Open, Storage};
+use crate::sys::storage::{OpenMode, PageCaching, Storage};
 
 /// The catalog's file in the store.
 pub const FILE: &str = "catalog.db";
@@ -78,7 +78,7 @@ pub struct SpanRow {
 
 /// What becomes of the ballast when the disk is full.
 #[derive(Clone, Copy, PartialEq, Eq)]
-enum Ballast {
+enum BallastPolicy {
     Keep,
     Spend,
 }
@@ -91,7 +91,7 @@ pub struct Catalog {
     /// Whether the latest sync failed.
     log_in_doubt: AtomicBool,
     /// The database's file is at least this long.
-    folded: AtomicI64,
+    checkpointed_size: AtomicI64,
 }
 
 impl Catalog {
@@ -99,13 +99,20 @@ impl Catalog {
     pub fn open(storage: Arc<dyn Storage>, directory: &Path) -> Result<Self> {
         let path = directory.join(FILE);
         // SQLite would make the file readable by all. Its log gets the same mode.
-        let file = storage.open(&path, Open::Create, Caching::Cached);
+        let file = storage.open(&path, OpenMode::Create, PageCaching::Cached);
         let folded = AtomicI64::new(file.and_then(|file| file.size()).at(&path)? as i64);
-        let connection = Connection::open(&path).map_err(|error| failure(directory, &error))?;
+        let connection =
+            Connection::open(&path).map_err(|error| catalog_error(directory, &error))?;
         connection.set_prepared_statement_cache_capacity(32);
         let (connection, directory) = (connection.into(), directory.into());
-        let catalog = Self { connection, storage, directory, log_in_doubt: false.into(), folded };
-        catalog.retrying(Ballast::Spend, |connection| connection.execute_batch(SETTINGS))?;
+        let catalog = Self {
+            connection,
+            storage,
+            directory,
+            log_in_doubt: false.into(),
+            checkpointed_size: folded,
+        };
+        catalog.retrying(BallastPolicy::Spend, |connection| connection.execute_batch(SETTINGS))?;
         catalog.commit(|edit| edit.0.execute_batch(SCHEMA))?;
         Ok(catalog)
     }
@@ -113,7 +120,7 @@ impl Catalog {
     /// Runs `work`. If the disk is full, makes what room it can and runs it again.
     fn retrying<T>(
         &self,
-        ballast: Ballast,
+        ballast: BallastPolicy,
         work: impl Fn(&mut Connection) -> rusqlite::Result<T>,
     ) -> Result<T> {
         let mut connection = self.connection.lock();
@@ -121,21 +128,21 @@ impl Catalog {
             if error.sqlite_error_code() != Some(ErrorCode::DiskFull) {
                 return Err(error);
             }
-            if ballast == Ballast::Spend {
+            if ballast == BallastPolicy::Spend {
                 let _ = self.storage.remove(&self.directory.join(BALLAST));
             }
             let _ = connection.execute_batch(CHECKPOINT);
             work(&mut connection)
         });
-        result.map_err(|error| failure(&self.directory, &error))
+        result.map_err(|error| catalog_error(&self.directory, &error))
     }
 
     /// Puts the ballast back, if it is gone and there is room.
-    pub fn restock(&self) {
+    pub fn restore_ballast(&self) {
         let path = self.directory.join(BALLAST);
         if !path.metadata().is_ok_and(|ballast| ballast.len() == BALLAST_SIZE as u64) {
             let _no_commits = self.connection.lock();
-            let file = self.storage.open(&path, Open::Create, Caching::Cached);
+            let file = self.storage.open(&path, OpenMode::Create, PageCaching::Cached);
             if file.and_then(|file| file.write_at(&vec![0xFF; BALLAST_SIZE], 0)).is_err() {
                 let _ = self.storage.remove(&path);
             }
@@ -143,24 +150,27 @@ impl Catalog {
     }
 
     /// Makes the edits of `work`, all or none.
-    pub fn commit(&self, work: impl Fn(&Edit) -> rusqlite::Result<()>) -> Result<()> {
-        self.transact(Ballast::Keep, work)
+    pub fn commit(&self, work: impl Fn(&CatalogTransaction) -> rusqlite::Result<()>) -> Result<()> {
+        self.transact(BallastPolicy::Keep, work)
     }
 
     /// The same for a deletion, which alone may use the room that the ballast holds.
-    pub fn commit_deletion(&self, work: impl Fn(&Edit) -> rusqlite::Result<()>) -> Result<()> {
-        self.transact(Ballast::Spend, work)
+    pub fn commit_deletion(
+        &self,
+        work: impl Fn(&CatalogTransaction) -> rusqlite::Result<()>,
+    ) -> Result<()> {
+        self.transact(BallastPolicy::Spend, work)
     }
 
     fn transact(
         &self,
-        ballast: Ballast,
-        work: impl Fn(&Edit) -> rusqlite::Result<()>,
+        ballast: BallastPolicy,
+        work: impl Fn(&CatalogTransaction) -> rusqlite::Result<()>,
     ) -> Result<()> {
         self.storage.before_commit().at(self.directory.join(FILE))?;
         self.retrying(ballast, |connection| {
             let transaction = connection.transaction()?;
-            work(&Edit(&transaction))?;
+            work(&CatalogTransaction(&transaction))?;
             transaction.commit()?;
             // The commit stands either way, and the next one tries again.
             let _ = self.limit_growth(connection);
@@ -171,9 +181,9 @@ impl Catalog {
     fn limit_growth(&self, connection: &Connection) -> rusqlite::Result<()> {
         let ask = |sql| connection.prepare_cached(sql)?.query_row([], |row| row.get::<_, i64>(0));
         let size = ask("PRAGMA page_count")? * PAGE_SIZE;
-        if size > self.folded.load(Relaxed) + MOST_GROWTH {
+        if size > self.checkpointed_size.load(Relaxed) + MOST_GROWTH {
             connection.execute_batch(CHECKPOINT)?;
-            self.folded.store(size, Relaxed);
+            self.checkpointed_size.store(size, Relaxed);
         }
         Ok(())
     }
@@ -186,9 +196,11 @@ impl Catalog {
         let path = self.directory.join(LOG);
         let connection = self.connection.lock();
         if self.log_in_doubt.load(Relaxed) {
-            connection.execute_batch(CHECKPOINT).map_err(|it| failure(&self.directory, &it))?;
+            connection
+                .execute_batch(CHECKPOINT)
+                .map_err(|it| catalog_error(&self.directory, &it))?;
         }
-        let log = self.storage.open(&path, Open::Existing, Caching::Cached).at(&path)?;
+        let log = self.storage.open(&path, OpenMode::Existing, PageCaching::Cached).at(&path)?;
         let synced = log.sync().at(&path);
         self.log_in_doubt.store(synced.is_err(), Relaxed);
         if synced.is_ok() && log.size().is_ok_and(|size| size > LONG_LOG) {
@@ -208,7 +220,7 @@ impl Catalog {
         let visited = connection
             .prepare_cached(sql)
             .and_then(|mut statement| statement.query_map(parameters, |row| visit(row))?.collect());
-        visited.map_err(|error| failure(&self.directory, &error))
+        visited.map_err(|error| catalog_error(&self.directory, &error))
     }
 
     fn all<T>(
@@ -241,19 +253,19 @@ impl Catalog {
         self.all(sql, [], |row| {
             let mode: u32 = row.get(4)?;
             let kind = match mode & libc::S_IFMT {
-                libc::S_IFDIR => Kind::Directory,
-                libc::S_IFLNK => Kind::Link(OsString::from_vec(row.get(3)?).into()),
-                _ => Kind::File(Stored {
+                libc::S_IFDIR => NodeKind::Directory,
+                libc::S_IFLNK => NodeKind::Link(OsString::from_vec(row.get(3)?).into()),
+                _ => NodeKind::File(FileRow {
                     size: row.get::<_, i64>(10)? as u64,
-                    condition: Condition::from_code(row.get(11)?),
-                    synced: Synced {
+                    condition: FileCondition::from_code(row.get(11)?),
+                    synced: SyncMark {
                         segment: SegmentId(row.get(12)?),
                         size: row.get::<_, i64>(13)? as u64,
                     },
                     digest: row.get::<_, i64>(14)? as u64,
                 }),
             };
-            let attributes = Attributes {
+            let attributes = NodeAttributes {
                 mode: mode & 0o7777,
                 uid: row.get(5)?,
                 gid: row.get(6)?,
@@ -277,7 +289,7 @@ impl Catalog {
     }
 
     /// The inputs that have segments not known to be durable.
-    pub fn unsynced(&self) -> Result<Vec<NodeId>> {
+    pub fn unsynced_files(&self) -> Result<Vec<NodeId>> {
         let sql = "SELECT DISTINCT node FROM spans JOIN nodes ON id = node WHERE segment > synced";
         self.all(sql, [], |row| row.get(0).map(NodeId))
     }
@@ -297,29 +309,29 @@ impl Catalog {
     }
 
     /// What SQLite finds wrong with the file.
-    pub fn faults(&self) -> Result<Vec<String>> {
+    pub fn integrity_errors(&self) -> Result<Vec<String>> {
         let lines = self.all("PRAGMA integrity_check", [], |row| row.get::<_, String>(0))?;
         Ok(lines.into_iter().filter(|line| line != "ok").collect())
     }
 }
 
-fn failure(directory: &Path, error: &rusqlite::Error) -> Error {
+fn catalog_error(directory: &Path, error: &rusqlite::Error) -> SortfsError {
     match error.sqlite_error_code() {
-        Some(ErrorCode::DiskFull) => Error::Full(directory.display().to_string()),
-        _ => Error::Damaged(format!("{}: {error}", directory.join(FILE).display())),
+        Some(ErrorCode::DiskFull) => SortfsError::Full(directory.display().to_string()),
+        _ => SortfsError::Damaged(format!("{}: {error}", directory.join(FILE).display())),
     }
 }
 
 /// The edits that a transaction can make.
-pub struct Edit<'a>(&'a Connection);
+pub struct CatalogTransaction<'a>(&'a Connection);
 
-impl Edit<'_> {
+impl CatalogTransaction<'_> {
     fn run(&self, sql: &str, parameters: impl Params) -> rusqlite::Result<()> {
         self.0.prepare_cached(sql)?.execute(parameters).map(drop)
     }
 
     /// Sets a setting.
-    pub fn set(&self, name: &str, value: &str) -> rusqlite::Result<()> {
+    pub fn set_setting(&self, name: &str, value: &str) -> rusqlite::Result<()> {
         self.run("INSERT OR REPLACE INTO settings VALUES (?, ?)", [name, value])
     }
 
@@ -334,22 +346,22 @@ impl Edit<'_> {
     /// Adds a node.
     pub fn add_node(&self, node: &NodeRow) -> rusqlite::Result<()> {
         let (format, target) = match &node.kind {
-            Kind::Directory => (libc::S_IFDIR, None),
-            Kind::Link(target) => (libc::S_IFLNK, Some(target.as_os_str().as_bytes())),
-            Kind::File(_) => (libc::S_IFREG, None),
+            NodeKind::Directory => (libc::S_IFDIR, None),
+            NodeKind::Link(target) => (libc::S_IFLNK, Some(target.as_os_str().as_bytes())),
+            NodeKind::File(_) => (libc::S_IFREG, None),
         };
         let sql = "INSERT INTO nodes (id, parent, name, target, mode, uid, gid, accessed, modified,
                    changed) VALUES (?, ?, ?, ?, ?, 0, 0, 0, 0, 0)";
         self.run(sql, params![node.id.0, node.parent.0, node.name.as_bytes(), target, format])?;
-        if let Kind::File(stored) = node.kind {
-            self.set_stored(node.id, stored)?;
+        if let NodeKind::File(stored) = node.kind {
+            self.set_file_row(node.id, stored)?;
         }
         self.set_attributes(node.id, node.attributes)
     }
 
     /// Sets the attributes of a node.
-    pub fn set_attributes(&self, node: NodeId, attributes: Attributes) -> rusqlite::Result<()> {
-        let Attributes { mode, uid, gid, accessed, modified, changed } = attributes;
+    pub fn set_attributes(&self, node: NodeId, attributes: NodeAttributes) -> rusqlite::Result<()> {
+        let NodeAttributes { mode, uid, gid, accessed, modified, changed } = attributes;
         let sql = "UPDATE nodes SET mode = mode & ~4095 | ?, uid = ?, gid = ?, accessed = ?,
                    modified = ?, changed = ? WHERE id = ?";
         self.run(sql, params![mode, uid, gid, accessed, modified, changed, node.0])
@@ -375,8 +387,8 @@ impl Edit<'_> {
     }
 
     /// Sets the size and the condition of an input.
-    pub fn set_stored(&self, node: NodeId, stored: Stored) -> rusqlite::Result<()> {
-        let Stored { size, condition, synced, digest } = stored;
+    pub fn set_file_row(&self, node: NodeId, stored: FileRow) -> rusqlite::Result<()> {
+        let FileRow { size, condition, synced, digest } = stored;
         let sql = "UPDATE nodes SET size = ?, condition = ?, synced = ?, synced_size = ?,
                    digest = ? WHERE id = ?";
         let [size, synced_size, digest] = [size, synced.size, digest].map(|it| it as i64);
@@ -384,17 +396,17 @@ impl Edit<'_> {
     }
 
     /// Changes the spans of an input.
-    pub fn change(&self, node: NodeId, change: &Change) -> rusqlite::Result<()> {
+    pub fn edit_spans(&self, node: NodeId, change: &SpanEdit) -> rusqlite::Result<()> {
         for span in &change.removed {
             self.run(
                 "DELETE FROM spans WHERE node = ? AND start = ?",
                 [node.0, span.range.start as i64],
             )?;
         }
-        for segment in &change.dead {
+        for segment in &change.dead_segments {
             self.run("DELETE FROM segments WHERE id = ?", [segment.id.0])?;
         }
-        if let Some(segment) = &change.born {
+        if let Some(segment) = &change.new_segment {
             let row = params![segment.id.0, description::encode(segment)];
             self.run("INSERT INTO segments VALUES (?, ?)", row)?;
         }
@@ -409,15 +421,15 @@ impl Edit<'_> {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::sys::storage::Disks;
+    use crate::sys::storage::SystemStorage;
 
     #[test]
     fn the_log_waits_for_a_sync_unless_the_ballast_could_not_take_its_growth() {
         let store = tempfile::tempdir().unwrap();
-        let catalog = Catalog::open(Arc::new(Disks), store.path()).unwrap();
+        let catalog = Catalog::open(Arc::new(SystemStorage), store.path()).unwrap();
         let length = |name| store.path().join(name).metadata().unwrap().len();
         let (fresh, set) = (length(FILE), |name: &str, value: &str| {
-            catalog.commit(|edit| edit.set(name, value)).unwrap();
+            catalog.commit(|edit| edit.set_setting(name, value)).unwrap();
         });
         (0..1000).for_each(|value| set("same", &value.to_string()));
         assert!(length(FILE) == fresh && length(LOG) > LONG_LOG);

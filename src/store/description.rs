@@ -5,33 +5,34 @@
 
 use std::sync::Arc;
 
-use super::segment::{Order, Segment, SegmentId};
-use crate::sort::permutation::{Form, Permutation};
-use crate::sort::{Fence, Home, Index, Run, Tally};
-use crate::stripe::{Blob, Block, Extent, Stripe, StripeId, checksum};
+use super::segment::{SegmentId, SegmentOrder, StoredSegment};
+use crate::sort::permutation::{PermutationLayout, StoredPermutation};
+use crate::sort::{BatchSize, FenceKey, RunIndex, RunLocation, SortedRun};
+use crate::stripe::{Blob, Extent, StoredBlock, Stripe, StripeId, checksum};
 
 const PLAIN: u64 = 0;
 const IN_ORDER: u64 = 1;
 const PERMUTED: u64 = 2;
 
 /// Describes `segment`.
-pub fn encode(segment: &Segment) -> Vec<u8> {
-    let mut out = Encoder(Vec::new());
+pub fn encode(segment: &StoredSegment) -> Vec<u8> {
+    let mut out = DescriptionWriter(Vec::new());
     let kind = segment.order.as_ref().map_or(PLAIN, |order| match order.permutation {
         Some(_) => PERMUTED,
         None => IN_ORDER,
     });
-    out.numbers([kind, segment.placement.into()]);
+    out.numbers([kind, segment.stripe_fingerprint.into()]);
     out.blob(&segment.blob);
-    if let Some(Order { identity, lines, run, permutation }) = &segment.order {
+    if let Some(SegmentOrder { codec_identity: identity, lines, run, permutation }) = &segment.order
+    {
         out.bytes(identity.as_bytes());
         out.numbers([*lines]);
         for block in 0..=run.index.blocks() {
-            let (before, fence) = (run.index.tally(0..block), run.index.fence(block));
-            out.numbers([before.records as u64, before.key_bytes as u64, fence.cut.into()]);
+            let (before, fence) = (run.index.size_of(0..block), run.index.fence(block));
+            out.numbers([before.records as u64, before.key_bytes as u64, fence.truncated.into()]);
             out.bytes(fence.bytes);
         }
-        if let Some(Permutation { form, blob }) = permutation {
+        if let Some(StoredPermutation { layout: form, blob }) = permutation {
             out.numbers([form.width.into(), form.length.into()]);
             out.blob(blob);
         }
@@ -45,35 +46,38 @@ pub fn decode(
     id: SegmentId,
     description: &[u8],
     stripe: &dyn Fn(StripeId) -> Option<Arc<Stripe>>,
-) -> Option<Segment> {
+) -> Option<StoredSegment> {
     let (body, sum) = description.split_last_chunk()?;
-    let mut from = Decoder((checksum(body) == u32::from_le_bytes(*sum)).then_some(body)?);
+    let mut from = DescriptionReader((checksum(body) == u32::from_le_bytes(*sum)).then_some(body)?);
     let (kind, placement) = (from.number::<u64>()?, from.number()?);
     let blob = from.blob(stripe)?;
     let mut order = None;
     if kind != PLAIN {
         let (identity, lines) = (str::from_utf8(from.bytes()?).ok()?.into(), from.number()?);
-        let (mut index, mut bytes) = (Index::default(), 0);
+        let (mut index, mut bytes) = (RunIndex::default(), 0);
         for length in blob.blocks.iter().map(|block| block.length as usize).chain([0]) {
-            let before = Tally { bytes, records: from.number()?, key_bytes: from.number()? };
-            index.push(before, Fence { cut: from.number::<u8>()? != 0, bytes: from.bytes()? });
+            let before = BatchSize { bytes, records: from.number()?, key_bytes: from.number()? };
+            index.push(
+                before,
+                FenceKey { truncated: from.number::<u8>()? != 0, bytes: from.bytes()? },
+            );
             bytes += length;
         }
         let mut permutation = None;
         if kind == PERMUTED {
-            let form = Form { width: from.number()?, length: from.number()? };
-            permutation = Some(Permutation { form, blob: from.blob(stripe)? });
+            let form = PermutationLayout { width: from.number()?, length: from.number()? };
+            permutation = Some(StoredPermutation { layout: form, blob: from.blob(stripe)? });
         }
-        let run = Run::housed(index, Home::Stripes(blob.clone()), None);
-        order = Some(Order { identity, lines, run, permutation });
+        let run = SortedRun::stored(index, RunLocation::Stripes(blob.clone()), None);
+        order = Some(SegmentOrder { codec_identity: identity, lines, run, permutation });
     }
     let length = blob.blocks.iter().map(|block| block.length as usize).sum();
-    Some(Segment { id, length, placement, blob, order })
+    Some(StoredSegment { id, length, stripe_fingerprint: placement, blob, order })
 }
 
-struct Encoder(Vec<u8>);
+struct DescriptionWriter(Vec<u8>);
 
-impl Encoder {
+impl DescriptionWriter {
     fn numbers<const N: usize>(&mut self, numbers: [u64; N]) {
         for mut number in numbers {
             while number >= 0x80 {
@@ -94,15 +98,16 @@ impl Encoder {
         for Extent { stripe, range } in &blob.extents {
             self.numbers([stripe.id.0.into(), range.start, range.end]);
         }
-        for &Block { extent, start, stored, length, checksum } in &blob.blocks {
+        for &StoredBlock { extent, start, stored_length: stored, length, checksum } in &blob.blocks
+        {
             self.numbers([extent, start, stored, length, checksum].map(u64::from));
         }
     }
 }
 
-struct Decoder<'a>(&'a [u8]);
+struct DescriptionReader<'a>(&'a [u8]);
 
-impl<'a> Decoder<'a> {
+impl<'a> DescriptionReader<'a> {
     fn number<T: TryFrom<u64>>(&mut self) -> Option<T> {
         let length = self.0.iter().take(10).position(|&byte| byte < 0x80)? + 1;
         let digits = self.0.split_off(..length)?.iter().rev();
@@ -124,10 +129,10 @@ impl<'a> Decoder<'a> {
         let blocks = (0..blocks).map(|_| {
             let [extent, start, stored, length, checksum] = [(); 5].map(|()| self.number());
             let (extent, start, stored, length) = (extent?, start?, stored?, length?);
-            Some(Block { extent, start, stored, length, checksum: checksum? })
+            Some(StoredBlock { extent, start, stored_length: stored, length, checksum: checksum? })
         });
         let blob = Blob::new(extents, blocks.collect::<Option<_>>()?);
-        blob.keep(true);
+        blob.set_committed(true);
         Some(blob.into())
     }
 }

@@ -10,7 +10,7 @@ use std::path::Path;
 use std::time::{Duration, Instant};
 
 use super::catalog;
-use crate::error::{At, Error, Result};
+use crate::error::{Result, SortfsError, WithPath};
 
 /// The format that this release writes.
 pub const FORMAT: u32 = 1;
@@ -27,7 +27,7 @@ pub fn lock(directory: &Path, create: bool) -> Result<File> {
     let has_catalog = directory.join(catalog::FILE).exists();
     let usable = if has_catalog { path.exists() } else { create };
     if !usable {
-        return Err(Error::Invalid(format!(
+        return Err(SortfsError::Invalid(format!(
             "{name} is not a sortfs store; name another directory"
         )));
     }
@@ -40,7 +40,7 @@ pub fn lock(directory: &Path, create: bool) -> Result<File> {
         match error {
             TryLockError::Error(error) => return Err(error).at(&path),
             TryLockError::WouldBlock if Instant::now() > deadline => {
-                return Err(Error::Invalid(format!(
+                return Err(SortfsError::Invalid(format!(
                     "the store {name} is in use by another sortfs; end that with `sortfs unmount \
                      MOUNTPOINT`, or give another --store"
                 )));
@@ -62,10 +62,12 @@ pub fn lock(directory: &Path, create: bool) -> Result<File> {
     let text = String::from_utf8_lossy(&text);
     match text.strip_prefix(PREFIX).and_then(|number| number.trim().parse::<u32>().ok()) {
         Some(FORMAT) => Ok(file),
-        Some(format) if format > FORMAT => Err(Error::Invalid(format!(
+        Some(format) if format > FORMAT => Err(SortfsError::Invalid(format!(
             "the store {name} has format {format}, which is newer than this sortfs reads \
              ({FORMAT}); it is untouched, so upgrade sortfs"
         ))),
-        _ => Err(Error::Invalid(format!("{name} is not a sortfs store; name another directory"))),
+        _ => Err(SortfsError::Invalid(format!(
+            "{name} is not a sortfs store; name another directory"
+        ))),
     }
 }

@@ -5,17 +5,17 @@
 //! after the catalog that gave it up is synced.
 
 mod catalog;
-mod content;
+mod committed;
 mod description;
 mod directory;
-mod flow;
-mod input;
+mod file;
 mod node;
 mod recovery;
 mod resort;
 mod segment;
-mod table;
+mod span;
 mod write_back;
+mod write_stream;
 mod writer;
 
 use std::collections::hash_map::Entry;
@@ -27,35 +27,35 @@ use std::sync::atomic::{AtomicI64, Ordering::Relaxed};
 use std::sync::{Arc, OnceLock, Weak};
 
 use catalog::Catalog;
-pub use catalog::Edit;
-use content::{Change, Content, Span};
-pub use input::{Facts, Input};
-pub use node::{Attributes, Condition, Kind, NodeId, NodeRow, Stored};
+pub use catalog::CatalogTransaction;
+pub use file::{FileState, StoredFile};
+pub use node::{FileCondition, FileRow, NodeAttributes, NodeId, NodeKind, NodeRow};
 use parking_lot::Mutex;
 pub use recovery::check;
-pub use resort::Rewrite;
+pub use resort::RewritePolicy;
 use segment::SegmentId;
-pub use writer::Orders;
+use span::{Span, SpanEdit, SpanMap};
+pub use writer::WritePolicy;
 
-use crate::error::{At, Error, Result};
-use crate::sort::Engine;
-use crate::stripe::{Placement, Reclaim, Stripe, StripeId, checksum};
+use crate::error::{Result, SortfsError, WithPath};
+use crate::sort::SortEngine;
+use crate::stripe::{ReclaimHook, Stripe, StripeId, StripeSet, checksum};
 use crate::sys::storage::{PAGE, Storage};
 
 /// The stripe in the store's own directory. It has no row, so a store can be moved.
-const HOME: StripeId = StripeId(0);
+const HOME_STRIPE: StripeId = StripeId(0);
 
 /// Some ranges of one stripe.
-type Ranges = (Arc<Stripe>, Vec<std::ops::Range<u64>>);
+type DeadRanges = (Arc<Stripe>, Vec<std::ops::Range<u64>>);
 
 /// An open store.
 pub struct Store {
     /// Sorts for it.
-    pub engine: Arc<Engine>,
+    pub engine: Arc<SortEngine>,
     /// Its directory.
     pub directory: PathBuf,
     /// Drops caches that lie on the stripes, when those are full.
-    pub drop_caches: OnceLock<Reclaim>,
+    pub drop_caches: OnceLock<ReclaimHook>,
     catalog: Catalog,
     storage: Arc<dyn Storage>,
     /// The name of its file on each stripe, which no other store uses.
@@ -63,28 +63,28 @@ pub struct Store {
     stripes: Mutex<BTreeMap<StripeId, Arc<Stripe>>>,
     last_segment: AtomicI64,
     /// The inputs whose contents are in memory.
-    active: Mutex<HashMap<NodeId, Weak<Input>>>,
+    active: Mutex<HashMap<NodeId, Weak<StoredFile>>>,
     /// Dead ranges that still wait for a sync of the catalog.
-    dead: Mutex<Vec<Ranges>>,
+    dead: Mutex<Vec<DeadRanges>>,
     lock: Arc<std::fs::File>,
 }
 
 impl Store {
     /// Opens the store in `directory`, making it if need be, and recovers from any crash.
     pub fn open(
-        engine: Arc<Engine>,
+        engine: Arc<SortEngine>,
         storage: Arc<dyn Storage>,
         directory: &Path,
     ) -> Result<Arc<Self>> {
         let store = Self::load(engine, storage, directory, true)?;
         store.recover()?;
-        store.stripes().iter().for_each(|stripe| stripe.sweep());
-        store.catalog.restock();
+        store.stripes().iter().for_each(|stripe| stripe.trim_free_space());
+        store.catalog.restore_ballast();
         Ok(store)
     }
 
     fn load(
-        engine: Arc<Engine>,
+        engine: Arc<SortEngine>,
         storage: Arc<dyn Storage>,
         directory: &Path,
         create: bool,
@@ -96,7 +96,7 @@ impl Store {
             Some(id) => id,
             None => {
                 let id = format!("{:016x}", RandomState::new().hash_one(&directory));
-                catalog.commit(|edit| edit.set("id", &id))?;
+                catalog.commit(|edit| edit.set_setting("id", &id))?;
                 id
             }
         };
@@ -123,7 +123,7 @@ impl Store {
     /// Sets up the stripes, with the space that the catalog's segments take in each.
     fn find_space(&self) -> Result<()> {
         let mut listed = self.catalog.stripes()?;
-        listed.push((HOME, self.directory.clone()));
+        listed.push((HOME_STRIPE, self.directory.clone()));
         let blank = |(id, directory): &(_, PathBuf)| (*id, self.new_stripe(*id, directory, vec![]));
         let blank: HashMap<_, _> = listed.iter().map(blank).collect();
         let (mut used, mut sound) = (HashMap::<_, Vec<_>>::new(), true);
@@ -137,7 +137,7 @@ impl Store {
         })?;
         // Numbers must not fall below a mark of what is synced, even if that segment is gone.
         for node in self.catalog.nodes()? {
-            if let Kind::File(stored) = node.kind {
+            if let NodeKind::File(stored) = node.kind {
                 self.last_segment.fetch_max(stored.synced.segment.0, Relaxed);
             }
         }
@@ -162,7 +162,9 @@ impl Store {
         let device = |path: &Path| Some(path.ancestors().find_map(|at| at.metadata().ok())?.dev());
         let beside_catalog = device(directory) == device(&self.directory);
         let stripe = Stripe::temporary(self.storage.clone(), id, directory);
-        stripe.lasting(self.lock.clone(), self.blocks_file.clone(), used, beside_catalog).into()
+        stripe
+            .into_persistent(self.lock.clone(), self.blocks_file.clone(), used, beside_catalog)
+            .into()
     }
 
     /// Every stripe that the store has had.
@@ -183,15 +185,17 @@ impl Store {
         }
         // The blocks in this file belong to a stripe that was moved, and would be overwritten.
         if directory.join(&self.blocks_file).metadata().is_ok_and(|file| file.len() > 0) {
-            return Err(Error::Invalid(format!(
+            return Err(SortfsError::Invalid(format!(
                 "the stripe {} is known to the store under another path; name it by that one",
                 directory.display()
             )));
         }
         let id = StripeId(stripes.len() as u32);
         let stripe = self.new_stripe(id, directory, Vec::new());
-        stripe.reach().map_err(|error| {
-            Error::Invalid(format!("cannot use the stripe {error}; name a writable directory"))
+        stripe.ensure_open().map_err(|error| {
+            SortfsError::Invalid(format!(
+                "cannot use the stripe {error}; name a writable directory"
+            ))
         })?;
         self.catalog.commit(|edit| edit.add_stripe(id, directory))?;
         // A power cut must not leave blocks in a directory that the catalog does not know.
@@ -200,12 +204,12 @@ impl Store {
     }
 
     /// A placement over `stripes`, which frees what it can before it calls them full.
-    pub fn placement(self: &Arc<Self>, stripes: Vec<(Arc<Stripe>, f64)>) -> Placement {
-        let (mut placement, store) = (Placement::new(stripes), Arc::downgrade(self));
+    pub fn stripe_set(self: &Arc<Self>, stripes: Vec<(Arc<Stripe>, f64)>) -> StripeSet {
+        let (mut placement, store) = (StripeSet::new(stripes), Arc::downgrade(self));
         placement.reclaim = Some(Arc::new(move || {
             if let Some(store) = store.upgrade() {
                 store.drop_caches.get().into_iter().for_each(|drop_caches| drop_caches());
-                store.reap();
+                store.free_dead_space();
             }
         }));
         placement
@@ -217,7 +221,7 @@ impl Store {
     }
 
     /// Edits the tree.
-    pub fn commit(&self, work: impl Fn(&Edit) -> rusqlite::Result<()>) -> Result<()> {
+    pub fn commit(&self, work: impl Fn(&CatalogTransaction) -> rusqlite::Result<()>) -> Result<()> {
         self.catalog.commit(work)
     }
 
@@ -227,7 +231,7 @@ impl Store {
     }
 
     /// Frees the space of the blocks that nothing needs any more.
-    pub fn reap(&self) {
+    pub fn free_dead_space(&self) {
         let mut dead = self.dead.lock();
         let fresh = self.stripes().into_iter().map(|stripe| (stripe.clone(), stripe.take_dead()));
         dead.extend(fresh.filter(|(_, ranges)| !ranges.is_empty()));
@@ -238,33 +242,33 @@ impl Store {
             Ok(()) => dead.drain(..).for_each(|(stripe, ranges)| stripe.release(ranges)),
             Err(error) => log::warn!("space cannot be freed: {error}"),
         }
-        self.catalog.restock();
+        self.catalog.restore_ballast();
     }
 
     /// The upkeep that time calls for. To be called a few times a second.
-    pub fn tend(&self) {
-        self.active_inputs().iter().for_each(Input::tend);
-        self.reap();
+    pub fn maintain(&self) {
+        self.active_inputs().iter().for_each(StoredFile::tend);
+        self.free_dead_space();
     }
 
     /// Stores all that is pending, and makes it durable.
     pub fn close(&self) -> Result<()> {
         let synced: Vec<_> = self.active_inputs().iter().map(|input| input.sync_blocks()).collect();
-        self.reap();
+        self.free_dead_space();
         self.sync()?;
         for stripe in self.stripes().iter().filter(|stripe| stripe.counts()[2] == 0) {
-            stripe.sweep();
+            stripe.trim_free_space();
         }
         synced.into_iter().collect()
     }
 
-    fn active_inputs(&self) -> Vec<Arc<Input>> {
+    fn active_inputs(&self) -> Vec<Arc<StoredFile>> {
         let mut active = self.active.lock();
         active.retain(|_, input| input.strong_count() > 0);
         active.values().filter_map(Weak::upgrade).collect()
     }
 
-    fn content(&self, node: NodeId, stored: Stored) -> Result<Content> {
+    fn content(&self, node: NodeId, stored: FileRow) -> Result<SpanMap> {
         let mut segments = HashMap::new();
         let spans = self.catalog.spans(node)?.into_iter().map(|row| {
             let segment = match segments.entry(row.segment) {
@@ -273,9 +277,9 @@ impl Store {
             };
             Ok(Span { range: row.range, segment: segment.clone(), skip: row.skip })
         });
-        let content = Content::new(spans.collect::<Result<_>>()?);
-        if content.digest_after(&Change::default(), stored.size) != stored.digest {
-            return Err(Error::Damaged(format!(
+        let content = SpanMap::new(spans.collect::<Result<_>>()?);
+        if content.digest_after(&SpanEdit::default(), stored.size) != stored.digest {
+            return Err(SortfsError::Damaged(format!(
                 "the catalog's spans of file {} are damaged",
                 node.0
             )));
@@ -283,16 +287,21 @@ impl Store {
         Ok(content)
     }
 
-    fn segment(&self, id: SegmentId) -> Result<segment::Segment> {
+    fn segment(&self, id: SegmentId) -> Result<segment::StoredSegment> {
         let bytes = self.catalog.description(id)?.unwrap_or_default();
         description::decode(id, &bytes, &|id| self.stripes.lock().get(&id).cloned()).ok_or_else(
-            || Error::Damaged(format!("the catalog's description of segment {} is damaged", id.0)),
+            || {
+                SortfsError::Damaged(format!(
+                    "the catalog's description of segment {} is damaged",
+                    id.0
+                ))
+            },
         )
     }
 }
 
 /// A number that tells one choice of stripes and weights from another.
-fn fingerprint(placement: &Placement) -> u32 {
+fn fingerprint(placement: &StripeSet) -> u32 {
     let each = placement.stripes.iter().map(|(stripe, weight)| {
         checksum(&[&stripe.id.0.to_le_bytes()[..], &weight.to_le_bytes()].concat())
     });

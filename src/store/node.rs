@@ -24,25 +24,25 @@ pub struct NodeRow {
     /// Its name there.
     pub name: OsString,
     /// Its owner, mode and times.
-    pub attributes: Attributes,
+    pub attributes: NodeAttributes,
     /// What it is.
-    pub kind: Kind,
+    pub kind: NodeKind,
 }
 
 /// The kinds of node.
 #[derive(Clone, Debug)]
-pub enum Kind {
+pub enum NodeKind {
     /// A directory.
     Directory,
     /// A symbolic link, with its target.
     Link(PathBuf),
     /// An input or a manifest.
-    File(Stored),
+    File(FileRow),
 }
 
 /// An owner, a mode, and times in nanoseconds since 1970.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
-pub struct Attributes {
+pub struct NodeAttributes {
     /// The permission bits.
     pub mode: u32,
     /// The owner.
@@ -59,20 +59,20 @@ pub struct Attributes {
 
 /// The state of a file's contents.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub struct Stored {
+pub struct FileRow {
     /// Its length.
     pub size: u64,
     /// Whether that is all of it.
-    pub condition: Condition,
+    pub condition: FileCondition,
     /// How much of it is durable.
-    pub synced: Synced,
+    pub synced: SyncMark,
     /// Vouches for its size and its spans, for which SQLite has no checksum.
     pub digest: u64,
 }
 
 /// What a power cut leaves of a file.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub struct Synced {
+pub struct SyncMark {
     /// Its segments up to this one.
     pub segment: SegmentId,
     /// At least this length.
@@ -81,7 +81,7 @@ pub struct Synced {
 
 /// Whether a file holds all that its writer meant it to.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub enum Condition {
+pub enum FileCondition {
     /// It was closed after its last write.
     #[default]
     Complete = 0,
@@ -91,7 +91,7 @@ pub enum Condition {
     Failed = 2,
 }
 
-impl Condition {
+impl FileCondition {
     /// The condition stored as `code`.
     pub fn from_code(code: i64) -> Self {
         match code {

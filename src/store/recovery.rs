@@ -7,21 +7,21 @@ use std::collections::{HashMap, HashSet};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
-use super::{Condition, Input, Kind, NodeId, NodeRow, Store, Stored};
-use crate::error::{Error, Result};
-use crate::sort::Engine;
+use super::{FileCondition, FileRow, NodeId, NodeKind, NodeRow, Store, StoredFile};
+use crate::error::{Result, SortfsError};
+use crate::sort::SortEngine;
 use crate::stripe::Stripe;
 use crate::sys::storage::Storage;
 
 impl Store {
     pub(super) fn recover(self: &Arc<Self>) -> Result<()> {
-        let boot = self.storage.boot();
+        let boot = self.storage.boot_id();
         let restarted = boot.is_none() || boot != self.catalog.setting("boot")?;
-        let unsynced: HashSet<_> = self.catalog.unsynced()?.into_iter().collect();
+        let unsynced: HashSet<_> = self.catalog.unsynced_files()?.into_iter().collect();
         let mut settled = true;
         for node in self.nodes()?.into_iter().filter(|node| unsynced.contains(&node.id)) {
-            let Kind::File(stored) = node.kind else { continue };
-            let input = Input::new(self, node.id, stored);
+            let NodeKind::File(stored) = node.kind else { continue };
+            let input = StoredFile::new(self, node.id, stored);
             let verified = if restarted { input.drop_lost_segments() } else { Ok(()) };
             if let Err(error) = verified.and_then(|()| input.sync_blocks()) {
                 log::warn!("{:?} cannot be recovered yet: {error}", node.name);
@@ -36,7 +36,7 @@ impl Store {
             log::warn!("{error}");
         }
         // Dead ranges are swept with the rest of the free space, once this is durable.
-        self.reap();
+        self.free_dead_space();
         self.sync()
     }
 
@@ -48,11 +48,11 @@ impl Store {
 
     /// Records that the unsynced blocks are all there for as long as the machine is in this boot.
     fn set_boot(&self, boot: &str) -> Result<()> {
-        self.catalog.commit(|edit| edit.set("boot", boot))
+        self.catalog.commit(|edit| edit.set_setting("boot", boot))
     }
 }
 
-impl Input {
+impl StoredFile {
     /// Cuts the input off at the first unsynced segment that did not reach the disk.
     fn drop_lost_segments(self: &Arc<Self>) -> Result<()> {
         let mut table = self.table()?;
@@ -61,10 +61,10 @@ impl Input {
         let mut doubtful: Vec<_> = doubtful.cloned().collect();
         let mut sound = 0;
         for span in &doubtful {
-            span.segment.stripes().try_for_each(|stripe| stripe.reach())?;
+            span.segment.stripes().try_for_each(|stripe| stripe.ensure_open())?;
             match span.segment.verify(&self.store.engine.budget.pool) {
                 Ok(()) => sound += 1,
-                Err(Error::Damaged(_)) => break,
+                Err(SortfsError::Damaged(_)) => break,
                 Err(error) => return Err(error),
             }
         }
@@ -72,10 +72,10 @@ impl Input {
         let Some(cut) = lost.first().map(|span| span.range.start) else { return Ok(()) };
         // From the back, so that a crash in between leaves no hole.
         for span in lost.into_iter().rev() {
-            let change = table.content.replace(span.range.clone(), None);
+            let change = table.content.plan_replace(span.range.clone(), None);
             let last = table.content.spans().rfind(|other| other.range != span.range);
             let size = last.map_or(0, |last| last.range.end).max(cut).max(stored.synced.size);
-            let stored = Stored { size, condition: Condition::Open, ..stored };
+            let stored = FileRow { size, condition: FileCondition::Open, ..stored };
             self.commit(&mut table, &change, stored)?;
         }
         Ok(())
@@ -84,7 +84,7 @@ impl Input {
 
 /// What [`check`] found.
 #[derive(Debug, Default)]
-pub struct Report {
+pub struct CheckReport {
     /// The files that were read.
     pub files: u64,
     /// Their bytes.
@@ -96,14 +96,19 @@ pub struct Report {
 }
 
 /// Verifies every checksum of the store in `directory`, which no daemon may hold. Mends nothing.
-pub fn check(engine: Arc<Engine>, storage: Arc<dyn Storage>, directory: &Path) -> Result<Report> {
+pub fn check(
+    engine: Arc<SortEngine>,
+    storage: Arc<dyn Storage>,
+    directory: &Path,
+) -> Result<CheckReport> {
     let store = Store::load(engine, storage, directory, false)?;
-    let damage = store.catalog.faults()?.into_iter().map(|fault| format!("the catalog: {fault}"));
-    let mut report = Report { damage: damage.collect(), ..Report::default() };
+    let damage =
+        store.catalog.integrity_errors()?.into_iter().map(|fault| format!("the catalog: {fault}"));
+    let mut report = CheckReport { damage: damage.collect(), ..CheckReport::default() };
     let rows = store.nodes()?;
     let nodes: HashMap<_, _> = rows.iter().map(|node| (node.id, node)).collect();
     for node in &rows {
-        let Kind::File(stored) = node.kind else { continue };
+        let NodeKind::File(stored) = node.kind else { continue };
         let path = path_of(node, &nodes);
         let mut faults = Vec::new();
         match store.content(node.id, stored) {
@@ -113,7 +118,7 @@ pub fn check(engine: Arc<Engine>, storage: Arc<dyn Storage>, directory: &Path) -
             })),
             Err(error) => faults.push(error.to_string()),
         }
-        if faults.is_empty() && stored.condition != Condition::Complete {
+        if faults.is_empty() && stored.condition != FileCondition::Complete {
             report.incomplete.push(path.clone());
         }
         report.damage.extend(faults.iter().map(|fault| format!("{path:?}, {fault}")));

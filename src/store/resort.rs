@@ -7,13 +7,13 @@
 use std::ops::Range;
 use std::sync::Arc;
 
-use super::segment::Segment;
-use super::{Input, fingerprint};
-use crate::error::{Error, Result};
-use crate::ingest::{Formation, Intake, Stretch, head};
-use crate::manifest::Spec;
-use crate::sort::{Formed, Job};
-use crate::stripe::{Contents, Placement};
+use super::segment::StoredSegment;
+use super::{StoredFile, fingerprint};
+use crate::error::{Result, SortfsError};
+use crate::ingest::{InputSorter, ReusableRun, SortedInput, head};
+use crate::manifest::SortSpec;
+use crate::sort::{BuiltSegment, SortJob};
+use crate::stripe::{BufferSlice, StripeSet};
 
 /// How much is moved between stripes at a time.
 const MOVE: u64 = 1 << 20;
@@ -24,7 +24,7 @@ const CRUMB: usize = 16 << 10;
 
 /// How a sort treats the stored form of its input.
 #[derive(Clone, Copy, Debug)]
-pub struct Rewrite {
+pub struct RewritePolicy {
     /// The version of the input that is sorted. If it changes, nothing more is replaced.
     pub version: u64,
     /// Store the input in this order.
@@ -33,31 +33,31 @@ pub struct Rewrite {
     pub stripes: bool,
 }
 
-impl Input {
+impl StoredFile {
     /// Sorts the input `name` for a view. `earlier` is what the same sort made of it before it was
     /// last appended to.
-    pub fn form(
+    pub fn sort_for_view(
         self: &Arc<Self>,
-        job: &Job,
-        spec: &Spec,
+        job: &SortJob,
+        spec: &SortSpec,
         name: &str,
-        rewrite: Rewrite,
-        earlier: Option<&Formation>,
-    ) -> Result<Formation> {
+        rewrite: RewritePolicy,
+        earlier: Option<&SortedInput>,
+    ) -> Result<SortedInput> {
         let _alone = self.resorting.lock();
-        let (size, placement) = (self.stored_size(), fingerprint(&job.placement));
+        let (size, placement) = (self.stored_size(), fingerprint(&job.stripes));
         let layout = head::layout_of(job, spec, name, &mut self.reader(0..size))?;
         let codec = layout.codec.clone();
         let table = self.table()?;
         // A change is announced before it is committed, so size, layout and spans now agree.
-        if self.facts().version != rewrite.version {
-            return Err(Error::Cancelled);
+        if self.state().version != rewrite.version {
+            return Err(SortfsError::Cancelled);
         }
         let stored = table.content.spans().filter(|span| span.is_whole()).filter_map(|span| {
             let order = span.segment.order.as_ref()?;
             let in_place =
-                !(rewrite.order && rewrite.stripes) || span.segment.placement == placement;
-            (*order.identity == *codec.identity() && in_place).then(|| Stretch {
+                !(rewrite.order && rewrite.stripes) || span.segment.stripe_fingerprint == placement;
+            (*order.codec_identity == *codec.identity() && in_place).then(|| ReusableRun {
                 range: span.range.clone(),
                 records: order.run.index.total().records as u64,
                 lines: order.lines,
@@ -68,37 +68,42 @@ impl Input {
         drop(table);
         let earlier =
             earlier.filter(|it| !rewrite.order && it.layout.codec.identity() == codec.identity());
-        stretches.extend(earlier.iter().flat_map(|earlier| earlier.stretches.iter().cloned()));
+        stretches.extend(earlier.iter().flat_map(|earlier| earlier.reusable_runs.iter().cloned()));
         stretches.sort_by_key(|stretch| stretch.range.start);
 
-        let mut keep = |formed: Formed| {
+        let mut keep = |formed: BuiltSegment| {
             let offset = formed.offset;
-            self.replace(offset, Segment::formed(formed, codec.identity(), placement)?, rewrite)
+            self.replace(
+                offset,
+                StoredSegment::from_built(formed, codec.identity(), placement)?,
+                rewrite,
+            )
         };
-        let mut intake = Intake::new(job, name, layout, None);
+        let mut intake = InputSorter::new(job, name, layout, None);
         if rewrite.order {
             intake.store_with(&mut keep);
         }
-        intake.resume(stretches, size, |range| self.reader(range))?;
+        intake.read_reusing(stretches, size, |range| self.reader(range))?;
         intake.finish()
     }
 
     /// Moves what lies on other stripes to those of the job, as written, if `rewrite` says so.
-    pub fn relocate(self: &Arc<Self>, job: &Job, rewrite: Rewrite) -> Result<()> {
+    pub fn relocate(self: &Arc<Self>, job: &SortJob, rewrite: RewritePolicy) -> Result<()> {
         if !rewrite.stripes {
             return Ok(());
         }
         let _alone = self.resorting.lock();
-        let placement = fingerprint(&job.placement);
+        let placement = fingerprint(&job.stripes);
         let table = self.table()?;
-        let astray = table.content.spans().filter(|span| span.segment.placement != placement);
+        let astray =
+            table.content.spans().filter(|span| span.segment.stripe_fingerprint != placement);
         let astray: Vec<_> = astray.map(|span| span.range.clone()).collect();
         drop(table);
         let step = (job.engine.budget.bytes() as u64 / 32).clamp(MOVE / 4, 16 * MOVE);
         for range in astray {
             for start in range.clone().step_by(step as usize) {
-                job.progress.check()?;
-                let segment = self.copy(start..range.end.min(start + step), &job.placement)?;
+                job.progress.check_cancelled()?;
+                let segment = self.copy(start..range.end.min(start + step), &job.stripes)?;
                 self.replace(start, segment, rewrite)?;
             }
         }
@@ -107,7 +112,7 @@ impl Input {
 
     /// Stores the short spans at the end of the file as one, if there are many. The caller holds
     /// the writer, which has nothing pending.
-    pub(super) fn sweep_crumbs(self: &Arc<Self>, placement: &Arc<Placement>) -> Result<()> {
+    pub(super) fn coalesce_tail_spans(self: &Arc<Self>, placement: &Arc<StripeSet>) -> Result<()> {
         let table = self.table()?;
         let (end, mut count) = (table.stored.size, 0);
         let mut start = end;
@@ -125,18 +130,27 @@ impl Input {
     }
 
     /// A new segment of the bytes in `range`, as written.
-    fn copy(self: &Arc<Self>, range: Range<u64>, placement: &Arc<Placement>) -> Result<Segment> {
+    fn copy(
+        self: &Arc<Self>,
+        range: Range<u64>,
+        placement: &Arc<StripeSet>,
+    ) -> Result<StoredSegment> {
         let (pool, length) = (&self.store.engine.budget.pool, (range.end - range.start) as usize);
         let mut buffer = pool.buffer(length);
-        if self.read_stored(range.start, &mut buffer[..length])? < length {
-            return Err(Error::Cancelled);
+        if self.read_committed(range.start, &mut buffer[..length])? < length {
+            return Err(SortfsError::Cancelled);
         }
-        Segment::plain(Contents { buffer, range: 0..length }, placement, pool)
+        StoredSegment::write_plain(BufferSlice { buffer, range: 0..length }, placement, pool)
     }
 
-    fn replace(self: &Arc<Self>, offset: u64, segment: Segment, rewrite: Rewrite) -> Result<()> {
-        self.put(offset, segment, || self.facts().version == rewrite.version)?;
-        self.store.reap();
+    fn replace(
+        self: &Arc<Self>,
+        offset: u64,
+        segment: StoredSegment,
+        rewrite: RewritePolicy,
+    ) -> Result<()> {
+        self.put(offset, segment, || self.state().version == rewrite.version)?;
+        self.store.free_dead_space();
         Ok(())
     }
 }

@@ -8,23 +8,27 @@ use std::time::Duration;
 
 use parking_lot::MutexGuard;
 
-use super::Input;
-use super::flow::Flow;
-use super::writer::Writer;
+use super::StoredFile;
+use super::write_stream::WriteStream;
+use super::writer::FileWriter;
 use crate::error::Result;
-use crate::ingest::SMALLEST_STORED;
+use crate::ingest::MIN_STORED_RUN_BYTES;
 
 /// The kernel writes its cache back in order, but several threads carry the requests. One that is
 /// early by no more than this waits so long for its turn.
 const OVERTAKING: (u64, Duration) = (16 << 20, Duration::from_millis(100));
 
-impl Input {
+impl StoredFile {
     /// Waits for the writes that one at `offset` has overtaken.
-    pub(super) fn await_turn(&self, guard: &mut MutexGuard<Option<Box<Writer>>>, offset: u64) {
+    pub(super) fn await_turn(&self, guard: &mut MutexGuard<Option<Box<FileWriter>>>, offset: u64) {
         while let Some(writer) = guard.as_deref_mut() {
-            let position = writer.flow.as_mut().map_or_else(|| self.facts().size, Flow::position);
-            writer.impatience = writer.impatience.saturating_sub(1);
-            if offset <= position || offset - position > OVERTAKING.0 || writer.impatience > 0 {
+            let position =
+                writer.flow.as_mut().map_or_else(|| self.state().size, WriteStream::position);
+            writer.writes_before_next_wait = writer.writes_before_next_wait.saturating_sub(1);
+            if offset <= position
+                || offset - position > OVERTAKING.0
+                || writer.writes_before_next_wait > 0
+            {
                 return;
             }
             let before = writer.last_write;
@@ -32,7 +36,7 @@ impl Input {
                 && let Some(writer) =
                     guard.as_deref_mut().filter(|writer| writer.last_write == before)
             {
-                writer.impatience = 1024;
+                writer.writes_before_next_wait = 1024;
             }
         }
     }
@@ -40,12 +44,12 @@ impl Input {
     /// How many leading bytes of a write repeat the last, partial page of the file.
     pub(super) fn repeated(
         self: &Arc<Self>,
-        writer: &mut Writer,
+        writer: &mut FileWriter,
         offset: u64,
         data: &[u8],
     ) -> Result<usize> {
         let mut page = [0; 4096];
-        let overlap = self.facts().size.saturating_sub(offset) as usize;
+        let overlap = self.state().size.saturating_sub(offset) as usize;
         if overlap == 0 || overlap >= page.len().min(data.len()) {
             return Ok(0);
         }
@@ -56,8 +60,8 @@ impl Input {
                 &pending[(offset - start) as usize..]
             }
             _ => {
-                self.end_flow(writer, SMALLEST_STORED)?;
-                self.read_stored(offset, &mut page[..overlap])?;
+                self.end_flow(writer, MIN_STORED_RUN_BYTES)?;
+                self.read_committed(offset, &mut page[..overlap])?;
                 &page[..overlap]
             }
         };

@@ -6,9 +6,9 @@ use std::sync::atomic::{AtomicBool, Ordering};
 
 use crossbeam_channel::Receiver;
 
-use super::{Stripe, Traffic};
-use crate::error::{Error, Result, contain};
-use crate::memory::{Buffer, Pool};
+use super::{Stripe, StripeTraffic};
+use crate::error::{Result, SortfsError, contain};
+use crate::memory::{BufferPool, PooledBuffer};
 use crate::sys::storage::PAGE;
 
 /// The checksum of every block: CRC-32C.
@@ -27,13 +27,13 @@ pub struct Extent {
 
 /// The unit of reading and of checking.
 #[derive(Clone, Copy, Debug)]
-pub struct Block {
+pub struct StoredBlock {
     /// The extent that it lies in.
     pub extent: u32,
     /// Where in the extent it begins.
     pub start: u32,
     /// Its length there. If that is less than `length`, it is compressed.
-    pub stored: u32,
+    pub stored_length: u32,
     /// The length of its contents.
     pub length: u32,
     /// The checksum of the stored bytes.
@@ -45,19 +45,19 @@ pub struct Blob {
     /// Where it lies.
     pub extents: Vec<Extent>,
     /// Its contents, in order.
-    pub blocks: Vec<Block>,
-    kept: AtomicBool,
+    pub blocks: Vec<StoredBlock>,
+    committed: AtomicBool,
 }
 
 impl Blob {
     /// A blob that owns `extents`.
-    pub fn new(extents: Vec<Extent>, blocks: Vec<Block>) -> Self {
-        Self { extents, blocks, kept: AtomicBool::new(false) }
+    pub fn new(extents: Vec<Extent>, blocks: Vec<StoredBlock>) -> Self {
+        Self { extents, blocks, committed: AtomicBool::new(false) }
     }
 
     /// Says whether a catalog names the blob, which then outlives this value.
-    pub fn keep(&self, kept: bool) {
-        self.kept.store(kept, Ordering::Release);
+    pub fn set_committed(&self, kept: bool) {
+        self.committed.store(kept, Ordering::Release);
     }
 
     /// The stripe of a block.
@@ -69,9 +69,9 @@ impl Blob {
     pub fn fetch(
         self: &Arc<Self>,
         index: usize,
-        pool: &Arc<Pool>,
-        traffic: &Arc<Traffic>,
-        done: impl FnOnce(Result<Fetched>) + Send + 'static,
+        pool: &Arc<BufferPool>,
+        traffic: &Arc<StripeTraffic>,
+        done: impl FnOnce(Result<FetchedBlock>) + Send + 'static,
     ) {
         let mut fetched = self.prepare(index, pool);
         // The blob must outlive the read, or its space could be reused under it.
@@ -84,21 +84,26 @@ impl Blob {
     }
 
     /// Reads and checks a block on this thread.
-    pub fn read(&self, index: usize, pool: &Arc<Pool>, traffic: &Traffic) -> Result<Contents> {
+    pub fn read(
+        &self,
+        index: usize,
+        pool: &Arc<BufferPool>,
+        traffic: &StripeTraffic,
+    ) -> Result<BufferSlice> {
         let mut fetched = self.prepare(index, pool);
         fetched.read(traffic)?;
-        fetched.open(pool)
+        fetched.decode(pool)
     }
 
     /// The contents of some blocks in order, with reads queued up to `ahead` bytes in advance.
-    pub fn contents<'a>(
+    pub fn read_blocks<'a>(
         self: &'a Arc<Self>,
         blocks: Range<usize>,
         ahead: usize,
-        pool: &'a Arc<Pool>,
-        traffic: &'a Arc<Traffic>,
-    ) -> impl Iterator<Item = Result<Contents>> + 'a {
-        let mut queued = std::collections::VecDeque::<Receiver<Result<Fetched>>>::new();
+        pool: &'a Arc<BufferPool>,
+        traffic: &'a Arc<StripeTraffic>,
+    ) -> impl Iterator<Item = Result<BufferSlice>> + 'a {
+        let mut queued = std::collections::VecDeque::<Receiver<Result<FetchedBlock>>>::new();
         let (mut next, mut bytes) = (blocks.start, 0);
         self.blocks[blocks.clone()].iter().map(move |block| {
             while next < blocks.end && (queued.is_empty() || bytes < ahead) {
@@ -110,15 +115,15 @@ impl Blob {
             }
             bytes -= block.length as usize;
             let fetched = queued.pop_front().and_then(|receiver| receiver.recv().ok());
-            fetched.unwrap_or(Err(Error::Cancelled))?.open(pool)
+            fetched.unwrap_or(Err(SortfsError::Cancelled))?.decode(pool)
         })
     }
 
-    fn prepare(&self, index: usize, pool: &Arc<Pool>) -> Fetched {
+    fn prepare(&self, index: usize, pool: &Arc<BufferPool>) -> FetchedBlock {
         let block = self.blocks[index];
         let extent = &self.extents[block.extent as usize];
-        Fetched {
-            buffer: pool.buffer(block.stored as usize + PAGE),
+        FetchedBlock {
+            buffer: pool.buffer(block.stored_length as usize + PAGE),
             stripe: extent.stripe.clone(),
             address: extent.range.start + u64::from(block.start),
             block,
@@ -128,65 +133,67 @@ impl Blob {
 
 impl Drop for Blob {
     fn drop(&mut self) {
-        if !self.kept.load(Ordering::Acquire) {
+        if !self.committed.load(Ordering::Acquire) {
             for extents in self.extents.chunk_by(|a, b| a.stripe.id == b.stripe.id) {
-                extents[0].stripe.bury(extents.iter().map(|extent| extent.range.clone()).collect());
+                extents[0]
+                    .stripe
+                    .retire(extents.iter().map(|extent| extent.range.clone()).collect());
             }
         }
     }
 }
 
 /// A block as it came from the disk. Checking it is left to the thread that wants its contents.
-pub struct Fetched {
-    buffer: Buffer,
+pub struct FetchedBlock {
+    buffer: PooledBuffer,
     stripe: Arc<Stripe>,
     address: u64,
-    block: Block,
+    block: StoredBlock,
 }
 
-impl Fetched {
-    fn read(&mut self, traffic: &Traffic) -> Result<()> {
-        self.stripe.read(self.address, self.block.stored as usize, &mut self.buffer)?;
-        traffic.add(self.stripe.id, 0, self.block.stored.into());
+impl FetchedBlock {
+    fn read(&mut self, traffic: &StripeTraffic) -> Result<()> {
+        self.stripe.read(self.address, self.block.stored_length as usize, &mut self.buffer)?;
+        traffic.add(self.stripe.id, 0, self.block.stored_length.into());
         Ok(())
     }
 
     /// Verifies the checksum, and decompresses.
-    pub fn open(self, pool: &Arc<Pool>) -> Result<Contents> {
+    pub fn decode(self, pool: &Arc<BufferPool>) -> Result<BufferSlice> {
         let start = self.address as usize % PAGE;
-        let range = start..start + self.block.stored as usize;
+        let range = start..start + self.block.stored_length as usize;
         let length = self.block.length as usize;
         if checksum(&self.buffer[range.clone()]) != self.block.checksum {
             return Err(self.damaged());
         }
         if range.len() == length {
-            return Ok(Contents { buffer: self.buffer, range });
+            return Ok(BufferSlice { buffer: self.buffer, range });
         }
         let mut buffer = pool.buffer(length);
         match lz4_flex::block::decompress_into(&self.buffer[range], &mut buffer) {
-            Ok(count) if count == length => Ok(Contents { buffer, range: 0..length }),
+            Ok(count) if count == length => Ok(BufferSlice { buffer, range: 0..length }),
             _ => Err(self.damaged()),
         }
     }
 
-    fn damaged(&self) -> Error {
+    fn damaged(&self) -> SortfsError {
         self.stripe.reopen_later();
         let (directory, address) = (self.stripe.directory().display(), self.address);
-        Error::Damaged(format!(
+        SortfsError::Damaged(format!(
             "the block at {address} of the stripe {directory} fails its checksum"
         ))
     }
 }
 
 /// Some bytes of a buffer.
-pub struct Contents {
+pub struct BufferSlice {
     /// The buffer.
-    pub buffer: Buffer,
+    pub buffer: PooledBuffer,
     /// Which bytes.
     pub range: Range<usize>,
 }
 
-impl std::ops::Deref for Contents {
+impl std::ops::Deref for BufferSlice {
     type Target = [u8];
 
     fn deref(&self) -> &[u8] {

@@ -14,19 +14,19 @@ pub fn scramble(seed: u64) -> u64 {
 
 /// How long each stripe has been kept busy, as bytes over weight.
 #[derive(Debug)]
-pub struct Cycle {
+pub struct StripeCycle {
     weights: Vec<f64>,
     busy: Vec<f64>,
 }
 
-impl Cycle {
+impl StripeCycle {
     /// A cycle over stripes of these weights.
     pub fn new(weights: Vec<f64>) -> Self {
         Self { busy: vec![0.0; weights.len()], weights }
     }
 
     /// Chooses among the `usable` stripes for `bytes` of the run `seed`.
-    pub fn next(
+    pub fn choose(
         &mut self,
         seed: u64,
         bytes: usize,
@@ -57,10 +57,10 @@ mod tests {
 
     #[test]
     fn stripes_get_their_shares_even_from_short_runs() {
-        let mut cycle = Cycle::new(vec![1.0, 1.0, 2.0, 4.0]);
+        let mut cycle = StripeCycle::new(vec![1.0, 1.0, 2.0, 4.0]);
         let mut counts = [0i32; 4];
         for transfer in 0..8000 {
-            counts[cycle.next(transfer / 3, 100, |_| true).unwrap()] += 1;
+            counts[cycle.choose(transfer / 3, 100, |_| true).unwrap()] += 1;
         }
         for (count, share) in counts.into_iter().zip([1000, 1000, 2000, 4000]) {
             assert!((count - share).abs() <= 2, "{counts:?}");
@@ -69,10 +69,10 @@ mod tests {
 
     #[test]
     fn each_run_repeats_a_permutation_of_its_own() {
-        let mut cycle = Cycle::new(vec![1.0; 8]);
+        let mut cycle = StripeCycle::new(vec![1.0; 8]);
         let mut orders = HashSet::new();
         for run in 0..20 {
-            let order: Vec<_> = (0..16).map(|_| cycle.next(run, 64, |_| true).unwrap()).collect();
+            let order: Vec<_> = (0..16).map(|_| cycle.choose(run, 64, |_| true).unwrap()).collect();
             assert_eq!(order[..8], order[8..]);
             assert_eq!(order.iter().collect::<HashSet<_>>().len(), 8);
             orders.insert(order);

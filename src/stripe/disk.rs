@@ -14,16 +14,16 @@ use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
 
-use super::space::Space;
-use crate::error::{At, Error, Result, contain};
-use crate::sys::storage::{self, Caching, Open, PAGE, Storage, StorageFile};
-use crate::sys::workers::Workers;
+use super::free_space::FreeSpaceMap;
+use crate::error::{Result, SortfsError, WithPath, contain};
+use crate::sys::storage::{self, OpenMode, PAGE, PageCaching, Storage, StorageFile};
+use crate::sys::workers::WorkerPool;
 
 /// Transfers in flight on one disk: enough that it never idles between two.
 const QUEUE_DEPTH: usize = 3;
 
 /// How long a stripe that failed a write is left out, if there are others.
-const REST: Duration = Duration::from_secs(1);
+const WRITE_BACKOFF: Duration = Duration::from_secs(1);
 
 /// The room that blocks leave for a catalog on the same filesystem.
 const CATALOG_RESERVE: u64 = 2 << 20;
@@ -41,13 +41,13 @@ pub struct Stripe {
     name: Option<String>,
     storage: Arc<dyn Storage>,
     file: Mutex<Option<Arc<dyn StorageFile>>>,
-    space: Mutex<Space>,
+    space: Mutex<FreeSpaceMap>,
     dead: Mutex<Vec<Range<u64>>>,
-    pub(super) queue: Workers,
-    resting: Mutex<Option<Instant>>,
+    pub(super) queue: WorkerPool,
+    last_write_failure: Mutex<Option<Instant>>,
     beside_catalog: bool,
     unsynced: AtomicBool,
-    sync_failure: Mutex<Option<Error>>,
+    sync_failure: Mutex<Option<SortfsError>>,
     read_alignment: AtomicUsize,
     /// Bytes a second while writing, or 0 while unknown.
     speed: AtomicU64,
@@ -69,8 +69,8 @@ impl Stripe {
             file: Mutex::default(),
             space: Mutex::default(),
             dead: Mutex::default(),
-            queue: Workers::new("sortfs-disk", QUEUE_DEPTH),
-            resting: Mutex::default(),
+            queue: WorkerPool::new("sortfs-disk", QUEUE_DEPTH),
+            last_write_failure: Mutex::default(),
             beside_catalog: false,
             unsynced: AtomicBool::new(false),
             sync_failure: Mutex::default(),
@@ -84,7 +84,7 @@ impl Stripe {
 
     /// Makes this a stripe of the store with `lock`: its file is `name`, and the ranges `used`
     /// hold blocks.
-    pub fn lasting(
+    pub fn into_persistent(
         self,
         lock: Arc<File>,
         name: String,
@@ -93,7 +93,7 @@ impl Stripe {
     ) -> Self {
         // What an earlier process wrote may not have reached the disk.
         let unsynced = AtomicBool::new(!used.is_empty());
-        let space = Mutex::new(Space::around(used));
+        let space = Mutex::new(FreeSpaceMap::with_used(used));
         Self { name: Some(name), space, beside_catalog, unsynced, _lock: Some(lock), ..self }
     }
 
@@ -108,7 +108,7 @@ impl Stripe {
     }
 
     /// Whether its file can be opened, or else why not.
-    pub fn reach(&self) -> Result<()> {
+    pub fn ensure_open(&self) -> Result<()> {
         self.file().map(drop)
     }
 
@@ -119,13 +119,20 @@ impl Stripe {
         }
         let directory = &self.directory;
         let file = match &self.name {
-            None => self.storage.open(directory, Open::Nameless, Caching::Direct).at(directory)?,
+            None => self
+                .storage
+                .open(directory, OpenMode::Nameless, PageCaching::Direct)
+                .at(directory)?,
             Some(name) if self.space.lock().used() > 0 => {
                 let path = directory.join(name);
-                self.storage.open(&path, Open::Existing, Caching::Direct).map_err(|error| {
-                    let path = path.display();
-                    Error::Damaged(format!("the stripe {path} is missing: {error}; mount its disk"))
-                })?
+                self.storage.open(&path, OpenMode::Existing, PageCaching::Direct).map_err(
+                    |error| {
+                        let path = path.display();
+                        SortfsError::Damaged(format!(
+                            "the stripe {path} is missing: {error}; mount its disk"
+                        ))
+                    },
+                )?
             }
             Some(name) => self.create(name).at(directory)?,
         };
@@ -140,7 +147,8 @@ impl Stripe {
             let undo = |_: &_| drop(std::fs::remove_dir(&self.directory));
             self.storage.sync_directory(parent).inspect_err(undo)?;
         }
-        let file = self.storage.open(&self.directory.join(name), Open::Create, Caching::Direct)?;
+        let file =
+            self.storage.open(&self.directory.join(name), OpenMode::Create, PageCaching::Direct)?;
         self.storage.sync_directory(&self.directory)?;
         Ok(file)
     }
@@ -169,7 +177,7 @@ impl Stripe {
                 self.unsynced.store(true, Relaxed);
                 self.written.fetch_add(length, Relaxed);
             }
-            Err(_) => *self.resting.lock() = Some(Instant::now()),
+            Err(_) => *self.last_write_failure.lock() = Some(Instant::now()),
         }
         written
     }
@@ -188,8 +196,8 @@ impl Stripe {
     }
 
     /// Whether it has just failed a write.
-    pub(super) fn is_resting(&self) -> bool {
-        self.resting.lock().is_some_and(|since| since.elapsed() < REST)
+    pub(super) fn is_backing_off(&self) -> bool {
+        self.last_write_failure.lock().is_some_and(|since| since.elapsed() < WRITE_BACKOFF)
     }
 
     /// Reads `length` bytes at `address` to `buffer[address % PAGE..]`.
@@ -241,7 +249,7 @@ impl Stripe {
 
     /// Notes that a range is no longer needed. In a store it stays untouched until it is passed to
     /// [`Self::release`], since a power cut could bring back a catalog that names it.
-    pub(super) fn bury(&self, ranges: Vec<Range<u64>>) {
+    pub(super) fn retire(&self, ranges: Vec<Range<u64>>) {
         match self.name {
             Some(_) => self.dead.lock().extend(ranges),
             // Punching at exit would only delay the close that frees everything.
@@ -265,18 +273,18 @@ impl Stripe {
         let file = self.file().ok();
         for range in ranges {
             // Where holes are not supported, the range is still reused.
-            let _ = file.as_ref().map(|file| file.punch(range.start, range.end - range.start));
+            let _ = file.as_ref().map(|file| file.punch_hole(range.start, range.end - range.start));
             let mut space = self.space.lock();
             space.release(range.clone());
             if space.end() < range.end {
                 let _ = file.as_ref().map(|file| file.resize(space.end()));
             }
-            self.resting.lock().take();
+            self.last_write_failure.lock().take();
         }
     }
 
     /// Gives back the space of blocks that no catalog entry names. An empty file is removed.
-    pub fn sweep(&self) {
+    pub fn trim_free_space(&self) {
         let (gaps, end) = {
             let space = self.space.lock();
             (space.gaps().collect::<Vec<_>>(), space.end())
@@ -289,7 +297,7 @@ impl Stripe {
             }
             _ => {
                 let Ok(file) = self.file() else { return };
-                gaps.iter().for_each(|gap| drop(file.punch(gap.start, gap.end - gap.start)));
+                gaps.iter().for_each(|gap| drop(file.punch_hole(gap.start, gap.end - gap.start)));
                 if file.size().is_ok_and(|size| size > end) {
                     let _ = file.resize(end);
                 }

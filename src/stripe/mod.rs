@@ -1,28 +1,28 @@
 //! Checksummed blocks, spread over disks.
 //!
-//! A [`Stripe`] is one disk with its queue. A [`Placement`] writes a buffer over several and gives
+//! A [`Stripe`] is one disk with its queue. A [`StripeSet`] writes a buffer over several and gives
 //! a [`Blob`], which reads its blocks back and frees them when it is dropped.
 
 mod blob;
 mod cycle;
 mod disk;
-mod placement;
+mod free_space;
 pub mod probe;
-mod space;
+mod set;
 
 use std::collections::BTreeMap;
 
-pub use blob::{Blob, Block, Contents, Extent, Fetched, checksum};
+pub use blob::{Blob, BufferSlice, Extent, FetchedBlock, StoredBlock, checksum};
 pub use cycle::scramble;
 pub use disk::{Stripe, StripeId};
 use parking_lot::Mutex;
-pub use placement::{Part, Placement, Reclaim};
+pub use set::{BlobSource, ReclaimHook, StripeSet};
 
 /// The bytes that one file has moved to and from each stripe.
 #[derive(Default)]
-pub struct Traffic(Mutex<BTreeMap<StripeId, (u64, u64)>>);
+pub struct StripeTraffic(Mutex<BTreeMap<StripeId, (u64, u64)>>);
 
-impl Traffic {
+impl StripeTraffic {
     fn add(&self, stripe: StripeId, written: u64, read: u64) {
         let mut counts = self.0.lock();
         let counts = counts.entry(stripe).or_default();

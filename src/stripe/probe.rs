@@ -13,23 +13,23 @@ use std::time::{Duration, Instant};
 
 use memmap2::MmapMut;
 
-use crate::error::{At, Error, Result, contain};
+use crate::error::{Result, SortfsError, WithPath, contain};
 
 /// The bytes in one transfer.
-const TRANSFER: usize = 1 << 20;
+const TRANSFER_BYTES: usize = 1 << 20;
 /// The most that is written to one directory.
 const MAX_BYTES: u64 = 512 << 20;
 /// A directory that keeps less of its speed than this when all are busy is held back by others.
-const HELD_BACK: f64 = 0.75;
+const HELD_BACK_RATIO: f64 = 0.75;
 
 /// Bytes per second.
 #[derive(Clone, Copy, Debug)]
-pub struct Speed {
+pub struct DiskSpeed {
     pub write: f64,
     pub read: f64,
 }
 
-impl Speed {
+impl DiskSpeed {
     /// The speed of writing bytes and then reading them, counting both transfers.
     pub fn round_trip(self) -> f64 {
         2.0 / (1.0 / self.write + 1.0 / self.read)
@@ -38,27 +38,27 @@ impl Speed {
 
 /// What was found out about one directory.
 #[derive(Clone, Debug)]
-pub struct Measurement {
+pub struct DiskMeasurement {
     pub path: PathBuf,
     /// The device number of its disk, or of its filesystem where no one disk holds that.
     pub device: u64,
     /// Whether the page cache was bypassed. If not, the speeds may flatter.
     pub direct: bool,
-    pub alone: Speed,
-    pub together: Speed,
+    pub alone: DiskSpeed,
+    pub together: DiskSpeed,
 }
 
-impl Measurement {
+impl DiskMeasurement {
     /// Whether it shares a bottleneck with other directories.
     pub fn is_held_back(&self) -> bool {
-        self.together.round_trip() < HELD_BACK * self.alone.round_trip()
+        self.together.round_trip() < HELD_BACK_RATIO * self.alone.round_trip()
     }
 }
 
 /// Measures `directories` in a few seconds, and leaves nothing in them even if it is killed.
-pub fn measure(directories: &[PathBuf]) -> Result<Vec<Measurement>> {
+pub fn measure(directories: &[PathBuf]) -> Result<Vec<DiskMeasurement>> {
     let scratches =
-        directories.iter().map(|path| Scratch::new(path)).collect::<Result<Vec<_>>>()?;
+        directories.iter().map(|path| ProbeFile::new(path)).collect::<Result<Vec<_>>>()?;
     let brief = Duration::from_secs_f64((2.0 / scratches.len().max(1) as f64).clamp(0.1, 0.5));
     let mut alone = Vec::new();
     for scratch in &scratches {
@@ -70,14 +70,14 @@ pub fn measure(directories: &[PathBuf]) -> Result<Vec<Measurement>> {
     let speeds = alone.into_iter().zip(together);
     let measurements = scratches.into_iter().zip(speeds).map(|(scratch, (alone, together))| {
         let device = disk_of(scratch.file.metadata().at(&scratch.path)?.dev());
-        Ok(Measurement { path: scratch.path, device, direct: scratch.direct, alone, together })
+        Ok(DiskMeasurement { path: scratch.path, device, direct: scratch.direct, alone, together })
     });
     measurements.collect()
 }
 
 /// A weight for each directory, with the lightest at 1. Those on one device split it evenly.
-pub fn weights(measurements: &[Measurement]) -> Vec<f64> {
-    let share = |of: &Measurement| {
+pub fn weights(measurements: &[DiskMeasurement]) -> Vec<f64> {
+    let share = |of: &DiskMeasurement| {
         let peers = measurements.iter().filter(|other| other.device == of.device);
         let speeds: Vec<_> = peers.map(|peer| peer.together.round_trip()).collect();
         speeds.iter().sum::<f64>() / speeds.len() as f64
@@ -88,36 +88,39 @@ pub fn weights(measurements: &[Measurement]) -> Vec<f64> {
 }
 
 /// Writes to all of `scratches` at once for `time`, and then reads from them likewise.
-fn trial(scratches: &[Scratch], time: Duration) -> Result<Vec<Speed>> {
+fn trial(scratches: &[ProbeFile], time: Duration) -> Result<Vec<DiskSpeed>> {
     let writes = at_once(scratches, |scratch| scratch.write(time))?;
     let reads = at_once(scratches, |scratch| scratch.read(time))?;
     for scratch in scratches {
         scratch.file.set_len(0).at(&scratch.path)?;
     }
-    Ok(writes.into_iter().zip(reads).map(|(write, read)| Speed { write, read }).collect())
+    Ok(writes.into_iter().zip(reads).map(|(write, read)| DiskSpeed { write, read }).collect())
 }
 
 fn at_once(
-    scratches: &[Scratch],
-    work: impl Fn(&Scratch) -> io::Result<f64> + Sync,
+    scratches: &[ProbeFile],
+    work: impl Fn(&ProbeFile) -> io::Result<f64> + Sync,
 ) -> Result<Vec<f64>> {
-    let run = |scratch: &Scratch| contain(|| work(scratch).at(&scratch.path));
+    let run = |scratch: &ProbeFile| contain(|| work(scratch).at(&scratch.path));
     std::thread::scope(|scope| {
         let threads: Vec<_> =
             scratches.iter().map(|scratch| scope.spawn(|| run(scratch))).collect();
-        threads.into_iter().map(|thread| thread.join().unwrap_or(Err(Error::Cancelled))).collect()
+        threads
+            .into_iter()
+            .map(|thread| thread.join().unwrap_or(Err(SortfsError::Cancelled)))
+            .collect()
     })
 }
 
 /// A file with no name.
-struct Scratch {
+struct ProbeFile {
     /// Its directory.
     path: PathBuf,
     file: File,
     direct: bool,
 }
 
-impl Scratch {
+impl ProbeFile {
     fn new(directory: &Path) -> Result<Self> {
         let name = directory.join(format!(".sortfs-probe-{}", std::process::id()));
         let mut options = OpenOptions::new();
@@ -145,28 +148,28 @@ impl Scratch {
                 Err(error) if error.kind() == io::ErrorKind::StorageFull && bytes > 0 => break,
                 result => result?,
             }
-            bytes += TRANSFER as u64;
+            bytes += TRANSFER_BYTES as u64;
         }
         self.file.sync_data()?;
         Ok(bytes as f64 / start.elapsed().as_secs_f64())
     }
 
     fn read(&self, time: Duration) -> io::Result<f64> {
-        let mut block = MmapMut::map_anon(TRANSFER)?;
-        let transfers = (self.file.metadata()?.len() / TRANSFER as u64).max(1);
+        let mut block = MmapMut::map_anon(TRANSFER_BYTES)?;
+        let transfers = (self.file.metadata()?.len() / TRANSFER_BYTES as u64).max(1);
         let start = Instant::now();
         let mut done = 0;
         while done == 0 || start.elapsed() < time {
-            self.file.read_exact_at(&mut block, done % transfers * TRANSFER as u64)?;
+            self.file.read_exact_at(&mut block, done % transfers * TRANSFER_BYTES as u64)?;
             done += 1;
         }
-        Ok(done as f64 * TRANSFER as f64 / start.elapsed().as_secs_f64())
+        Ok(done as f64 * TRANSFER_BYTES as f64 / start.elapsed().as_secs_f64())
     }
 }
 
 /// One transfer, aligned for direct I/O, of bytes that a compressing disk cannot shrink.
 fn noise() -> io::Result<MmapMut> {
-    let mut block = MmapMut::map_anon(TRANSFER)?;
+    let mut block = MmapMut::map_anon(TRANSFER_BYTES)?;
     io::Read::read_exact(&mut File::open("/dev/urandom")?, &mut block)?;
     Ok(block)
 }
@@ -187,9 +190,10 @@ fn disk_of(device: u64) -> u64 {
 mod tests {
     use super::*;
 
-    fn disk(device: u64, alone: f64, together: f64) -> Measurement {
-        let [alone, together] = [alone, together].map(|speed| Speed { write: speed, read: speed });
-        Measurement { path: PathBuf::new(), device, direct: true, alone, together }
+    fn disk(device: u64, alone: f64, together: f64) -> DiskMeasurement {
+        let [alone, together] =
+            [alone, together].map(|speed| DiskSpeed { write: speed, read: speed });
+        DiskMeasurement { path: PathBuf::new(), device, direct: true, alone, together }
     }
 
     #[test]
@@ -207,6 +211,6 @@ mod tests {
 
     #[test]
     fn the_slower_direction_counts_for_more() {
-        assert_eq!(Speed { write: 1.0, read: 4.0 }.round_trip(), 1.6);
+        assert_eq!(DiskSpeed { write: 1.0, read: 4.0 }.round_trip(), 1.6);
     }
 }

@@ -5,7 +5,7 @@
 
 /// One bit for each byte of `block` that equals `byte`, the first byte's lowest.
 #[inline(always)]
-pub fn positions<const N: usize>(block: &[u8; N], byte: u8) -> u64 {
+pub fn match_mask<const N: usize>(block: &[u8; N], byte: u8) -> u64 {
     const { assert!(N <= 64 && N.is_multiple_of(16)) };
     let lanes = block.as_chunks::<16>().0.iter().enumerate();
     lanes.fold(0, |bits, (index, lane)| bits | u64::from(matches(lane, byte)) << (16 * index))
@@ -13,7 +13,7 @@ pub fn positions<const N: usize>(block: &[u8; N], byte: u8) -> u64 {
 
 /// The bits from each odd-numbered bit of `quotes` up to, but without, the next.
 #[inline(always)]
-pub fn between(quotes: u64) -> u64 {
+pub fn inside_quotes_mask(quotes: u64) -> u64 {
     [1, 2, 4, 8, 16, 32].into_iter().fold(quotes, |bits, shift| bits ^ bits << shift)
 }
 

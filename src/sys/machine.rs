@@ -3,7 +3,7 @@
 use std::sync::OnceLock;
 
 /// The size in bytes of one core's second-level cache.
-pub fn core_cache() -> usize {
+pub fn l2_cache_bytes() -> usize {
     static SIZE: OnceLock<usize> = OnceLock::new();
     *SIZE.get_or_init(|| {
         let text = std::fs::read_to_string("/sys/devices/system/cpu/cpu0/cache/index2/size");
@@ -22,7 +22,7 @@ pub fn cores() -> usize {
 /// The program that writes or reads, and the thread that serves it, wake each other for every call.
 /// If they waited out a sorter's time slice, the sorters would soon have nothing to sort. Since
 /// Linux 6.12 the shorter slice goes first, so this asks for a long one.
-pub fn give_way() {
+pub fn prefer_long_time_slices() {
     const SLICE_NANOSECONDS: u64 = 20_000_000;
     const SIZE: u32 = size_of::<libc::sched_attr>() as u32;
     // SAFETY: all zeros are valid attributes, and both calls keep within the size they are told.
@@ -42,7 +42,7 @@ pub fn give_way() {
 /// Runs `work`, compiled for AVX2 and the bit instructions that came with it if the processor has
 /// them. That reaches only what is inlined, so `work` must be `#[inline(always)]`.
 #[inline(always)]
-pub fn at_best<T>(work: impl FnOnce() -> T) -> T {
+pub fn with_avx2_if_present<T>(work: impl FnOnce() -> T) -> T {
     #[cfg(target_arch = "x86_64")]
     {
         #[target_feature(enable = "avx2,bmi1,bmi2,lzcnt,movbe")]
@@ -62,9 +62,9 @@ pub fn at_best<T>(work: impl FnOnce() -> T) -> T {
     work()
 }
 
-/// As [`at_best`], for a loop over whole words that the compiler can turn into AVX-512.
+/// As [`with_avx2_if_present`], for a loop over whole words that the compiler can turn into AVX-512.
 #[inline(always)]
-pub fn at_widest<T>(work: impl FnOnce() -> T) -> T {
+pub fn with_avx512_if_present<T>(work: impl FnOnce() -> T) -> T {
     #[cfg(target_arch = "x86_64")]
     {
         #[target_feature(enable = "avx512bw,avx512cd,avx512vl")]
@@ -79,12 +79,12 @@ pub fn at_widest<T>(work: impl FnOnce() -> T) -> T {
             return unsafe { with_avx512(work) };
         }
     }
-    at_best(work)
+    with_avx2_if_present(work)
 }
 
 /// Keeps the C allocator from hoarding. Left alone it makes an arena for each thread and keeps
 /// freed megabytes in all of them, which no budget could account for.
-pub fn restrain_allocator() {
+pub fn limit_malloc_arenas() {
     #[cfg(target_env = "gnu")]
     // SAFETY: `mallopt` takes no pointer, and may be called at any time.
     unsafe {

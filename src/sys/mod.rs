@@ -5,12 +5,12 @@ pub mod command;
 pub mod inherited;
 pub mod integers;
 pub mod machine;
-pub mod outflow;
 pub mod path;
 pub mod process;
 pub mod replacement;
 pub mod scan;
 pub mod storage;
+pub mod streaming_copy;
 pub mod vector_sort;
 pub mod workers;
 #[cfg(feature = "cluster")]

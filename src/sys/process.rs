@@ -81,7 +81,7 @@ impl EndingSignals {
 }
 
 /// Which of the two processes this is, with its end of a pipe between them.
-pub enum Forked {
+pub enum ForkSide {
     /// The one that was started.
     Parent(PipeReader),
     /// The new one, which leads a session of its own.
@@ -89,7 +89,7 @@ pub enum Forked {
 }
 
 /// Splits the process. It fails if a second thread has been started.
-pub fn fork() -> io::Result<Forked> {
+pub fn fork() -> io::Result<ForkSide> {
     if fs::read_dir("/proc/self/task").is_ok_and(|threads| threads.count() > 1) {
         return Err(io::Error::other("cannot fork with several threads"));
     }
@@ -98,11 +98,11 @@ pub fn fork() -> io::Result<Forked> {
     let child = unsafe { libc::fork() };
     checked(child)?;
     if child != 0 {
-        return Ok(Forked::Parent(reader));
+        return Ok(ForkSide::Parent(reader));
     }
     // SAFETY: the call takes nothing.
     checked(unsafe { libc::setsid() })?;
-    Ok(Forked::Child(writer))
+    Ok(ForkSide::Child(writer))
 }
 
 /// Lets go of the terminal or the pipes that the process was started with. Errors go to `log`.

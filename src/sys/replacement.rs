@@ -16,14 +16,14 @@ use super::checked;
 use super::command::remove_on_signal;
 
 /// The future contents of an existing file. A process makes one at a time.
-pub struct Replacement {
+pub struct FileReplacement {
     file: File,
     target: PathBuf,
     temporary: &'static CStr,
     named: bool,
 }
 
-impl Replacement {
+impl FileReplacement {
     /// An empty file beside `path`, or beside what it links to, with the same owner and mode.
     pub fn of(path: &Path) -> io::Result<Self> {
         let target = fs::canonicalize(path)?;
@@ -71,7 +71,7 @@ impl Replacement {
     }
 }
 
-impl Drop for Replacement {
+impl Drop for FileReplacement {
     fn drop(&mut self) {
         if self.named {
             let _ = fs::remove_file(OsStr::from_bytes(self.temporary.to_bytes()));

@@ -2,7 +2,7 @@
 
 /// Writes the offset just past each `byte` in `data` to `ends`, until either runs out, and
 /// returns how many it wrote. What lies in `ends` beyond that count is unspecified.
-pub fn ends_of(byte: u8, data: &[u8], ends: &mut [u32]) -> usize {
+pub fn find_line_ends(byte: u8, data: &[u8], ends: &mut [u32]) -> usize {
     #[cfg(target_arch = "x86_64")]
     if let Some(found) = x86::ends_of(byte, data, ends) {
         return found;
@@ -170,7 +170,7 @@ mod tests {
                 let found = path(&mut ends);
                 ends[..found].to_vec()
             };
-            prop_assert_eq!(&run(&|ends| ends_of(0, &data, ends)), &expected);
+            prop_assert_eq!(&run(&|ends| find_line_ends(0, &data, ends)), &expected);
             prop_assert_eq!(&run(&|ends| portable_ends_of(0, &data, 0, ends)), &expected);
             #[cfg(target_arch = "x86_64")]
             if is_x86_feature_detected!("avx2") && is_x86_feature_detected!("bmi1") {

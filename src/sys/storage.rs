@@ -18,7 +18,7 @@ pub const PAGE: usize = 4096;
 
 /// Which file [`Storage::open`] opens, always for reading and writing.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Open {
+pub enum OpenMode {
     /// One that exists.
     Existing,
     /// One that exists, or else a new one, private to its owner.
@@ -29,7 +29,7 @@ pub enum Open {
 
 /// Whether transfers go through the page cache.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Caching {
+pub enum PageCaching {
     /// They do.
     Cached,
     /// Not where the filesystem supports that. They must be aligned to [`PAGE`].
@@ -39,7 +39,12 @@ pub enum Caching {
 /// Where files live.
 pub trait Storage: Send + Sync {
     /// Opens a file.
-    fn open(&self, path: &Path, open: Open, caching: Caching) -> io::Result<Arc<dyn StorageFile>>;
+    fn open(
+        &self,
+        path: &Path,
+        open: OpenMode,
+        caching: PageCaching,
+    ) -> io::Result<Arc<dyn StorageFile>>;
     /// Removes a file.
     fn remove(&self, path: &Path) -> io::Result<()>;
     /// Makes the names in a directory durable.
@@ -49,7 +54,7 @@ pub trait Storage: Send + Sync {
         Ok(())
     }
     /// Changes whenever unsynced writes may have been lost. `None` if that cannot be known.
-    fn boot(&self) -> Option<String> {
+    fn boot_id(&self) -> Option<String> {
         fs::read_to_string("/proc/sys/kernel/random/boot_id").ok()
     }
 }
@@ -67,21 +72,27 @@ pub trait StorageFile: Send + Sync {
     /// Truncates or extends.
     fn resize(&self, size: u64) -> io::Result<()>;
     /// Gives a range back to the filesystem.
-    fn punch(&self, offset: u64, length: u64) -> io::Result<()>;
+    fn punch_hole(&self, offset: u64, length: u64) -> io::Result<()>;
 }
 
 /// The machine's own filesystems.
-pub struct Disks;
+pub struct SystemStorage;
 
-impl Storage for Disks {
-    fn open(&self, path: &Path, open: Open, caching: Caching) -> io::Result<Arc<dyn StorageFile>> {
+impl Storage for SystemStorage {
+    fn open(
+        &self,
+        path: &Path,
+        open: OpenMode,
+        caching: PageCaching,
+    ) -> io::Result<Arc<dyn StorageFile>> {
         let file = match open {
-            Open::Nameless => nameless(path)?,
-            _ => {
-                private().create(open == Open::Create).custom_flags(libc::O_NOFOLLOW).open(path)?
-            }
+            OpenMode::Nameless => create_nameless(path)?,
+            _ => private()
+                .create(open == OpenMode::Create)
+                .custom_flags(libc::O_NOFOLLOW)
+                .open(path)?,
         };
-        if caching == Caching::Direct {
+        if caching == PageCaching::Direct {
             // A filesystem without direct I/O refuses this, and the file stays cached.
             // SAFETY: the descriptor is open, and the call takes no pointer.
             unsafe { libc::fcntl(file.as_raw_fd(), libc::F_SETFL, libc::O_DIRECT) };
@@ -105,7 +116,7 @@ fn private() -> OpenOptions {
 }
 
 /// A new file in `directory` that goes when it is closed.
-pub fn nameless(directory: &Path) -> io::Result<File> {
+pub fn create_nameless(directory: &Path) -> io::Result<File> {
     static COUNT: AtomicU64 = AtomicU64::new(0);
     private().custom_flags(libc::O_TMPFILE).open(directory).or_else(|_| {
         let count = COUNT.fetch_add(1, Ordering::Relaxed);
@@ -146,7 +157,7 @@ impl StorageFile for File {
         self.set_len(size)
     }
 
-    fn punch(&self, offset: u64, length: u64) -> io::Result<()> {
+    fn punch_hole(&self, offset: u64, length: u64) -> io::Result<()> {
         let mode = libc::FALLOC_FL_PUNCH_HOLE | libc::FALLOC_FL_KEEP_SIZE;
         // SAFETY: the descriptor is open, and the call takes no pointer.
         checked(unsafe { libc::fallocate(self.as_raw_fd(), mode, offset as i64, length as i64) })
@@ -155,7 +166,7 @@ impl StorageFile for File {
 
 /// The size of a filesystem, in bytes.
 #[derive(Clone, Copy, Debug, Default)]
-pub struct Capacity {
+pub struct DiskCapacity {
     /// All of it.
     pub total: u64,
     /// What an ordinary user can still fill.
@@ -163,14 +174,14 @@ pub struct Capacity {
 }
 
 /// The capacity of the filesystem that holds `path`.
-pub fn capacity(path: &Path) -> io::Result<Capacity> {
+pub fn capacity(path: &Path) -> io::Result<DiskCapacity> {
     let path = std::ffi::CString::new(path.as_os_str().as_encoded_bytes())?;
     let mut stats = std::mem::MaybeUninit::<libc::statvfs>::uninit();
     // SAFETY: the path ends in a NUL, and `stats` has room for the result.
     checked(unsafe { libc::statvfs(path.as_ptr(), stats.as_mut_ptr()) })?;
     // SAFETY: the call succeeded, so it filled `stats`.
     let stats = unsafe { stats.assume_init() };
-    Ok(Capacity {
+    Ok(DiskCapacity {
         total: stats.f_blocks * stats.f_frsize,
         available: stats.f_bavail * stats.f_frsize,
     })

@@ -4,17 +4,17 @@ use std::sync::Once;
 
 use crossbeam_channel::{Receiver, Sender};
 
-type Job = Box<dyn FnOnce() + Send>;
+type WorkerTask = Box<dyn FnOnce() + Send>;
 
 /// Runs jobs in order of arrival. The threads start with the first job and end with the queue.
-pub struct Workers {
+pub struct WorkerPool {
     name: &'static str,
     count: usize,
-    queue: (Sender<Job>, Receiver<Job>),
+    queue: (Sender<WorkerTask>, Receiver<WorkerTask>),
     started: Once,
 }
 
-impl Workers {
+impl WorkerPool {
     /// A queue for `count` threads.
     pub fn new(name: &'static str, count: usize) -> Self {
         Self { name, count, queue: crossbeam_channel::unbounded(), started: Once::new() }

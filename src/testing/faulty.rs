@@ -13,15 +13,15 @@ use std::sync::Arc;
 
 use parking_lot::{Mutex, MutexGuard};
 
-use super::Dice;
-use crate::sys::storage::{Caching, Disks, Open, Storage, StorageFile};
+use super::SeededRng;
+use crate::sys::storage::{OpenMode, PageCaching, Storage, StorageFile, SystemStorage};
 
 /// An unsynced write survives a power cut, or does not, in pieces of this size.
 const SECTOR: usize = 512;
 
 /// What goes wrong at a step. A write that meets it is half done.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Mishap {
+pub enum InjectedFault {
     /// That step alone fails, with this errno.
     Error(i32),
     /// That step and all later calls fail, until a reboot.
@@ -30,7 +30,7 @@ pub enum Mishap {
 
 /// Which unsynced changes a reboot finds.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Survivors {
+pub enum SurvivingWrites {
     /// None.
     Synced,
     /// Each sector, resize and name, or not, as this seed has it.
@@ -41,33 +41,33 @@ pub enum Survivors {
 ///
 /// A step is a write, sync, resize, punch, creation, removal, directory sync or commit.
 #[derive(Clone, Default)]
-pub struct Faulty(Arc<Mutex<State>>);
+pub struct FaultyStorage(Arc<Mutex<FaultyDiskState>>);
 
 #[derive(Default)]
-struct State {
+struct FaultyDiskState {
     steps: u64,
-    planned: Option<(u64, Mishap)>,
-    struck: bool,
-    off: bool,
+    planned: Option<(u64, InjectedFault)>,
+    fault_fired: bool,
+    powered_off: bool,
     boots: u64,
-    files: Vec<History>,
+    files: Vec<FileHistory>,
     /// Indexes into `files`: as programs see them, and as the disk is sure to hold them.
     names: BTreeMap<PathBuf, usize>,
     durable_names: BTreeMap<PathBuf, usize>,
 }
 
 #[derive(Default)]
-struct History {
+struct FileHistory {
     synced: Vec<u8>,
-    unsynced: Vec<Change>,
+    unsynced: Vec<UnsyncedChange>,
 }
 
-enum Change {
+enum UnsyncedChange {
     Write(usize, Vec<u8>),
     Resize(usize),
 }
 
-impl Change {
+impl UnsyncedChange {
     fn apply(&self, contents: &mut Vec<u8>) {
         match self {
             Self::Write(offset, data) => {
@@ -79,9 +79,9 @@ impl Change {
     }
 }
 
-impl State {
+impl FaultyDiskState {
     fn powered(&self) -> io::Result<()> {
-        if self.off { Err(io::Error::from_raw_os_error(libc::EIO)) } else { Ok(()) }
+        if self.powered_off { Err(io::Error::from_raw_os_error(libc::EIO)) } else { Ok(()) }
     }
 
     fn step(&mut self) -> io::Result<()> {
@@ -90,13 +90,13 @@ impl State {
         let Some((_, mishap)) = self.planned.take_if(|(step, _)| *step < self.steps) else {
             return Ok(());
         };
-        (self.struck, self.off) = (true, mishap == Mishap::PowerCut);
-        let errno = if let Mishap::Error(errno) = mishap { errno } else { libc::EIO };
+        (self.fault_fired, self.powered_off) = (true, mishap == InjectedFault::PowerCut);
+        let errno = if let InjectedFault::Error(errno) = mishap { errno } else { libc::EIO };
         Err(io::Error::from_raw_os_error(errno))
     }
 
     fn add(&mut self, synced: Vec<u8>) -> usize {
-        self.files.push(History { synced, unsynced: Vec::new() });
+        self.files.push(FileHistory { synced, unsynced: Vec::new() });
         self.files.len() - 1
     }
 
@@ -112,41 +112,43 @@ impl State {
 
     fn record_write(&mut self, file: usize, offset: u64, data: &[u8]) {
         let sectors = (offset as usize..).step_by(SECTOR).zip(data.chunks(SECTOR));
-        self.files[file].unsynced.extend(sectors.map(|(at, data)| Change::Write(at, data.into())));
+        self.files[file]
+            .unsynced
+            .extend(sectors.map(|(at, data)| UnsyncedChange::Write(at, data.into())));
     }
 }
 
-impl Faulty {
+impl FaultyStorage {
     /// The number of steps so far.
     pub fn steps(&self) -> u64 {
         self.0.lock().steps
     }
 
     /// Lets `steps` more steps succeed, and has the next one meet `mishap`.
-    pub fn plan(&self, steps: u64, mishap: Mishap) {
+    pub fn inject_after(&self, steps: u64, mishap: InjectedFault) {
         let mut state = self.0.lock();
-        (state.planned, state.struck) = (Some((state.steps + steps, mishap)), false);
+        (state.planned, state.fault_fired) = (Some((state.steps + steps, mishap)), false);
     }
 
     /// Whether the mishap that was planned last has happened.
-    pub fn struck(&self) -> bool {
-        self.0.lock().struck
+    pub fn fault_fired(&self) -> bool {
+        self.0.lock().fault_fired
     }
 
     /// Cuts the power, if it is still on, and starts again with the `survivors`. Files that were
     /// open stay dead, and nothing is planned any more.
-    pub fn reboot(&self, survivors: Survivors) {
+    pub fn reboot(&self, survivors: SurvivingWrites) {
         let mut state = self.0.lock();
         let old = std::mem::take(&mut *state);
-        (state.steps, state.struck, state.boots) = (old.steps, old.struck, old.boots + 1);
+        (state.steps, state.fault_fired, state.boots) = (old.steps, old.fault_fired, old.boots + 1);
         let mut dice = match survivors {
-            Survivors::Synced => None,
-            Survivors::Mixed(seed) => Some(Dice(seed << 32)),
+            SurvivingWrites::Synced => None,
+            SurvivingWrites::Mixed(seed) => Some(SeededRng(seed << 32)),
         };
         let mut survives = || dice.as_mut().is_some_and(|dice| dice.below(2) == 0);
         for path in old.names.keys().chain(old.durable_names.keys()).collect::<BTreeSet<_>>() {
             let names = if survives() { &old.names } else { &old.durable_names };
-            let Some(History { synced, unsynced }) = names.get(path).map(|&at| &old.files[at])
+            let Some(FileHistory { synced, unsynced }) = names.get(path).map(|&at| &old.files[at])
             else {
                 let _ = fs::remove_file(path);
                 continue;
@@ -161,17 +163,22 @@ impl Faulty {
     }
 }
 
-impl Storage for Faulty {
-    fn open(&self, path: &Path, open: Open, _: Caching) -> io::Result<Arc<dyn StorageFile>> {
+impl Storage for FaultyStorage {
+    fn open(
+        &self,
+        path: &Path,
+        open: OpenMode,
+        _: PageCaching,
+    ) -> io::Result<Arc<dyn StorageFile>> {
         let mut state = self.0.lock();
         state.powered()?;
-        let known = if open == Open::Nameless { None } else { state.find(path) };
-        if known.is_none() && open != Open::Existing {
+        let known = if open == OpenMode::Nameless { None } else { state.find(path) };
+        if known.is_none() && open != OpenMode::Existing {
             state.step()?;
         }
-        let real = Disks.open(path, open, Caching::Cached)?;
+        let real = SystemStorage.open(path, open, PageCaching::Cached)?;
         let file = known.unwrap_or_else(|| state.add(Vec::new()));
-        if open != Open::Nameless {
+        if open != OpenMode::Nameless {
             state.names.insert(path.into(), file);
         }
         Ok(Arc::new(FaultyFile { storage: self.clone(), boot: state.boots, file, real }))
@@ -182,7 +189,7 @@ impl Storage for Faulty {
         state.find(path);
         state.step()?;
         state.names.remove(path);
-        Disks.remove(path)
+        SystemStorage.remove(path)
     }
 
     fn sync_directory(&self, path: &Path) -> io::Result<()> {
@@ -191,7 +198,7 @@ impl Storage for Faulty {
         let identity = |path: &Path| fs::metadata(path).map(|data| (data.dev(), data.ino()));
         let directory = identity(path)?;
         let inside = |name: &Path| name.parent().and_then(|p| identity(p).ok()) == Some(directory);
-        let State { names, durable_names, .. } = &mut *state;
+        let FaultyDiskState { names, durable_names, .. } = &mut *state;
         durable_names.retain(|name, _| !inside(name));
         let current = names.iter().filter(|(name, _)| inside(name));
         durable_names.extend(current.map(|(name, file)| (name.clone(), *file)));
@@ -202,20 +209,20 @@ impl Storage for Faulty {
         self.0.lock().step()
     }
 
-    fn boot(&self) -> Option<String> {
+    fn boot_id(&self) -> Option<String> {
         Some(format!("boot {}", self.0.lock().boots))
     }
 }
 
 struct FaultyFile {
-    storage: Faulty,
+    storage: FaultyStorage,
     boot: u64,
     file: usize,
     real: Arc<dyn StorageFile>,
 }
 
 impl FaultyFile {
-    fn state(&self) -> io::Result<MutexGuard<'_, State>> {
+    fn state(&self) -> io::Result<MutexGuard<'_, FaultyDiskState>> {
         let state = self.storage.0.lock();
         state.powered()?;
         if state.boots == self.boot { Ok(state) } else { Err(io::ErrorKind::BrokenPipe.into()) }
@@ -240,7 +247,7 @@ impl StorageFile for FaultyFile {
     fn sync(&self) -> io::Result<()> {
         let mut state = self.state()?;
         state.step()?;
-        let History { synced, unsynced } = &mut state.files[self.file];
+        let FileHistory { synced, unsynced } = &mut state.files[self.file];
         unsynced.drain(..).for_each(|change| change.apply(synced));
         Ok(())
     }
@@ -254,15 +261,15 @@ impl StorageFile for FaultyFile {
         let mut state = self.state()?;
         state.step()?;
         self.real.resize(size)?;
-        state.files[self.file].unsynced.push(Change::Resize(size as usize));
+        state.files[self.file].unsynced.push(UnsyncedChange::Resize(size as usize));
         Ok(())
     }
 
-    fn punch(&self, offset: u64, length: u64) -> io::Result<()> {
+    fn punch_hole(&self, offset: u64, length: u64) -> io::Result<()> {
         let mut state = self.state()?;
         state.step()?;
         let zeros = vec![0; length.min(self.real.size()?.saturating_sub(offset)) as usize];
-        self.real.punch(offset, length)?;
+        self.real.punch_hole(offset, length)?;
         state.record_write(self.file, offset, &zeros);
         Ok(())
     }
@@ -270,20 +277,20 @@ impl StorageFile for FaultyFile {
 
 #[test]
 fn a_power_cut_keeps_only_synced_contents_under_synced_names() {
-    let (directory, storage) = (tempfile::tempdir().unwrap(), Faulty::default());
+    let (directory, storage) = (tempfile::tempdir().unwrap(), FaultyStorage::default());
     let [kept, unnamed] = ["kept", "unnamed"].map(|name| directory.path().join(name));
     let create = |path: &Path| {
-        let file = storage.open(path, Open::Create, Caching::Cached).unwrap();
+        let file = storage.open(path, OpenMode::Create, PageCaching::Cached).unwrap();
         file.write_at(b"synced", 0).and_then(|()| file.sync()).map(|()| file).unwrap()
     };
     let file = create(&kept);
     storage.sync_directory(directory.path()).unwrap();
     create(&unnamed);
-    storage.plan(2, Mishap::PowerCut);
+    storage.inject_after(2, InjectedFault::PowerCut);
     file.write_at(b"lost", 3).and_then(|()| storage.remove(&kept)).unwrap();
-    assert!(file.sync().is_err() && file.size().is_err() && storage.struck());
-    let boot = storage.boot();
-    storage.reboot(Survivors::Synced);
+    assert!(file.sync().is_err() && file.size().is_err() && storage.fault_fired());
+    let boot = storage.boot_id();
+    storage.reboot(SurvivingWrites::Synced);
     assert_eq!(fs::read(&kept).unwrap(), b"synced");
-    assert!(!unnamed.exists() && storage.boot() != boot && file.sync().is_err());
+    assert!(!unnamed.exists() && storage.boot_id() != boot && file.sync().is_err());
 }

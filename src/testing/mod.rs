@@ -10,9 +10,9 @@ pub fn seeded(cases: u32) -> Config {
 }
 
 /// A small seeded source of random numbers, for data too large to come from a strategy.
-pub struct Dice(pub u64);
+pub struct SeededRng(pub u64);
 
-impl Dice {
+impl SeededRng {
     /// A number below `bound`.
     pub fn below(&mut self, bound: usize) -> usize {
         self.0 += 1;

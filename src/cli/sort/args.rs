@@ -10,7 +10,7 @@ use std::path::{Path, PathBuf};
 
 use clap::{ArgAction, Args, ValueEnum, ValueHint};
 
-use crate::error::{At, Error, Result};
+use crate::error::{Result, SortfsError, WithPath};
 use crate::manifest::options::OrderingArgs;
 use crate::memory::{MIN_BUDGET, default_budget};
 
@@ -50,12 +50,12 @@ pub struct SortArgs {
     /// The same as -c, or with =quiet as -C
     #[arg(long, value_name = "HOW", num_args = 0..=1, require_equals = true)]
     #[arg(default_missing_value = "diagnose-first", conflicts_with = "output")]
-    check: Option<Check>,
+    check: Option<CheckMode>,
     /// Read the names of the files from LIST, each ended by a NUL
     #[arg(long, value_name = "LIST", conflicts_with = "files", value_hint = ValueHint::FilePath)]
     pub(super) files0_from: Option<PathBuf>,
     /// The memory budget, such as 512M or 25%; at least 16M [default: half of what is available]
-    #[arg(short = 'S', long, value_name = "SIZE", value_parser = parse_budget)]
+    #[arg(short = 'S', long, value_name = "SIZE", value_parser = parse_buffer_size)]
     pub(super) buffer_size: Vec<u64>,
     /// A directory for runs; give one for each disk to stripe over [default: $TMPDIR or /tmp]
     #[arg(short = 'T', long, value_name = "DIR", value_hint = ValueHint::DirPath)]
@@ -82,7 +82,7 @@ pub struct SortArgs {
 
 /// What a check says about disorder.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, ValueEnum)]
-pub enum Check {
+pub enum CheckMode {
     DiagnoseFirst,
     #[value(alias = "silent")]
     Quiet,
@@ -90,16 +90,16 @@ pub enum Check {
 
 impl SortArgs {
     /// The check that is asked for in place of a sort.
-    pub(super) fn check(&self) -> Option<Check> {
-        let aloud = self.check_aloud.then_some(Check::DiagnoseFirst);
-        self.check_quietly.then_some(Check::Quiet).or(aloud).or(self.check)
+    pub(super) fn check(&self) -> Option<CheckMode> {
+        let aloud = self.check_aloud.then_some(CheckMode::DiagnoseFirst);
+        self.check_quietly.then_some(CheckMode::Quiet).or(aloud).or(self.check)
     }
 
     /// The file that `-o` names.
     pub(super) fn output(&self) -> Result<Option<&Path>> {
         match self.output.iter().all(|path| *path == self.output[0]) {
             true => Ok(self.output.first().map(PathBuf::as_path)),
-            false => Err(Error::Invalid("-o names two different files; keep one".into())),
+            false => Err(SortfsError::Invalid("-o names two different files; keep one".into())),
         }
     }
 
@@ -109,7 +109,7 @@ impl SortArgs {
         let mut bytes = Vec::new();
         File::open(path).and_then(|file| file.take(16).read_to_end(&mut bytes)).at(path)?;
         if bytes.len() < 16 {
-            return Err(Error::Invalid(format!(
+            return Err(SortfsError::Invalid(format!(
                 "{}: a random source needs 16 bytes",
                 path.display()
             )));
@@ -120,7 +120,7 @@ impl SortArgs {
 
 /// Reads GNU's sizes, in which a bare number counts KiB. A percentage is of the memory that is
 /// available, so that it means the same inside a container.
-fn parse_budget(text: &str) -> Result<u64, String> {
+fn parse_buffer_size(text: &str) -> Result<u64, String> {
     let (digits, unit) = text.split_at(text.bytes().take_while(u8::is_ascii_digit).count());
     let malformed = "give a whole number and one of b, K, M, G, T or %, as in 512M";
     let number: u64 = digits.parse().map_err(|_| malformed)?;
@@ -143,12 +143,12 @@ mod tests {
     #[test]
     fn sizes_are_read_as_gnu_sort_reads_them() {
         for (text, bytes) in [("100b", 100), ("3", 3 << 10), ("16m", 16 << 20), ("2G", 2 << 30)] {
-            assert_eq!(parse_budget(text), Ok(bytes));
+            assert_eq!(parse_buffer_size(text), Ok(bytes));
         }
-        assert_eq!(parse_budget("0%"), Ok(MIN_BUDGET));
-        assert_eq!(parse_budget("99E"), Ok(u64::MAX));
+        assert_eq!(parse_buffer_size("0%"), Ok(MIN_BUDGET));
+        assert_eq!(parse_buffer_size("99E"), Ok(u64::MAX));
         for text in ["", "G", "1.5G", "1X", "-1", "1GB"] {
-            assert!(parse_budget(text).is_err(), "{text}");
+            assert!(parse_buffer_size(text).is_err(), "{text}");
         }
     }
 }

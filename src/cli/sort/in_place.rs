@@ -2,30 +2,32 @@
 
 use std::os::unix::ffi::OsStrExt;
 
-use super::bar::Bar;
-use super::source::Source;
-use super::{SortArgs, tell};
-use crate::error::{Error, Result};
-use crate::in_place::InPlace;
-use crate::manifest::Spec;
-use crate::sort::Job;
-use crate::sys::storage::Disks;
+use super::input::InputFile;
+use super::progress_bar::SortProgressBar;
+use super::{SortArgs, print_message};
+use crate::error::{Result, SortfsError};
+use crate::in_place::InPlaceSort;
+use crate::manifest::SortSpec;
+use crate::sort::SortJob;
+use crate::sys::storage::SystemStorage;
 
 /// Sorts the one file that `args` name.
-pub fn sort(job: &Job, spec: &Spec, args: &SortArgs, sources: &[Source]) -> Result<()> {
+pub fn sort(job: &SortJob, spec: &SortSpec, args: &SortArgs, sources: &[InputFile]) -> Result<()> {
     let path = match &args.files[..] {
         [path] if path != "-" => path,
-        _ => return Err(Error::Invalid("--in-place takes one file, by its name".into())),
+        _ => return Err(SortfsError::Invalid("--in-place takes one file, by its name".into())),
     };
-    let bar = Bar::start(job.progress.clone(), sources);
-    InPlace {
+    let bar = SortProgressBar::start(job.progress.clone(), sources);
+    InPlaceSort {
         job,
         spec,
-        storage: &Disks,
+        storage: &SystemStorage,
         path,
-        command: &command(),
-        tell: &|news| bar.suspend(|| tell(format!("{}: {news}\n", path.display()).as_bytes())),
-        wrote: &|bytes| bar.wrote(bytes),
+        resume_command: &command(),
+        on_message: &|news| {
+            bar.suspend(|| print_message(format!("{}: {news}\n", path.display()).as_bytes()))
+        },
+        on_written: &|bytes| bar.add_written(bytes),
     }
     .run()
 }

@@ -9,38 +9,38 @@ use std::io::{self, Write};
 use std::os::fd::AsFd;
 use std::path::{Path, PathBuf};
 
-use super::source::Source;
-use crate::error::{At, Error, Result};
-use crate::sys::replacement::Replacement;
+use super::input::InputFile;
+use crate::error::{Result, SortfsError, WithPath};
+use crate::sys::replacement::FileReplacement;
 
 /// The destination of a sort. Its errors carry its name.
-pub struct Output {
+pub struct OutputFile {
     name: PathBuf,
-    target: Target,
+    target: OutputTarget,
 }
 
-enum Target {
+enum OutputTarget {
     Stream(File),
     /// A regular file that still has its old contents.
-    Stale(File),
-    Input(Replacement),
+    NotYetTruncated(File),
+    Input(FileReplacement),
 }
 
-impl Output {
+impl OutputFile {
     /// The file at `path`, or else standard output.
-    pub fn open(path: Option<&Path>, sources: &[Source]) -> Result<Self> {
+    pub fn open(path: Option<&Path>, sources: &[InputFile]) -> Result<Self> {
         let Some(path) = path else {
             let name = PathBuf::from("standard output");
             let file = io::stdout().as_fd().try_clone_to_owned().at(&name)?.into();
-            return Ok(Self { name, target: Target::Stream(file) });
+            return Ok(Self { name, target: OutputTarget::Stream(file) });
         };
         let file = File::options().write(true).create(true).truncate(false).open(path).at(path)?;
         let metadata = file.metadata().at(path)?;
         let target = if !metadata.is_file() {
-            Target::Stream(file)
-        } else if let Some(source) = sources.iter().find(|source| source.is(&metadata)) {
+            OutputTarget::Stream(file)
+        } else if let Some(source) = sources.iter().find(|source| source.is_same_file(&metadata)) {
             let refusal = |why: String| {
-                Error::Invalid(format!(
+                SortfsError::Invalid(format!(
                     "{} is an input, and {why}; give -o another name",
                     path.display()
                 ))
@@ -49,9 +49,9 @@ impl Output {
                 return Err(refusal("is compressed, which the output is not".into()));
             }
             let unmade = |error| refusal(format!("no file to replace it can be made: {error}"));
-            Target::Input(Replacement::of(path).map_err(unmade)?)
+            OutputTarget::Input(FileReplacement::of(path).map_err(unmade)?)
         } else {
-            Target::Stale(file)
+            OutputTarget::NotYetTruncated(file)
         };
         Ok(Self { name: path.into(), target })
     }
@@ -59,8 +59,8 @@ impl Output {
     /// Whether it is a regular file, and so has no reader that waits for it.
     pub fn is_file(&self) -> bool {
         match &self.target {
-            Target::Stream(file) => file.metadata().is_ok_and(|metadata| metadata.is_file()),
-            Target::Stale(_) | Target::Input(_) => true,
+            OutputTarget::Stream(file) => file.metadata().is_ok_and(|metadata| metadata.is_file()),
+            OutputTarget::NotYetTruncated(_) | OutputTarget::Input(_) => true,
         }
     }
 
@@ -72,20 +72,20 @@ impl Output {
     /// Completes the output. Without this, a file that is also an input stays as it was.
     pub fn finish(self) -> Result<()> {
         match self.target {
-            Target::Stream(_) => Ok(()),
-            Target::Stale(file) => file.set_len(0).at(self.name),
-            Target::Input(replacement) => replacement.commit().at(self.name),
+            OutputTarget::Stream(_) => Ok(()),
+            OutputTarget::NotYetTruncated(file) => file.set_len(0).at(self.name),
+            OutputTarget::Input(replacement) => replacement.commit().at(self.name),
         }
     }
 
     fn file(&mut self) -> io::Result<&File> {
-        if let Target::Stale(file) = &self.target {
+        if let OutputTarget::NotYetTruncated(file) = &self.target {
             file.set_len(0)?;
-            self.target = Target::Stream(file.try_clone()?);
+            self.target = OutputTarget::Stream(file.try_clone()?);
         }
         Ok(match &self.target {
-            Target::Stream(file) | Target::Stale(file) => file,
-            Target::Input(replacement) => replacement.file(),
+            OutputTarget::Stream(file) | OutputTarget::NotYetTruncated(file) => file,
+            OutputTarget::Input(replacement) => replacement.file(),
         })
     }
 }

@@ -7,13 +7,13 @@ mod report;
 mod show;
 mod watch;
 
-use self::report::Subject;
+use self::report::StatusSubject;
 use super::args::StatusArgs;
 use crate::error::Result;
 
 /// Runs `sortfs status`. A failed file is news that it was asked for, and no failure of its own.
 pub fn run(args: &StatusArgs) -> Result<()> {
-    let subject = Subject::at(&args.path)?;
+    let subject = StatusSubject::at(&args.path)?;
     match (args.watch, args.json) {
         (true, json) => watch::run(&subject, json),
         (false, true) => super::print(&format!("{:#}\n", subject.report()?.json)),

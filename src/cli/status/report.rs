@@ -12,13 +12,13 @@ use serde::Deserialize;
 use serde::de::DeserializeOwned;
 use serde_json::{Map, Value, json};
 
-use crate::cli::mounts::{self, Mount};
-use crate::error::{Error, Result};
+use crate::cli::mount_table::{self, MountEntry};
+use crate::error::{Result, SortfsError};
 
 /// The status of one view, or of a bad manifest.
 #[derive(Debug, Default, Deserialize)]
 #[serde(default)]
-pub struct FileStatus {
+pub struct ReportedFile {
     pub state: String,
     pub error: Option<String>,
     pub warnings: Vec<String>,
@@ -27,17 +27,17 @@ pub struct FileStatus {
     pub records: u64,
     pub runs: u64,
     pub passes: u64,
-    pub progress: Option<Progress>,
+    pub progress: Option<ReportedProgress>,
     pub plan: Option<Map<String, Value>>,
     pub memory_bytes: u64,
     pub detected: Option<Map<String, Value>>,
-    pub stripes: Vec<StripeLoad>,
+    pub stripes: Vec<ReportedStripe>,
 }
 
 /// How far a sort has come.
 #[derive(Debug, Default, Deserialize)]
 #[serde(default)]
-pub struct Progress {
+pub struct ReportedProgress {
     pub done_bytes: u64,
     pub total_bytes: Option<u64>,
     pub bytes_per_second: f64,
@@ -46,7 +46,7 @@ pub struct Progress {
 /// What has moved through one stripe.
 #[derive(Debug, Default, Deserialize)]
 #[serde(default)]
-pub struct StripeLoad {
+pub struct ReportedStripe {
     pub path: String,
     pub bytes_written: u64,
     pub bytes_read: u64,
@@ -56,32 +56,32 @@ pub struct StripeLoad {
 /// The status of the daemon.
 #[derive(Debug, Default, Deserialize)]
 #[serde(default)]
-pub struct MountStatus {
+pub struct ReportedMount {
     pub version: String,
     pub pid: u32,
     pub store: String,
     pub log: Option<String>,
-    pub memory: Memory,
+    pub memory: ReportedMemory,
     pub threads: u64,
-    pub stripes: Vec<StripeLoad>,
+    pub stripes: Vec<ReportedStripe>,
     pub refused: Option<String>,
 }
 
 /// The memory budget, and how much of it is taken.
 #[derive(Debug, Default, Deserialize)]
 #[serde(default)]
-pub struct Memory {
+pub struct ReportedMemory {
     pub budget: u64,
     pub used: u64,
 }
 
 /// Everything that is known of a subject at one moment.
 #[derive(Debug, Default)]
-pub struct Report {
+pub struct StatusReport {
     pub mountpoint: PathBuf,
-    pub mount: MountStatus,
+    pub mount: ReportedMount,
     /// By their names in the mount, in order.
-    pub files: Vec<(PathBuf, FileStatus)>,
+    pub files: Vec<(PathBuf, ReportedFile)>,
     /// Whether one file was asked about, and not a directory that may hold one.
     pub single: bool,
     /// What `--json` prints.
@@ -89,16 +89,16 @@ pub struct Report {
 }
 
 /// What a user asked about.
-pub struct Subject {
+pub struct StatusSubject {
     mountpoint: PathBuf,
     /// A file or directory under `status/`.
     name: PathBuf,
 }
 
-impl Subject {
+impl StatusSubject {
     /// The subject that `path` stands for.
     pub fn at(path: &Path) -> Result<Self> {
-        let (mount, inside) = mounts::locate(path)
+        let (mount, inside) = mount_table::locate(path)
             .filter(|(mount, _)| mount.is_sortfs())
             .ok_or_else(|| not_mounted(path))?;
         let mut subject = Self { mountpoint: mount.point, name: PathBuf::new() };
@@ -114,7 +114,7 @@ impl Subject {
     }
 
     /// Reads the subject's status files.
-    pub fn report(&self) -> Result<Report> {
+    pub fn report(&self) -> Result<StatusReport> {
         let (mount, mount_json) = self.mount()?;
         let single = !self.path_of(&self.name).is_dir();
         let mut names = Vec::new();
@@ -142,11 +142,11 @@ impl Subject {
             let mountpoint = self.mountpoint.to_string_lossy();
             json!({ "mountpoint": mountpoint, "mount": mount_json, "files": files_json })
         };
-        Ok(Report { mountpoint: self.mountpoint.clone(), mount, files, single, json })
+        Ok(StatusReport { mountpoint: self.mountpoint.clone(), mount, files, single, json })
     }
 
     /// The daemon's status, which only the mounting user may see.
-    fn mount(&self) -> Result<(MountStatus, Map<String, Value>)> {
+    fn mount(&self) -> Result<(ReportedMount, Map<String, Value>)> {
         Ok(unless_private(self.read(Path::new(".mount")))?.unwrap_or_default())
     }
 
@@ -175,7 +175,7 @@ impl Subject {
         let Some(text) = self.unless_deleted(&path, std::fs::read(&path))? else { return Ok(None) };
         serde_json::from_slice(&text)
             .and_then(|status| Ok(Some((status, serde_json::from_slice(&text)?))))
-            .map_err(|error| Error::io(&path, error.into()))
+            .map_err(|error| SortfsError::io(&path, error.into()))
     }
 
     /// Files come and go while they are listed, so one that has gone is no error.
@@ -184,31 +184,31 @@ impl Subject {
             Ok(value) => Ok(Some(value)),
             Err(error) if error.kind() == io::ErrorKind::NotFound => Ok(None),
             Err(error) if error.kind() == io::ErrorKind::NotConnected => {
-                Err(Error::Invalid(format!(
+                Err(SortfsError::Invalid(format!(
                     "the daemon of {} has died; mount it again as before, and the files return",
                     self.mountpoint.display()
                 )))
             }
-            Err(error) => Err(Error::io(path, error)),
+            Err(error) => Err(SortfsError::io(path, error)),
         }
     }
 
-    fn no_status(&self, asked: &Path, name: &Path) -> Error {
+    fn no_status(&self, asked: &Path, name: &Path) -> SortfsError {
         let why = if self.mountpoint.join(name).symlink_metadata().is_ok() {
             "it has no view, and so no status; names that begin with a dot are not sorted".into()
-        } else if let Ok((MountStatus { refused: Some(refused), .. }, _)) = self.mount() {
+        } else if let Ok((ReportedMount { refused: Some(refused), .. }, _)) = self.mount() {
             format!("no such file; {refused}")
         } else {
             format!("no such file; `sortfs status {}` lists them", self.mountpoint.display())
         };
-        Error::Invalid(format!("{}: {why}", asked.display()))
+        SortfsError::Invalid(format!("{}: {why}", asked.display()))
     }
 }
 
 /// A listing passes over what belongs to other users.
 fn unless_private<T>(read: Result<Option<T>>) -> Result<Option<T>> {
     match read {
-        Err(Error::Io { errno: libc::EACCES, .. }) => Ok(None),
+        Err(SortfsError::Io { errno: libc::EACCES, .. }) => Ok(None),
         read => read,
     }
 }
@@ -232,14 +232,14 @@ fn candidates(name: &Path) -> Vec<PathBuf> {
     names
 }
 
-fn not_mounted(path: &Path) -> Error {
-    let table = mounts::table().into_iter().filter(Mount::is_sortfs);
+fn not_mounted(path: &Path) -> SortfsError {
+    let table = mount_table::table().into_iter().filter(MountEntry::is_sortfs);
     let points: Vec<_> = table.map(|mount| mount.point.display().to_string()).collect();
     let remedy = match points.as_slice() {
         [] => "there is none; `sortfs MOUNTPOINT` makes one".into(),
         points => format!("sortfs is mounted on {}", points.join(", ")),
     };
-    Error::Invalid(format!("{} is not in a sortfs mount: {remedy}", path.display()))
+    SortfsError::Invalid(format!("{} is not in a sortfs mount: {remedy}", path.display()))
 }
 
 #[cfg(test)]
@@ -258,7 +258,7 @@ mod tests {
     #[test]
     fn json_keeps_unknown_fields_and_lists_files_in_order() {
         let mount = tempfile::tempdir().unwrap();
-        let subject = Subject { mountpoint: mount.path().into(), name: PathBuf::new() };
+        let subject = StatusSubject { mountpoint: mount.path().into(), name: PathBuf::new() };
         std::fs::create_dir_all(subject.path_of("d".as_ref())).unwrap();
         std::fs::write(subject.path_of("z".as_ref()), r#"{"state": "ready"}"#).unwrap();
         std::fs::write(subject.path_of("d/a\n".as_ref()), r#"{"new": 1}"#).unwrap();

@@ -10,12 +10,12 @@ use std::time::Duration;
 use indicatif::{HumanBytes, HumanCount, HumanDuration};
 use serde_json::{Map, Value};
 
-use super::report::{FileStatus, Progress, Report, StripeLoad};
+use super::report::{ReportedFile, ReportedProgress, ReportedStripe, StatusReport};
 
 const BAR_WIDTH: usize = 20;
 
 /// The whole report, with a bar for each unfinished file if `bars`.
-pub fn report(report: &Report, bars: bool) -> String {
+pub fn report(report: &StatusReport, bars: bool) -> String {
     let mut sections = Vec::new();
     match report.files.as_slice() {
         [(_, file)] if report.single => {
@@ -30,7 +30,7 @@ pub fn report(report: &Report, bars: bool) -> String {
     sections.join("\n")
 }
 
-fn mount(report: &Report) -> String {
+fn mount(report: &StatusReport) -> String {
     let mount = &report.mount;
     if mount.pid == 0 {
         return columns(&[["mount".into(), printable(&report.mountpoint)]]);
@@ -47,11 +47,11 @@ fn mount(report: &Report) -> String {
     ])
 }
 
-fn log(report: &Report) -> String {
+fn log(report: &StatusReport) -> String {
     printable(report.mount.log.as_deref().unwrap_or("the daemon's standard error"))
 }
 
-fn files(report: &Report, bars: bool) -> String {
+fn files(report: &StatusReport, bars: bool) -> String {
     let titles = ["FILE", "STATE", "SIZE", "RECORDS", "PASSES", "MEMORY", "RATE", "LEFT"];
     let mut rows = vec![titles.map(String::from)];
     rows.extend(report.files.iter().map(|(name, file)| {
@@ -76,7 +76,7 @@ fn files(report: &Report, bars: bool) -> String {
     columns(&rows)
 }
 
-fn share_done(progress: &Progress, bar: bool) -> Option<String> {
+fn share_done(progress: &ReportedProgress, bar: bool) -> Option<String> {
     let total = progress.total_bytes.filter(|&total| total > 0)?;
     let share = (progress.done_bytes as f64 / total as f64).min(1.0);
     let filled = "#".repeat((share * BAR_WIDTH as f64) as usize);
@@ -84,12 +84,12 @@ fn share_done(progress: &Progress, bar: bool) -> Option<String> {
     Some(format!("{bar} {:.0}%", (share * 100.0).floor()))
 }
 
-fn time_left(progress: &Progress) -> Option<Duration> {
+fn time_left(progress: &ReportedProgress) -> Option<Duration> {
     let bytes = progress.total_bytes?.checked_sub(progress.done_bytes)?;
     Duration::try_from_secs_f64(bytes as f64 / progress.bytes_per_second).ok()
 }
 
-fn details(report: &Report, file: &FileStatus) -> String {
+fn details(report: &StatusReport, file: &ReportedFile) -> String {
     let rows = [
         ("view", file.output_bytes.map(|bytes| HumanBytes(bytes).to_string())),
         ("runs", Some(file.runs.to_string())),
@@ -112,11 +112,11 @@ fn settings(object: &Map<String, Value>) -> String {
     printable(Vec::from_iter(fields).join(", "))
 }
 
-fn stripes(stripes: &[StripeLoad]) -> String {
+fn stripes(stripes: &[ReportedStripe]) -> String {
     if stripes.is_empty() {
         return String::new();
     }
-    let moved = |stripe: &StripeLoad| stripe.bytes_written as f64 + stripe.bytes_read as f64;
+    let moved = |stripe: &ReportedStripe| stripe.bytes_written as f64 + stripe.bytes_read as f64;
     let total = stripes.iter().map(moved).sum::<f64>().max(1.0);
     let mut rows = vec![["STRIPE", "WRITTEN", "READ", "LOAD", "STORED"].map(String::from)];
     rows.extend(stripes.iter().map(|stripe| {
@@ -132,7 +132,7 @@ fn stripes(stripes: &[StripeLoad]) -> String {
 }
 
 /// Every warning and error, in full.
-fn messages(report: &Report) -> String {
+fn messages(report: &StatusReport) -> String {
     let refused = report.mount.refused.as_ref().filter(|_| !report.single);
     let mut text = refused.map_or(String::new(), |why| format!("note: {}\n", printable(why)));
     for (name, file) in &report.files {
@@ -190,7 +190,7 @@ mod tests {
 
     fn shown(name: &[u8], status: Value) -> String {
         let files = vec![(OsStr::from_bytes(name).into(), serde_json::from_value(status).unwrap())];
-        report(&Report { files, ..Report::default() }, true)
+        report(&StatusReport { files, ..StatusReport::default() }, true)
     }
 
     #[test]
@@ -204,7 +204,8 @@ mod tests {
 
     #[test]
     fn a_stalled_sort_has_no_time_left() {
-        let progress = Progress { done_bytes: 0, total_bytes: Some(9), bytes_per_second: 0.0 };
+        let progress =
+            ReportedProgress { done_bytes: 0, total_bytes: Some(9), bytes_per_second: 0.0 };
         assert_eq!(time_left(&progress), None);
     }
 

@@ -8,7 +8,7 @@ use std::time::Duration;
 
 use indicatif::{ProgressBar, ProgressDrawTarget, ProgressStyle};
 
-use super::report::Subject;
+use super::report::StatusSubject;
 use super::show;
 use crate::cli::print;
 use crate::error::Result;
@@ -16,7 +16,7 @@ use crate::error::Result;
 const INTERVAL: Duration = Duration::from_millis(250);
 
 /// Shows `subject` until it, its mount or the reader has gone.
-pub fn run(subject: &Subject, json: bool) -> Result<()> {
+pub fn run(subject: &StatusSubject, json: bool) -> Result<()> {
     let screen = (!json && std::io::stdout().is_terminal()).then(screen);
     let screen = screen.filter(|screen| !screen.is_hidden());
     let mut shown = String::new();

@@ -3,23 +3,24 @@
 
 use std::fs;
 
-use super::disks::Call;
-use super::rig::{End, Rig};
+use super::harness::{MountEnding, TestFilesystem};
+use super::hooked_storage::StorageCall;
 use super::{KIB, assert_same, lines, sorted};
 use crate::error::Result;
-use crate::testing::Dice;
+use crate::testing::SeededRng;
 
 /// A store with the file `a` on the stripe `x`, and `b` at home. Nothing is in memory.
-fn two_files() -> (Rig, Vec<u8>) {
-    let (mut rig, text) = (Rig::new(1024 * KIB), lines(&mut Dice(0), 700 * KIB, 100));
+fn two_files() -> (TestFilesystem, Vec<u8>) {
+    let (mut rig, text) =
+        (TestFilesystem::new(1024 * KIB), lines(&mut SeededRng(0), 700 * KIB, 100));
     rig.put("a.sortfs.toml", rig.stripes(&["x"])).unwrap();
     rig.put("a", &text).and_then(|()| rig.put("b", &text)).unwrap();
-    rig.remount(End::Unmount);
+    rig.remount(MountEnding::Unmount);
     (rig, text)
 }
 
 #[track_caller]
-fn assert_sound(rig: &Rig, name: &str, text: &[u8]) {
+fn assert_sound(rig: &TestFilesystem, name: &str, text: &[u8]) {
     assert_same(&rig.read(name).unwrap(), text, name);
     assert_same(&rig.read(&format!("sorted/{name}")).unwrap(), &sorted(text, false), name);
 }
@@ -30,10 +31,10 @@ fn errno<T>(result: Result<T>) -> Option<i32> {
 
 #[test]
 fn a_panic_in_one_sort_fails_that_view_alone() {
-    for call in [Call::Read, Call::Write] {
+    for call in [StorageCall::Read, StorageCall::Write] {
         let (rig, text) = two_files();
         let stripe = rig.path("x");
-        rig.disks.trap(move |made, path| {
+        rig.disks.set_hook(move |made, path| {
             assert!(made != call || !path.starts_with(&stripe), "a planted panic");
             Ok(())
         });
@@ -43,7 +44,7 @@ fn a_panic_in_one_sort_fails_that_view_alone() {
         assert_eq!(status["state"], "failed");
         assert!(status["error"].as_str().unwrap().contains("a planted panic"), "{status}");
         assert_sound(&rig, "b", &text);
-        rig.disks.mend();
+        rig.disks.clear_hook();
         assert_same(&rig.read("sorted/a").unwrap(), &sorted(&text, true), "the view");
         assert_same(&rig.read("a").unwrap(), &text, "the input");
     }
@@ -53,9 +54,11 @@ fn a_panic_in_one_sort_fails_that_view_alone() {
 fn a_panic_in_a_merge_fails_that_read_alone() {
     let (rig, text) = two_files();
     let view = rig.open("sorted/a").unwrap();
-    rig.disks.trap(|call, _| if call == Call::Read { panic!("a planted panic") } else { Ok(()) });
+    rig.disks.set_hook(
+        |call, _| if call == StorageCall::Read { panic!("a planted panic") } else { Ok(()) },
+    );
     assert_eq!(errno(view.read_all()), Some(libc::EIO));
-    rig.disks.mend();
+    rig.disks.clear_hook();
     assert_sound(&rig, "a", &text);
 }
 
@@ -63,7 +66,7 @@ fn a_panic_in_a_merge_fails_that_read_alone() {
 fn a_full_stripe_overflows_to_the_others() {
     let (rig, text) = two_files();
     rig.put("c.sortfs.toml", rig.stripes(&["x", "y"])).unwrap();
-    rig.disks.fail(Call::Write, &rig.path("x"), libc::ENOSPC);
+    rig.disks.fail(StorageCall::Write, &rig.path("x"), libc::ENOSPC);
     rig.put("c", &text).unwrap();
     assert_sound(&rig, "c", &text);
 }
@@ -71,13 +74,13 @@ fn a_full_stripe_overflows_to_the_others() {
 #[test]
 fn when_all_is_full_the_writer_is_told_and_the_view_fails_until_there_is_room() {
     let (rig, text) = two_files();
-    rig.disks.fail(Call::Write, &rig.path(""), libc::ENOSPC);
+    rig.disks.fail(StorageCall::Write, &rig.path(""), libc::ENOSPC);
     assert_eq!(errno(rig.put("c", &text)), Some(libc::ENOSPC));
     assert_eq!(errno(rig.open("sorted/c")), Some(libc::ENOSPC));
     let error = rig.status("c")["error"].to_string();
     assert!(error.contains(rig.path("store").to_str().unwrap()), "{error}");
     rig.remove("a").unwrap();
-    rig.disks.mend();
+    rig.disks.clear_hook();
     rig.put("c", &text).unwrap();
     assert_sound(&rig, "c", &text);
 }
@@ -85,7 +88,7 @@ fn when_all_is_full_the_writer_is_told_and_the_view_fails_until_there_is_room() 
 #[test]
 fn a_missing_stripe_fails_its_files_until_it_is_back() {
     let (mut rig, text) = two_files();
-    rig.end(End::Unmount);
+    rig.end(MountEnding::Unmount);
     fs::rename(rig.path("x"), rig.path("away")).unwrap();
     assert!(rig.damage().iter().all(|line| line.starts_with("\"a\"")) && !rig.damage().is_empty());
     rig.mount().unwrap();
@@ -98,7 +101,7 @@ fn a_missing_stripe_fails_its_files_until_it_is_back() {
 #[test]
 fn a_stripe_may_move_if_a_link_stays_in_its_place() {
     let (mut rig, text) = two_files();
-    rig.end(End::Unmount);
+    rig.end(MountEnding::Unmount);
     fs::rename(rig.path("x"), rig.path("moved")).unwrap();
     std::os::unix::fs::symlink("moved", rig.path("x")).unwrap();
     rig.mount().unwrap();
@@ -108,7 +111,7 @@ fn a_stripe_may_move_if_a_link_stays_in_its_place() {
 #[test]
 fn a_flipped_bit_in_a_block_is_an_error() {
     let (mut rig, text) = two_files();
-    rig.end(End::Unmount);
+    rig.end(MountEnding::Unmount);
     let path = rig.block_files().into_iter().find(|it| it.starts_with(rig.path("x"))).unwrap();
     let mut bytes = fs::read(&path).unwrap();
     bytes.iter_mut().step_by(50 * KIB + 1).for_each(|byte| *byte ^= 1);
@@ -130,7 +133,7 @@ fn a_wrong_row_in_the_catalog_is_an_error_and_the_file_can_be_deleted() {
         format!("UPDATE segments SET description = substr(description, 2) WHERE id = {last}"),
     ] {
         let (mut rig, text) = two_files();
-        rig.end(End::Unmount);
+        rig.end(MountEnding::Unmount);
         let catalog = rusqlite::Connection::open(rig.path("store/catalog.db")).unwrap();
         assert_eq!(catalog.execute(&damage, []).unwrap(), 1);
         drop(catalog);
@@ -148,7 +151,7 @@ fn a_wrong_row_in_the_catalog_is_an_error_and_the_file_can_be_deleted() {
 #[test]
 fn a_store_of_a_newer_format_is_refused_untouched() {
     let (mut rig, _) = two_files();
-    rig.end(End::Unmount);
+    rig.end(MountEnding::Unmount);
     fs::write(rig.path("store/FORMAT"), "sortfs store format 2\n").unwrap();
     let store = rig.path("store");
     let contents = || {

@@ -6,7 +6,7 @@
 use std::fs;
 use std::path::Path;
 
-use super::rig::{End, Rig};
+use super::harness::{MountEnding, TestFilesystem};
 use super::{KIB, assert_same, join, sorted, split};
 
 /// Rows of three columns, of various lengths and in no order.
@@ -40,7 +40,7 @@ fn sparse() -> Vec<u8> {
 
 #[test]
 fn a_store_of_format_1_reads_whole() {
-    let mut rig = Rig::unmounted(16 * 1024 * KIB);
+    let mut rig = TestFilesystem::unmounted(16 * 1024 * KIB);
     fs::create_dir(rig.path("store")).unwrap();
     let fixture = Path::new(env!("CARGO_MANIFEST_DIR")).join("tests/fixtures/format-1");
     for file in fs::read_dir(fixture).unwrap().map(Result::unwrap) {
@@ -74,5 +74,5 @@ fn a_store_of_format_1_reads_whole() {
     }
     // The stored runs have served as they are.
     assert_eq!(rig.written(), 0);
-    rig.end(End::Unmount);
+    rig.end(MountEnding::Unmount);
 }

@@ -4,14 +4,14 @@
 //! instead of at a sample of them.
 
 mod damage;
-mod disks;
+mod durability;
+mod fault_injection;
 mod format;
-mod mishaps;
+mod harness;
+mod hooked_storage;
 mod model;
-mod promises;
-mod rig;
 
-use crate::testing::Dice;
+use crate::testing::SeededRng;
 
 const KIB: usize = 1 << 10;
 
@@ -20,7 +20,7 @@ fn thorough() -> Option<u64> {
 }
 
 /// Exactly `length` bytes of random lines, of up to `longest` bytes each.
-fn lines(dice: &mut Dice, length: usize, longest: usize) -> Vec<u8> {
+fn lines(dice: &mut SeededRng, length: usize, longest: usize) -> Vec<u8> {
     let mut text = Vec::with_capacity(length);
     while text.len() < length {
         let line = dice.below(longest).min(length - text.len() - 1);
@@ -58,9 +58,9 @@ fn assert_same(found: &[u8], expected: &[u8], what: &str) {
 }
 
 /// Prints what a test was doing, if that fails.
-struct Context(String);
+struct FailureContext(String);
 
-impl Drop for Context {
+impl Drop for FailureContext {
     fn drop(&mut self) {
         if std::thread::panicking() {
             eprintln!("{}", self.0);

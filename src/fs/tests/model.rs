@@ -2,24 +2,31 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
-use super::rig::{End, Opened, Rig};
-use super::{Context, KIB, assert_same, join, lines, sorted, split, thorough};
-use crate::ingest::SMALLEST_STORED;
-use crate::layout::HEAD;
-use crate::testing::Dice;
+use super::harness::{MountEnding, TestFilesystem, TestHandle};
+use super::{FailureContext, KIB, assert_same, join, lines, sorted, split, thorough};
+use crate::ingest::MIN_STORED_RUN_BYTES;
+use crate::layout::HEAD_BYTES;
+use crate::testing::SeededRng;
 
 /// Budgets under which the larger files take many passes, two and one.
 const BUDGETS: [usize; 3] = [384 * KIB, 1024 * KIB, 32 * 1024 * KIB];
 
 /// The lengths at which the store acts: a sector, a page, a sample, the head and a run.
-const EDGES: [usize; 7] =
-    [512, 4 * KIB, 16 * KIB, HEAD, HEAD + 1, SMALLEST_STORED as usize, HEAD + 256 * KIB];
+const EDGES: [usize; 7] = [
+    512,
+    4 * KIB,
+    16 * KIB,
+    HEAD_BYTES,
+    HEAD_BYTES + 1,
+    MIN_STORED_RUN_BYTES as usize,
+    HEAD_BYTES + 256 * KIB,
+];
 
 const LARGEST_FILE: usize = 1500 * KIB;
 const RECORD_SIZE: usize = 8;
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-enum Key {
+enum ModelKey {
     #[default]
     Line,
     LineReversed,
@@ -29,20 +36,20 @@ enum Key {
 }
 
 #[derive(Clone, Copy, Debug, Default)]
-struct Order {
-    key: Key,
+struct ModelOrder {
+    key: ModelKey,
     unique: bool,
     limit: Option<usize>,
 }
 
-impl Order {
+impl ModelOrder {
     fn manifest(self) -> String {
         let key = match self.key {
-            Key::Line => "",
-            Key::LineReversed => "options = '-r'",
-            Key::SecondField => "options = '-s -t, -k2,2'",
-            Key::TwoBytes => "options = '-s -t: -k1.1,1.2'",
-            Key::FixedDescending => {
+            ModelKey::Line => "",
+            ModelKey::LineReversed => "options = '-r'",
+            ModelKey::SecondField => "options = '-s -t, -k2,2'",
+            ModelKey::TwoBytes => "options = '-s -t: -k1.1,1.2'",
+            ModelKey::FixedDescending => {
                 "format = 'fixed'\nrecord_size = 8\n\
                  keys = [{ offset = 1, length = 3, type = 'bytes', order = 'desc' }]"
             }
@@ -53,21 +60,21 @@ impl Order {
 
     fn key(self, record: &[u8]) -> &[u8] {
         match self.key {
-            Key::Line | Key::LineReversed => record,
-            Key::SecondField => record.split(|&byte| byte == b',').nth(1).unwrap_or_default(),
-            Key::TwoBytes => &record[..record.len().min(2)],
-            Key::FixedDescending => &record[1..4],
+            ModelKey::Line | ModelKey::LineReversed => record,
+            ModelKey::SecondField => record.split(|&byte| byte == b',').nth(1).unwrap_or_default(),
+            ModelKey::TwoBytes => &record[..record.len().min(2)],
+            ModelKey::FixedDescending => &record[1..4],
         }
     }
 
     /// The view of `input`, unless that must fail.
     fn view(self, input: &[u8]) -> Option<Vec<u8>> {
-        let fixed = self.key == Key::FixedDescending;
+        let fixed = self.key == ModelKey::FixedDescending;
         if fixed && !input.len().is_multiple_of(RECORD_SIZE) {
             return None;
         }
         let mut records = if fixed { input.chunks(RECORD_SIZE).collect() } else { split(input) };
-        match fixed || self.key == Key::LineReversed {
+        match fixed || self.key == ModelKey::LineReversed {
             true => records.sort_by(|a, b| self.key(b).cmp(self.key(a))),
             false => records.sort_by_key(|record| self.key(record)),
         }
@@ -77,28 +84,30 @@ impl Order {
     }
 }
 
-struct Game {
+struct ModelSession {
     // Dropped before the rig, which waits for its handles.
     /// Open views, and inputs that were deleted while open, each with what it must hold.
-    snapshots: Vec<(Opened, Vec<u8>)>,
-    rig: Rig,
-    dice: Dice,
+    snapshots: Vec<(TestHandle, Vec<u8>)>,
+    rig: TestFilesystem,
+    dice: SeededRng,
     files: BTreeMap<String, Vec<u8>>,
     /// By the name of the view.
-    orders: BTreeMap<String, Order>,
+    orders: BTreeMap<String, ModelOrder>,
     directory: &'static str,
     /// The counts of passes that views have taken.
     passes: BTreeSet<u64>,
-    log: Context,
+    log: FailureContext,
 }
 
-impl Game {
+impl ModelSession {
     fn new(seed: u64) -> Self {
         let budget = BUDGETS[seed as usize % BUDGETS.len()];
-        let rig = if seed % 4 == 3 { Rig::real(budget) } else { Rig::new(budget) };
+        let rig =
+            if seed % 4 == 3 { TestFilesystem::real(budget) } else { TestFilesystem::new(budget) };
         rig.make_directory("d").unwrap();
         let (snapshots, files, orders, passes) = Default::default();
-        let (dice, log) = (Dice(seed << 32), Context(format!("seed {seed}, budget {budget}")));
+        let (dice, log) =
+            (SeededRng(seed << 32), FailureContext(format!("seed {seed}, budget {budget}")));
         Self { snapshots, rig, dice, files, orders, directory: "d", passes, log }
     }
 
@@ -149,7 +158,7 @@ impl Game {
             };
             let length = self.length();
             let data = self.data(length);
-            let size = self.pick(&[1000, 4 * KIB, HEAD - 1, 128 * KIB, 1024 * KIB]);
+            let size = self.pick(&[1000, 4 * KIB, HEAD_BYTES - 1, 128 * KIB, 1024 * KIB]);
             let mut requests: Vec<_> = (offset..).step_by(size).zip(data.chunks(size)).collect();
             let shuffled = size > 4 * KIB && self.dice.below(5) == 0;
             for at in (1..requests.len()).filter(|_| shuffled) {
@@ -192,7 +201,7 @@ impl Game {
     }
 
     /// Reads somewhere.
-    fn probe(&mut self, file: &Opened, expected: &[u8]) {
+    fn probe(&mut self, file: &TestHandle, expected: &[u8]) {
         let (offset, length) = (self.dice.below(expected.len() + 2), self.dice.below(40 * KIB));
         let rest = expected.get(offset..).unwrap_or_default();
         let what = format!("{length} bytes at {offset}");
@@ -200,10 +209,10 @@ impl Game {
     }
 
     fn set_manifest(&mut self, name: &str) {
-        use Key::*;
+        use ModelKey::*;
         let key = self.pick(&[Line, LineReversed, SecondField, TwoBytes, FixedDescending]);
         let limit = self.pick(&[None, None, None, None, None, Some(0), Some(7), Some(3000)]);
-        let order = Order { key, unique: self.dice.below(4) == 0, limit };
+        let order = ModelOrder { key, unique: self.dice.below(4) == 0, limit };
         let storage = self.pick(&["", "compress = true", "compress = false", "block_size = '4K'"]);
         let stripes = self.pick(&[&[][..], &[], &["x"], &["x", "y"], &["y", "z", "store"]]);
         self.note(format!("manifest {name} {order:?} {storage} {stripes:?}"));
@@ -242,7 +251,7 @@ impl Game {
     }
 
     /// Forgets a file that is about to lose its name, or keeps it open.
-    fn doom(&mut self, name: &str) {
+    fn forget_or_keep_open(&mut self, name: &str) {
         if let Some(model) = self.files.remove(name).filter(|_| self.dice.below(2) == 0) {
             self.snapshots.push((self.rig.open(name).unwrap(), model));
         }
@@ -261,7 +270,11 @@ impl Game {
 
     fn remount(&mut self, may_kill: bool) {
         self.close_snapshots();
-        let end = if may_kill { self.pick(&[End::Unmount, End::Kill]) } else { End::Unmount };
+        let end = if may_kill {
+            self.pick(&[MountEnding::Unmount, MountEnding::Kill])
+        } else {
+            MountEnding::Unmount
+        };
         self.rig.budget += self.pick(&[0, 0, 0, 100 * KIB]);
         self.note(format!("{end:?}, and mount with {}", self.rig.budget));
         self.rig.remount(end);
@@ -286,13 +299,13 @@ impl Game {
             }
             (10, _) => {
                 self.note(format!("remove {name}"));
-                self.doom(&name);
+                self.forget_or_keep_open(&name);
                 self.rig.remove(&name).unwrap();
             }
             (11, _) => {
                 let (to, model) = (self.name(), self.files.remove(&name).unwrap());
                 self.note(format!("rename {name} {to}"));
-                self.doom(&to);
+                self.forget_or_keep_open(&to);
                 self.rig.rename(&name, &to).unwrap();
                 self.files.insert(to, model);
             }
@@ -318,7 +331,7 @@ impl Game {
             self.rig.remove(&name).unwrap();
         }
         self.rig.remove(self.directory).unwrap();
-        self.rig.end(End::Unmount);
+        self.rig.end(MountEnding::Unmount);
         assert!(self.rig.block_files().is_empty());
     }
 }
@@ -327,7 +340,7 @@ impl Game {
 fn sequences_of_operations_agree_with_the_model() {
     let mut passes = BTreeSet::new();
     for seed in 0..thorough().unwrap_or(8) {
-        let mut game = Game::new(seed);
+        let mut game = ModelSession::new(seed);
         (0..40).for_each(|_| game.step());
         game.finish();
         passes.extend(game.passes.iter().map(|&passes| passes.min(3)));
@@ -337,7 +350,7 @@ fn sequences_of_operations_agree_with_the_model() {
 
 #[test]
 fn a_record_may_end_before_on_or_after_each_edge() {
-    let (mut rig, mut dice) = (Rig::new(BUDGETS[1]), Dice(0));
+    let (mut rig, mut dice) = (TestFilesystem::new(BUDGETS[1]), SeededRng(0));
     let rest = lines(&mut dice, 270 * KIB, 200);
     for end in EDGES.into_iter().flat_map(|edge| edge - 1..=edge + 1) {
         let first = lines(&mut dice, end, 200);
@@ -345,7 +358,7 @@ fn a_record_may_end_before_on_or_after_each_edge() {
         rig.put("whole", &whole).unwrap();
         rig.put("appended", &first).unwrap();
         rig.edit("appended").unwrap().write(end, &rest).unwrap();
-        rig.remount(End::Unmount);
+        rig.remount(MountEnding::Unmount);
         for name in ["whole", "appended"] {
             let view = rig.read(&format!("sorted/{name}")).unwrap();
             assert_same(&view, &sorted(&whole, false), &format!("{name} {end}"));
@@ -356,20 +369,21 @@ fn a_record_may_end_before_on_or_after_each_edge() {
 
 #[test]
 fn many_small_appends_read_back() {
-    let (mut rig, mut dice, mut model) = (Rig::new(BUDGETS[1]), Dice(0), Vec::new());
+    let (mut rig, mut dice, mut model) =
+        (TestFilesystem::new(BUDGETS[1]), SeededRng(0), Vec::new());
     for _ in 0..200 {
         let line = lines(&mut dice, 30, 30);
         rig.edit("log").unwrap().write(model.len(), &line).unwrap();
         model.extend(line);
     }
-    rig.remount(End::Kill);
+    rig.remount(MountEnding::Kill);
     assert_same(&rig.read("log").unwrap(), &model, "log");
     assert!(rig.fs().store.stripes()[0].counts()[2] <= 40 * 4096);
 }
 
 #[test]
 fn readers_and_re_sorts_beside_a_writer_see_only_what_was_written() {
-    let (rig, mut dice) = (Rig::new(BUDGETS[1]), Dice(0));
+    let (rig, mut dice) = (TestFilesystem::new(BUDGETS[1]), SeededRng(0));
     let text = lines(&mut dice, 1200 * KIB, 100);
     let line_after = |at: usize| at + text[at..].iter().position(|&it| it == b'\n').unwrap() + 1;
     let ends: Vec<_> = (3..12).map(|step| line_after(step * 100 * KIB)).collect();

@@ -1,40 +1,40 @@
 //! Frames lines and keys them by a GNU ordering.
 
-use super::Ordering;
+use super::GnuOrdering;
 use super::number_lines::NumberLines;
-use crate::error::Fault;
-use crate::record::{Codec, KeyPlace};
+use crate::error::RecordFault;
+use crate::record::{KeyLocation, RecordCodec};
 use crate::sys::scan;
 
-pub struct Lines {
-    ordering: Ordering,
+pub struct GnuCodec {
+    ordering: GnuOrdering,
     identity: String,
 }
 
-impl Lines {
-    pub fn new(ordering: Ordering) -> Self {
+impl GnuCodec {
+    pub fn new(ordering: GnuOrdering) -> Self {
         Self { identity: format!("gnu/1 {ordering}"), ordering }
     }
 }
 
-impl Codec for Lines {
+impl RecordCodec for GnuCodec {
     fn identity(&self) -> &str {
         &self.identity
     }
 
-    fn whole(&self, data: &[u8]) -> usize {
+    fn whole_records_len(&self, data: &[u8]) -> usize {
         memchr::memrchr(self.ordering.line_end(), data).map_or(0, |last| last + 1)
     }
 
     fn frame(&self, data: &[u8], ends: &mut [u32]) -> usize {
-        scan::ends_of(self.ordering.line_end(), data, ends)
+        scan::find_line_ends(self.ordering.line_end(), data, ends)
     }
 
-    fn key_place(&self) -> KeyPlace {
+    fn key_location(&self) -> KeyLocation {
         if self.ordering.keys.is_empty() && !self.ordering.reverse {
-            KeyPlace::Inside { skip: 0, trim: 1 }
+            KeyLocation::Inside { skip: 0, trim: 1 }
         } else {
-            KeyPlace::Derived
+            KeyLocation::Derived
         }
     }
 
@@ -44,7 +44,7 @@ impl Codec for Lines {
         ends: &[u32],
         keys: &mut Vec<u8>,
         key_ends: &mut [u32],
-    ) -> Result<(), (usize, Fault)> {
+    ) -> Result<(), (usize, RecordFault)> {
         if let Some(numbers) = NumberLines::new(&self.ordering) {
             numbers.append_keys(data, ends, keys, key_ends);
             return Ok(());
@@ -57,22 +57,22 @@ impl Codec for Lines {
         Ok(())
     }
 
-    fn lines(&self, _data: &[u8], records: usize) -> Option<u64> {
+    fn count_lines(&self, _data: &[u8], records: usize) -> Option<u64> {
         Some(records as u64)
     }
 
-    fn terminator(&self, _rest: &[u8]) -> Result<Vec<u8>, Fault> {
+    fn missing_terminator(&self, _rest: &[u8]) -> Result<Vec<u8>, RecordFault> {
         Ok(vec![self.ordering.line_end()])
     }
 
-    fn oversized(&self, start: &[u8], limit: usize) -> Fault {
+    fn oversized_fault(&self, start: &[u8], limit: usize) -> RecordFault {
         let shown = String::from_utf8_lossy(&start[..start.len().min(40)]);
         let other_end = match self.ordering.zero_terminated {
             true => ", or drop -z if lines end with a newline",
             false if start.contains(&0) => ", or add -z if lines end with a NUL",
             false => "",
         };
-        Fault::new(format!(
+        RecordFault::new(format!(
             "the line that begins {shown:?} is longer than {limit} bytes, an eighth of the memory \
              budget; raise the budget{other_end}"
         ))

@@ -3,7 +3,7 @@
 //! An offset is bounded by the line and not by its field, so `-k1.5` reaches into the second field
 //! when the first is short. Scripts depend on that.
 
-use super::{Bound, Key};
+use super::{GnuKey, KeyPosition};
 
 /// A newline is a blank too, which matters under `-z`.
 #[inline]
@@ -19,7 +19,7 @@ pub fn skip_blanks(text: &[u8]) -> &[u8] {
 
 /// The part of `line` that `key` covers, which is empty if it ends before it starts.
 #[inline]
-pub fn extract<'a>(key: &Key, separator: Option<u8>, line: &'a [u8]) -> &'a [u8] {
+pub fn extract<'a>(key: &GnuKey, separator: Option<u8>, line: &'a [u8]) -> &'a [u8] {
     let field = skip_fields(line, key.start.field, separator);
     let from_start = skip_offset(field, key.start);
     let Some(end) = key.end else { return from_start };
@@ -35,7 +35,7 @@ pub fn extract<'a>(key: &Key, separator: Option<u8>, line: &'a [u8]) -> &'a [u8]
 }
 
 #[inline]
-fn skip_offset(field: &[u8], bound: Bound) -> &[u8] {
+fn skip_offset(field: &[u8], bound: KeyPosition) -> &[u8] {
     let field = if bound.skip_blanks { skip_blanks(field) } else { field };
     &field[bound.offset.min(field.len())..]
 }

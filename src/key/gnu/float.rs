@@ -28,8 +28,8 @@ pub fn encode(value: &[u8], out: &mut Vec<u8>) {
     let (negative, text) = sign(&value[spaces..]);
     let begins = |word: &[u8]| text.get(..word.len()).is_some_and(|s| s.eq_ignore_ascii_case(word));
     let magnitude = if begins(b"0x") {
-        Written::read(&text[2..], 16, b'p').map_or(0, |number| number.hexadecimal())
-    } else if let Some(number) = Written::read(text, 10, b'e') {
+        FloatLiteral::read(&text[2..], 16, b'p').map_or(0, |number| number.hexadecimal())
+    } else if let Some(number) = FloatLiteral::read(text, 10, b'e') {
         number.decimal()
     } else if begins(b"inf") {
         INFINITY
@@ -51,13 +51,13 @@ fn sign(text: &[u8]) -> (bool, &[u8]) {
 }
 
 /// A number without its sign, in base 10 or 16.
-struct Written<'a> {
+struct FloatLiteral<'a> {
     integer: &'a [u8],
     fraction: &'a [u8],
     exponent: i64,
 }
 
-impl<'a> Written<'a> {
+impl<'a> FloatLiteral<'a> {
     fn read(text: &'a [u8], radix: u32, exponent_mark: u8) -> Option<Self> {
         let split = |text: &'a [u8]| {
             text.split_at(text.iter().take_while(|&&b| char::from(b).is_digit(radix)).count())

@@ -14,13 +14,13 @@ use std::fmt;
 use std::sync::Arc;
 
 use super::{invert, month, text, version};
-use crate::record::Codec;
+use crate::record::RecordCodec;
 
 /// Everything that GNU sort's options say about order. The default is that of plain `sort`.
 #[derive(Clone, Debug, Default, PartialEq)]
-pub struct Ordering {
+pub struct GnuOrdering {
     /// The keys, each with the global flags that it inherits.
-    pub keys: Vec<Key>,
+    pub keys: Vec<GnuKey>,
     /// `-t`. Without it, a field is some blanks and the word after them.
     pub separator: Option<u8>,
     /// A global `-r`, which reverses the last resort.
@@ -37,21 +37,21 @@ pub struct Ordering {
 
 /// One `-k`. The default is the whole line, as text.
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
-pub struct Key {
-    pub start: Bound,
+pub struct GnuKey {
+    pub start: KeyPosition,
     /// `None` is the end of the line.
-    pub end: Option<Bound>,
-    pub kind: Kind,
-    pub keep: Keep,
+    pub end: Option<KeyPosition>,
+    pub kind: GnuKeyType,
+    pub keep: ByteFilter,
     /// `f`
-    pub fold: bool,
+    pub fold_case: bool,
     /// `r`
     pub reverse: bool,
 }
 
 /// A place in a line.
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
-pub struct Bound {
+pub struct KeyPosition {
     /// How many fields come before the one that it is in.
     pub field: usize,
     /// How many bytes of that field come before it. At a key's end, 0 stands for all of them.
@@ -63,7 +63,7 @@ pub struct Bound {
 /// How a key is compared. The value of each is its flag.
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
 #[repr(u8)]
-pub enum Kind {
+pub enum GnuKeyType {
     #[default]
     Text = b'-',
     Numeric = b'n',
@@ -77,14 +77,14 @@ pub enum Kind {
 /// Which bytes of a key count. The value of each is its flag.
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
 #[repr(u8)]
-pub enum Keep {
+pub enum ByteFilter {
     #[default]
     All = b'-',
     Dictionary = b'd',
     Printable = b'i',
 }
 
-impl Ordering {
+impl GnuOrdering {
     /// Whether only the first of the lines with equal keys is wanted.
     pub fn unique(&self) -> bool {
         self.unique
@@ -96,8 +96,8 @@ impl Ordering {
     }
 
     /// The codec that frames lines and gives them this order.
-    pub fn codec(&self) -> Arc<dyn Codec> {
-        Arc::new(codec::Lines::new(self.clone()))
+    pub fn codec(&self) -> Arc<dyn RecordCodec> {
+        Arc::new(codec::GnuCodec::new(self.clone()))
     }
 
     /// Whether lines that tie on every key are compared whole.
@@ -134,28 +134,28 @@ impl Ordering {
     }
 }
 
-impl Key {
+impl GnuKey {
     /// `value` as it is compared, after `d`, `i` and `f`.
     #[inline]
     fn filter<'a>(&self, value: &'a [u8], scratch: &'a mut Vec<u8>) -> &'a [u8] {
         scratch.clear();
         let bytes = value.iter().copied();
         match self.keep {
-            Keep::All if !self.fold => return value,
-            Keep::All => scratch.extend_from_slice(value),
-            Keep::Printable => scratch.extend(bytes.filter(|b| (b' '..=b'~').contains(b))),
-            Keep::Dictionary => {
+            ByteFilter::All if !self.fold_case => return value,
+            ByteFilter::All => scratch.extend_from_slice(value),
+            ByteFilter::Printable => scratch.extend(bytes.filter(|b| (b' '..=b'~').contains(b))),
+            ByteFilter::Dictionary => {
                 scratch.extend(bytes.filter(|&b| b.is_ascii_alphanumeric() || field::is_blank(b)));
             }
         }
-        if self.fold {
+        if self.fold_case {
             scratch.make_ascii_uppercase();
         }
         scratch
     }
 }
 
-impl Kind {
+impl GnuKeyType {
     #[inline]
     fn encode(self, value: &[u8], seed: u64, out: &mut Vec<u8>) {
         match self {
@@ -188,10 +188,11 @@ fn hash(seed: u64, value: &[u8]) -> u64 {
 }
 
 /// Spells out all that the keys depend on. This is stored with runs, so it must not change.
-impl fmt::Display for Ordering {
+impl fmt::Display for GnuOrdering {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         let flag = |on: bool, letter: char| if on { letter } else { '-' };
-        let bound = |b: Bound| format!("{}.{}{}", b.field, b.offset, flag(b.skip_blanks, 'b'));
+        let bound =
+            |b: KeyPosition| format!("{}.{}{}", b.field, b.offset, flag(b.skip_blanks, 'b'));
         write!(f, "end={} ", self.line_end())?;
         if let Some(separator) = self.separator {
             write!(f, "separator={separator} ")?;
@@ -199,9 +200,9 @@ impl fmt::Display for Ordering {
         for key in &self.keys {
             let (start, end) = (bound(key.start), key.end.map(bound).unwrap_or_default());
             let (kind, keep) = (char::from(key.kind as u8), char::from(key.keep as u8));
-            let (fold, reverse) = (flag(key.fold, 'f'), flag(key.reverse, 'r'));
+            let (fold, reverse) = (flag(key.fold_case, 'f'), flag(key.reverse, 'r'));
             write!(f, "key={start},{end}:{kind}{keep}{fold}{reverse} ")?;
-            if key.kind == Kind::Random {
+            if key.kind == GnuKeyType::Random {
                 write!(f, "seed={} ", self.seed)?;
             }
         }

@@ -7,24 +7,24 @@
 use std::cmp;
 use std::convert::Infallible;
 
-use super::{Key, Kind, Ordering, field, numeric};
-use crate::key::integer_lines::{IntegerLines, pad};
+use super::{GnuKey, GnuKeyType, GnuOrdering, field, numeric};
+use crate::key::integer_lines::{IntegerLines, pad_to_word};
 use crate::key::{decimal, invert};
 
 /// An ordering whose only key is numeric, and covers all of a line that holds just a number.
 pub struct NumberLines<'a> {
-    ordering: &'a Ordering,
-    key: &'a Key,
+    ordering: &'a GnuOrdering,
+    key: &'a GnuKey,
 }
 
 impl<'a> NumberLines<'a> {
     /// `None` if `ordering` is of another kind.
-    pub fn new(ordering: &'a Ordering) -> Option<Self> {
+    pub fn new(ordering: &'a GnuOrdering) -> Option<Self> {
         let [key] = &ordering.keys[..] else { return None };
         let splits_numbers = matches!(ordering.separator, Some(b'-' | b'.' | b'0'..=b'9'));
         let from_start = key.start.field == 0 && key.start.offset == 0;
         let to_end = key.end.is_none_or(|end| end.offset == 0 && !splits_numbers);
-        (key.kind == Kind::Numeric && from_start && to_end).then_some(Self { ordering, key })
+        (key.kind == GnuKeyType::Numeric && from_start && to_end).then_some(Self { ordering, key })
     }
 
     /// Does the work of [`Codec::append_keys`](crate::record::Codec::append_keys).
@@ -60,7 +60,7 @@ impl<'a> NumberLines<'a> {
                 return self.ordering.encode_last_resort(line, out);
             }
         }
-        pad(out, start);
+        pad_to_word(out, start);
     }
 
     /// Appends the number of `line`, and compares the line with its canonical spelling.

@@ -3,7 +3,7 @@
 use std::cmp;
 
 use super::field::skip_blanks;
-use crate::key::decimal::{self, Decimal};
+use crate::key::decimal::{self, DecimalDigits};
 use crate::key::digits;
 
 /// Appends the key of `-n`.
@@ -35,7 +35,8 @@ pub fn encode_human(value: &[u8], out: &mut Vec<u8>) {
 /// Compares `line` with the shortest spelling of the number that `value` begins with: no blanks,
 /// no zeros to spare but one before the point, and no sign on zero.
 pub fn compare_with_canonical(line: &[u8], value: &[u8]) -> cmp::Ordering {
-    let (Decimal { negative, mut integer, mut fraction, .. }, _) = leading(skip_blanks(value));
+    let (DecimalDigits { negative, mut integer, mut fraction, .. }, _) =
+        leading(skip_blanks(value));
     while let [b'0', rest @ ..] = integer {
         integer = rest;
     }
@@ -51,9 +52,9 @@ pub fn compare_with_canonical(line: &[u8], value: &[u8]) -> cmp::Ordering {
 
 /// The number that `text` begins with, which is zero if there is none, and the rest.
 #[inline]
-fn leading(text: &[u8]) -> (Decimal<'_>, &[u8]) {
+fn leading(text: &[u8]) -> (DecimalDigits<'_>, &[u8]) {
     let unsigned = text.strip_prefix(b"-");
     let (integer, rest) = digits::split(unsigned.unwrap_or(text));
     let (fraction, rest) = rest.strip_prefix(b".").map_or((&[][..], rest), digits::split);
-    (Decimal { negative: unsigned.is_some(), integer, fraction, exponent: 0 }, rest)
+    (DecimalDigits { negative: unsigned.is_some(), integer, fraction, exponent: 0 }, rest)
 }

@@ -33,7 +33,7 @@ fn numbers_agree<const N: usize>(name: &str, compare: impl Fn([u8; N], [u8; N]) 
     let mut values = sample(|rng| std::array::from_fn::<u8, N, _>(|_| byte(rng)));
     values.extend([0, 0x80].map(|top| std::array::from_fn(|at| if at == 0 { top } else { 0 })));
     for suffix in if N == 1 { &[""][..] } else { &["be", "le"] } {
-        let binary = Binary::from_name(&format!("{name}{suffix}")).unwrap();
+        let binary = BinaryType::from_name(&format!("{name}{suffix}")).unwrap();
         assert_eq!(binary.width(), Some(N));
         let encode = |&value: &[u8; N], out: &mut Vec<u8>| {
             let mut value = value;
@@ -65,10 +65,10 @@ fn packed_decimals_compare_by_value() {
     let encode = |value: &i128, out: &mut Vec<u8>| {
         let nibbles = format!("{:031}{}", value.abs(), if *value < 0 { 'd' } else { 'c' });
         let field = u128::from_str_radix(&nibbles, 16).unwrap().to_be_bytes();
-        Binary::Packed.encode(&field, out).unwrap();
+        BinaryType::Packed.encode(&field, out).unwrap();
     };
     agree(&values, encode, Ord::cmp);
-    refuse(&["", "\x12", "\x1A\x1C"], |value, out| Binary::Packed.encode(value, out));
+    refuse(&["", "\x12", "\x1A\x1C"], |value, out| BinaryType::Packed.encode(value, out));
 }
 
 #[test]
@@ -86,5 +86,5 @@ fn ebcdic_compares_as_its_text() {
     let values = sample(|rng| -> (Vec<u8>, String) {
         (0..rng.usize(..4)).map(|_| letters[rng.usize(..letters.len())]).unzip()
     });
-    agree(&values, |v, out| Binary::Ebcdic.encode(&v.0, out).unwrap(), |a, b| a.1.cmp(&b.1));
+    agree(&values, |v, out| BinaryType::Ebcdic.encode(&v.0, out).unwrap(), |a, b| a.1.cmp(&b.1));
 }

@@ -9,11 +9,11 @@ use std::fmt::Debug;
 
 use fastrand::Rng;
 
-use super::binary::Binary;
-use super::number::Style;
+use super::binary::BinaryType;
+use super::number::NumberStyle;
 use super::*;
 
-const ENGLISH: Style = Style { decimal: b'.', thousands: Some(b',') };
+const ENGLISH: NumberStyle = NumberStyle { decimal: b'.', thousands: Some(b',') };
 
 /// Checks on every pair of `values` that their keys compare as they do, and that neither key is a
 /// proper prefix of the other.
@@ -65,8 +65,9 @@ fn sample<T>(mut make: impl FnMut(&mut Rng) -> T) -> Vec<T> {
 
 #[test]
 fn arbitrary_bytes_give_a_key_or_leave_nothing() {
-    let collation = collate::Collation::new("en").unwrap();
-    let binaries: Vec<_> = Binary::NAMES.iter().map(|n| Binary::from_name(n).unwrap()).collect();
+    let collation = collate::IcuCollation::new("en").unwrap();
+    let binaries: Vec<_> =
+        BinaryType::NAMES.iter().map(|n| BinaryType::from_name(n).unwrap()).collect();
     let likely = b"0000123456789..,,--+eE()$% :/[]Kf";
     let mut rng = Rng::with_seed(3);
     for _ in 0..100_000 {

@@ -98,7 +98,7 @@ fn each_style_reads_its_own_marks() {
         ("1'234.5", b'.', Some(b'\'')),
         ("1’234.5", b'.', Some(b'\'')),
     ] {
-        assert_eq!(key(text, Style { decimal, thousands }), key("1234.5", ENGLISH), "{text}");
+        assert_eq!(key(text, NumberStyle { decimal, thousands }), key("1234.5", ENGLISH), "{text}");
         assert_eq!(key(text, ENGLISH), Err(NotOfType), "{text}");
     }
     assert_eq!(key("1234.56", ENGLISH).unwrap().len(), 4);

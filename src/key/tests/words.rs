@@ -86,7 +86,7 @@ fn collation_keys_compare_as_the_collator_does() {
         ["a", "A", "ä", "a\u{308}", "å", "z", "c", "h", "ß", "s", " ", "-", "1", "\0", "中"];
     let values = sample(|rng| joined(rng, &letters, 4));
     for locale in ["en", "sv", "cs", "de-u-co-phonebk"] {
-        let collation = collate::Collation::new(locale).unwrap();
+        let collation = collate::IcuCollation::new(locale).unwrap();
         let preferences = locale.parse::<icu_locale_core::Locale>().unwrap().into();
         let collator = Collator::try_new(preferences, Default::default()).unwrap();
         agree(
@@ -99,8 +99,8 @@ fn collation_keys_compare_as_the_collator_does() {
 
 #[test]
 fn a_collation_is_known_by_its_locale_and_its_keys() {
-    let identity = |locale| collate::Collation::new(locale).unwrap().identity();
+    let identity = |locale| collate::IcuCollation::new(locale).unwrap().identity();
     assert_eq!(identity("sv_SE.UTF-8"), identity("sv-SE"));
     assert_ne!(identity("sv")[2..], identity("en")[2..]);
-    assert!(collate::Collation::new("Swedish, please").unwrap_err().contains("not a locale"));
+    assert!(collate::IcuCollation::new("Swedish, please").unwrap_err().contains("not a locale"));
 }

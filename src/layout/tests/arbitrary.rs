@@ -5,9 +5,9 @@ use proptest::prelude::*;
 use proptest::sample::select;
 
 use super::*;
-use crate::record::cells::{Cells, Row, Split};
-use crate::record::json::{self, Found};
-use crate::record::{Encoding, Framing, LineEnd};
+use crate::record::cells::{CellScanner, CellSeparator, TextWindow};
+use crate::record::json::{self, JsonValue};
+use crate::record::{LineEnd, TextEncoding, TextFraming};
 
 #[rustfmt::skip]
 const PIECES: &[&[u8]] = &[
@@ -109,17 +109,17 @@ proptest! {
             prop_assert!(input.iter().all(|&byte| count(&output, byte) >= count(&input, byte)));
             prop_assert!(output.len() <= input.len() + 4);
         }
-        if let Ok(Detection::Settled(layout)) =
+        if let Ok(LayoutDetection::Complete(layout)) =
             detect(&spec(&manifest).unwrap(), name, &input, false)
         {
-            let data = &input[layout.skip..];
+            let data = &input[layout.records_offset..];
             let all = ends(&*layout.codec, data);
-            layout.codec.oversized(data, 1);
+            layout.codec.oversized_fault(data, 1);
             for cut in 0..=data.len() {
                 let before = &all[..all.partition_point(|&end| end as usize <= cut)];
                 prop_assert_eq!(ends(&*layout.codec, &data[..cut]), before);
                 prop_assert_eq!(
-                    layout.codec.whole(&data[..cut]) as u32,
+                    layout.codec.whole_records_len(&data[..cut]) as u32,
                     *before.last().unwrap_or(&0)
                 );
             }
@@ -132,20 +132,20 @@ proptest! {
         room in 1..20usize,
     ) {
         let model = csv_model(&data);
-        for encoding in [Encoding::Unmarked, Encoding::Utf16Le, Encoding::Utf16Be] {
-            let framing = Framing { encoding, line_end: LineEnd::Lf, quoted_after: Some(b',') };
+        for encoding in [TextEncoding::Unmarked, TextEncoding::Utf16Le, TextEncoding::Utf16Be] {
+            let framing = TextFraming { encoding, line_end: LineEnd::Lf, quoted_after: Some(b',') };
             let expected: Vec<_> =
-                model.iter().map(|(end, _)| (end * encoding.unit()) as u32).collect();
-            let (saved, mut ends) = (encoding.spell(&data), vec![0; room]);
+                model.iter().map(|(end, _)| (end * encoding.unit_bytes()) as u32).collect();
+            let (saved, mut ends) = (encoding.encode_ascii(&data), vec![0; room]);
             let count = framing.frame(&saved, &mut ends);
             prop_assert_eq!(&ends[..count], &expected[..room.min(expected.len())]);
-            prop_assert_eq!(framing.whole(&saved) as u32, *expected.last().unwrap_or(&0));
+            prop_assert_eq!(framing.whole_records_len(&saved) as u32, *expected.last().unwrap_or(&0));
         }
         let mut start = 0;
         for (end, expected) in model {
-            let cells = Cells::new(
-                Row { window: &data[start..], len: end - start - 1 },
-                Split::Quoted(b','),
+            let cells = CellScanner::new(
+                TextWindow { window: &data[start..], len: end - start - 1 },
+                CellSeparator::Quoted(b','),
             );
             let cells: Vec<_> =
                 cells.map(|cell| cell.text(&mut Vec::new()).text().to_vec()).collect();
@@ -180,11 +180,11 @@ proptest! {
         let record = serde_json::json!({ "a": a, "b": b });
         let text = if spaced { format!("{record:#}") } else { record.to_string() };
         let mut buffer = Vec::new();
-        let found = json::find(Row::new(text.as_bytes()), path.as_bytes(), &mut buffer).unwrap();
+        let found = json::find(TextWindow::new(text.as_bytes()), path.as_bytes(), &mut buffer).unwrap();
         let found = found.map(|found| match found {
-            Found::Nothing => serde_json::Value::Null,
-            Found::String(text) => str::from_utf8(text.text()).unwrap().into(),
-            Found::Literal(text) | Found::Nested(text) => serde_json::from_slice(text).unwrap(),
+            JsonValue::Nothing => serde_json::Value::Null,
+            JsonValue::String(text) => str::from_utf8(text.text()).unwrap().into(),
+            JsonValue::Literal(text) | JsonValue::Nested(text) => serde_json::from_slice(text).unwrap(),
         });
         prop_assert_eq!(found.as_ref(), record.pointer(&format!("/{}", path.replace('.', "/"))));
     }

@@ -14,13 +14,13 @@ fn prefixed(prefix: &str, keys: &str) -> String {
 
 #[test]
 fn one_ascending_range_is_a_key_in_place() {
-    let place = |manifest: String| layout("a", &manifest, "").codec.key_place();
+    let place = |manifest: String| layout("a", &manifest, "").codec.key_location();
     assert_eq!(
         place(fixed(100, "{ offset = 2, length = 10 }")),
-        KeyPlace::Inside { skip: 2, trim: 88 }
+        KeyLocation::Inside { skip: 2, trim: 88 }
     );
-    assert_eq!(place(fixed(100, "")), KeyPlace::Inside { skip: 0, trim: 0 });
-    assert_eq!(place(prefixed("u32be", "")), KeyPlace::Inside { skip: 4, trim: 0 });
+    assert_eq!(place(fixed(100, "")), KeyLocation::Inside { skip: 0, trim: 0 });
+    assert_eq!(place(prefixed("u32be", "")), KeyLocation::Inside { skip: 4, trim: 0 });
     sorts("a", &fixed(3, "{ offset = 1, length = 1 }"), "a\nzb\0ya\nx", "b\0ya\nza\nx");
     sorts("a", "record_size = 2\nheader = 1", "zzbbaa", "zzaabb");
 }
@@ -54,7 +54,7 @@ fn a_record_that_is_cut_short_is_an_error() {
     fails("a", &prefixed("u32le", ""), b"\x01\0", &["inside a record's length"]);
     fails("a", &prefixed("u64le", ""), [0xFF; 12], &["18446744073709551615"]);
     let codec = layout("a", &prefixed("u32be", ""), "").codec;
-    assert!(codec.oversized(b"\x01\0\0\0", 99).to_string().contains("16777216"));
+    assert!(codec.oversized_fault(b"\x01\0\0\0", 99).to_string().contains("16777216"));
 }
 
 proptest! {

@@ -7,29 +7,35 @@ mod tables;
 mod text;
 mod values;
 
-use super::{Detection, HEAD, Layout, detect};
-use crate::error::{Position, Result};
-use crate::manifest::{Manifest, Spec};
-use crate::record::{Codec, KeyPlace};
+use super::{FileLayout, HEAD_BYTES, LayoutDetection, detect};
+use crate::error::{FilePosition, Result};
+use crate::manifest::{Manifest, SortSpec};
+use crate::record::{KeyLocation, RecordCodec};
 
-fn spec(manifest: &str) -> Result<Spec> {
-    Spec::resolve(&[&Manifest::parse("sortfs.toml", manifest.as_bytes())?])
+fn spec(manifest: &str) -> Result<SortSpec> {
+    SortSpec::resolve(&[&Manifest::parse("sortfs.toml", manifest.as_bytes())?])
 }
 
 /// Detects as the engine does. A survey is fed the whole records in about `step` bytes at a time.
-fn layout_in_steps(spec: &Spec, name: &str, input: &[u8], step: usize) -> Result<Layout> {
-    let mut head = HEAD;
+fn layout_in_steps(spec: &SortSpec, name: &str, input: &[u8], step: usize) -> Result<FileLayout> {
+    let mut head = HEAD_BYTES;
     let mut survey = loop {
         match detect(spec, name, &input[..head.min(input.len())], head >= input.len())? {
-            Detection::Settled(layout) => return Ok(layout),
-            Detection::Open(survey) => break survey,
-            Detection::NeedMore => assert!(head < input.len(), "there is no more to give"),
+            LayoutDetection::Complete(layout) => return Ok(layout),
+            LayoutDetection::NeedsSurvey(survey) => break survey,
+            LayoutDetection::NeedsLongerHead => {
+                assert!(head < input.len(), "there is no more to give")
+            }
         }
         head *= 2;
     };
-    let (codec, mut rest, mut window) = (survey.codec(), &input[survey.skip()..], step);
+    let (codec, mut rest, mut window) = (survey.codec(), &input[survey.records_offset()..], step);
     while !rest.is_empty() {
-        let cut = if window >= rest.len() { rest.len() } else { codec.whole(&rest[..window]) };
+        let cut = if window >= rest.len() {
+            rest.len()
+        } else {
+            codec.whole_records_len(&rest[..window])
+        };
         window = if cut == 0 { 2 * window } else { step };
         if survey.feed(&rest[..cut]) {
             break;
@@ -39,11 +45,11 @@ fn layout_in_steps(spec: &Spec, name: &str, input: &[u8], step: usize) -> Result
     survey.finish()
 }
 
-fn layout(name: &str, manifest: &str, input: impl AsRef<[u8]>) -> Layout {
+fn layout(name: &str, manifest: &str, input: impl AsRef<[u8]>) -> FileLayout {
     layout_in_steps(&spec(manifest).unwrap(), name, input.as_ref(), 4096).unwrap()
 }
 
-fn ends(codec: &dyn Codec, data: &[u8]) -> Vec<u32> {
+fn ends(codec: &dyn RecordCodec, data: &[u8]) -> Vec<u32> {
     let mut ends = vec![0; data.len()];
     let count = codec.frame(data, &mut ends);
     ends.truncate(count);
@@ -57,14 +63,18 @@ fn pieces<'a>(data: &'a [u8], ends: &[u32]) -> Vec<&'a [u8]> {
 
 fn try_sort(name: &str, manifest: &str, input: &[u8]) -> Result<Vec<u8>> {
     let spec = spec(manifest)?;
-    let Layout { codec, skip, top, first_line, .. } = layout_in_steps(&spec, name, input, 4096)?;
+    let FileLayout {
+        codec, records_offset: skip, header_bytes: top, header_lines: first_line, ..
+    } = layout_in_steps(&spec, name, input, 4096)?;
     let mut data = input[skip..].to_vec();
-    let position = |before: &[u8]| match codec.lines(before, ends(&*codec, before).len()) {
-        Some(lines) => Position::Line(first_line + lines + 1),
-        None => Position::Offset((skip + before.len()) as u64),
+    let position = |before: &[u8]| match codec.count_lines(before, ends(&*codec, before).len()) {
+        Some(lines) => FilePosition::Line(first_line + lines + 1),
+        None => FilePosition::Offset((skip + before.len()) as u64),
     };
-    if let (before, rest @ [_, ..]) = data.split_at(codec.whole(&data)) {
-        data.extend(codec.terminator(rest).map_err(|fault| fault.at(name, position(before)))?);
+    if let (before, rest @ [_, ..]) = data.split_at(codec.whole_records_len(&data)) {
+        data.extend(
+            codec.missing_terminator(rest).map_err(|fault| fault.at(name, position(before)))?,
+        );
     }
     let ends = ends(&*codec, &data);
     let records = pieces(&data, &ends);
@@ -78,7 +88,7 @@ fn try_sort(name: &str, manifest: &str, input: &[u8]) -> Result<Vec<u8>> {
         let mut alone = Vec::new();
         codec.append_keys(record, &[record.len() as u32], &mut alone, &mut [0]).unwrap();
         assert_eq!(alone, *key, "a key depends on its own record only");
-        if let KeyPlace::Inside { skip, trim } = codec.key_place() {
+        if let KeyLocation::Inside { skip, trim } = codec.key_location() {
             assert_eq!(&record[skip..record.len() - trim], *key);
         }
     }
@@ -120,5 +130,5 @@ fn windows_1252(text: &str) -> Vec<u8> {
 
 /// Copies of `row` that more than fill the head.
 fn past_the_head(row: &str) -> String {
-    row.repeat(HEAD / row.len() + 2)
+    row.repeat(HEAD_BYTES / row.len() + 2)
 }

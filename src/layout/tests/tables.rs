@@ -20,8 +20,8 @@ fn a_quote_that_is_not_closed_is_an_error() {
     fails("a.csv", BY_QTY, format!("{input}\"d\",4\n"), &["line 4", "open", "quote = false"]);
     ascends("a.tsv", "keys = ['qty']\nquote = false", "item\tqty\n", &["z\t1", "\"open\t2"]);
     let codec = layout("a.csv", BY_QTY, "item,qty\n").codec;
-    assert!(codec.oversized(b"\"open,2\nc,1\n", 8).to_string().contains("quote = false"));
-    assert!(codec.oversized(b"long", 2).to_string().contains("--memory"));
+    assert!(codec.oversized_fault(b"\"open,2\nc,1\n", 8).to_string().contains("quote = false"));
+    assert!(codec.oversized_fault(b"long", 2).to_string().contains("--memory"));
 }
 
 #[test]
@@ -164,5 +164,5 @@ fn what_was_detected_is_reported() {
         "keys": [{ "column": 2, "type": "number", "decimal": "," }],
     });
     assert_eq!(serde_json::Value::from(found.detected), expected);
-    assert_eq!((found.first_line, found.warnings.len()), (3, 0));
+    assert_eq!((found.header_lines, found.warnings.len()), (3, 0));
 }

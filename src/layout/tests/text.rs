@@ -9,8 +9,8 @@ fn plain_text_is_sorted_as_bytes_in_place() {
     sorts("log", "", b"\xE9\nk\0\n\nk\n\x80\nk\t\n", b"\nk\nk\0\nk\t\n\x80\n\xE9\n");
     sorts("log", "", b"\xFF\xFE\nb\n", b"b\n\xFF\xFE\n");
     sorts("log", "", "b\r\nb\tx\na\n", "a\nb\tx\nb\r\n");
-    let place = layout("log", "", "b\na\n").codec.key_place();
-    assert_eq!(place, KeyPlace::Inside { skip: 0, trim: 1 });
+    let place = layout("log", "", "b\na\n").codec.key_location();
+    assert_eq!(place, KeyLocation::Inside { skip: 0, trim: 1 });
 }
 
 #[test]
@@ -150,11 +150,11 @@ fn inputs_agree_unless_a_reader_would_notice() {
     let csv = |input: &[u8]| layout("a.csv", "keys = ['n:number']", input);
     let clean = csv(b"n,name\n1.5,a\n");
     for twin in ["\u{FEFF}n,name\r\n2,é\r\n", "Title\n\"N\", name\n3,b", "n,name"] {
-        assert_eq!(clean.agrees(&csv(twin.as_bytes())), Ok(()));
+        assert_eq!(clean.check_compatible(&csv(twin.as_bytes())), Ok(()));
         assert_eq!(clean.codec.identity(), csv(twin.as_bytes()).codec.identity());
     }
-    let differs = |one: &Layout, other: Layout, word: &str| {
-        let message = one.agrees(&other).unwrap_err();
+    let differs = |one: &FileLayout, other: FileLayout, word: &str| {
+        let message = one.check_compatible(&other).unwrap_err();
         assert!(message.contains(word), "{message}");
     };
     differs(&clean, csv(b"n,town\n1,a\n"), "town");
@@ -163,7 +163,7 @@ fn inputs_agree_unless_a_reader_would_notice() {
     differs(&csv("n,name\n1,é\n".as_bytes()), csv(b"n,name\n1,\xE9\n"), "windows-1252");
     differs(&clean, layout("a.txt", "", "a\n"), "formats");
     differs(&clean, layout("a.csv", "keys = ['n:number:desc']", "n,name\n"), "keys");
-    assert_eq!(layout("a", "", "é\r\n").agrees(&layout("b", "", b"\xE9\n")), Ok(()));
+    assert_eq!(layout("a", "", "é\r\n").check_compatible(&layout("b", "", b"\xE9\n")), Ok(()));
 }
 
 #[test]

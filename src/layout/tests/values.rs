@@ -76,8 +76,9 @@ fn a_head_without_doubts_costs_no_survey() {
     {
         let rows = past_the_head(row);
         let input = format!("v;w\n{rows}{end}");
-        let found = detect(&spec(manifest).unwrap(), "a.csv", &input.as_bytes()[..HEAD], false);
-        assert!(matches!(found, Ok(Detection::Settled(_))));
+        let found =
+            detect(&spec(manifest).unwrap(), "a.csv", &input.as_bytes()[..HEAD_BYTES], false);
+        assert!(matches!(found, Ok(LayoutDetection::Complete(_))));
         sorts("a.csv", manifest, input, format!("v;w\n{end}{rows}"));
     }
     fails("a.csv", NUMBERS, format!("v;w\n{}1,250\n", past_the_head("7;x\n")), &["decimal"]);

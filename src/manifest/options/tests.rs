@@ -1,5 +1,5 @@
 use super::*;
-use crate::record::KeyPlace;
+use crate::record::KeyLocation;
 
 fn key(options: &str, line: &str) -> Vec<u8> {
     let (line, mut key) = (format!("{line}\n"), Vec::new());
@@ -54,8 +54,8 @@ fn a_mistake_is_named_in_one_line() {
 #[test]
 fn whole_lines_are_their_own_keys() {
     for options in ["", "-u", "-s -z -t,"] {
-        let place = parse(options).unwrap().codec().key_place();
-        assert_eq!(place, KeyPlace::Inside { skip: 0, trim: 1 });
+        let place = parse(options).unwrap().codec().key_location();
+        assert_eq!(place, KeyLocation::Inside { skip: 0, trim: 1 });
     }
 }
 
@@ -127,7 +127,7 @@ fn arbitrary_options_and_lines_never_panic() {
         let data: Vec<u8> = (0..2_000).map(byte).collect();
         let (codec, mut ends) = (ordering.codec(), vec![0; data.len()]);
         let count = codec.frame(&data, &mut ends);
-        assert_eq!(ends[count - 1] as usize, codec.whole(&data));
+        assert_eq!(ends[count - 1] as usize, codec.whole_records_len(&data));
         codec.append_keys(&data, &ends[..count], &mut Vec::new(), &mut vec![0; count]).unwrap();
         accepted += 1;
     }

@@ -9,8 +9,8 @@ use std::hint::select_unpredictable;
 use std::ops::Range;
 use std::sync::Arc;
 
-use super::supply::{Arrivals, Slice, Supply};
-use super::{BlockId, Merge};
+use super::prefetcher::{ArrivedBlocks, BatchSlice, BlockPrefetcher};
+use super::{BlockId, MultiwayMerge};
 use crate::error::Result;
 
 /// The most slices between two cuts.
@@ -20,11 +20,11 @@ const MOST_SLICES: usize = 2048;
 const FILL: f64 = 0.85;
 
 /// The records between two cuts.
-pub struct Cut {
+pub struct PieceInput {
     /// Where they begin in the merged order, in bytes.
     pub offset: u64,
     /// In order of chain, and within a chain in order of key.
-    pub slices: Vec<Slice>,
+    pub slices: Vec<BatchSlice>,
     /// Their bytes.
     pub bytes: usize,
     /// In a merge that drops duplicates, the key before them.
@@ -33,22 +33,22 @@ pub struct Cut {
 
 /// A record or a fence, as a point in the merged order.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
-struct Point<'a> {
+struct CutPoint<'a> {
     key: &'a [u8],
     chain: usize,
 }
 
-impl Point<'_> {
+impl CutPoint<'_> {
     /// How many records of each slice, given with its chain, come no later than this point. The
     /// searches go in step, so that their cache misses overlap.
-    fn admits<'a>(self, slices: impl Iterator<Item = (&'a Slice, usize)>) -> Vec<usize> {
+    fn admits<'a>(self, slices: impl Iterator<Item = (&'a BatchSlice, usize)>) -> Vec<usize> {
         let search =
-            |(slice, chain): (&'a Slice, _)| (slice.records(), chain, 0..slice.range.len());
+            |(slice, chain): (&'a BatchSlice, _)| (slice.records(), chain, 0..slice.range.len());
         let mut searches: Vec<_> = slices.map(search).collect();
         // Among equal keys, and in data that is nearly in order, most slices have nothing to give.
         searches.iter().for_each(|(records, ..)| records.touch_key(0, 0));
         for (records, chain, range) in &mut searches {
-            if (Point { key: records.key(0).bytes(), chain: *chain }) > self {
+            if (CutPoint { key: records.key(0).bytes(), chain: *chain }) > self {
                 range.end = 0;
             }
         }
@@ -60,7 +60,7 @@ impl Point<'_> {
             }
             for (records, chain, range) in searches.iter_mut().filter(|it| !it.2.is_empty()) {
                 let at = middle(range);
-                let early = Point { key: records.key(at).bytes(), chain: *chain } <= self;
+                let early = CutPoint { key: records.key(at).bytes(), chain: *chain } <= self;
                 (range.start, range.end) =
                     select_unpredictable(early, (at + 1, range.end), (range.start, at));
             }
@@ -70,15 +70,15 @@ impl Point<'_> {
 }
 
 /// The next records of one chain.
-struct Offer {
+struct ChainWindow {
     chain: usize,
-    slices: Vec<Slice>,
-    end: End,
+    slices: Vec<BatchSlice>,
+    end: WindowEnd,
 }
 
 /// Why an offer goes no further.
 #[derive(Clone, Copy, PartialEq)]
-enum End {
+enum WindowEnd {
     /// It has as many records as were asked for.
     Enough,
     /// The chain has no more.
@@ -88,28 +88,28 @@ enum End {
 }
 
 /// Every offered slice, with its chain.
-fn slices_of(offers: &[Offer]) -> impl Iterator<Item = (&Slice, usize)> {
+fn slices_of(offers: &[ChainWindow]) -> impl Iterator<Item = (&BatchSlice, usize)> {
     offers.iter().flat_map(|offer| offer.slices.iter().map(|slice| (slice, offer.chain)))
 }
 
 /// How many chains have something to give.
-fn giving(offers: &[Offer]) -> usize {
+fn giving(offers: &[ChainWindow]) -> usize {
     offers.iter().filter(|offer| !offer.slices.is_empty()).count()
 }
 
 /// Leaves so many records of each slice.
-fn shorten(offers: &mut [Offer], counts: Vec<usize>) {
+fn shorten(offers: &mut [ChainWindow], counts: Vec<usize>) {
     let slices = offers.iter_mut().flat_map(|offer| &mut offer.slices);
     slices.zip(counts).for_each(|(slice, count)| slice.range.end = slice.range.start + count);
     offers.iter_mut().for_each(|offer| offer.slices.retain(|slice| !slice.range.is_empty()));
 }
 
 /// Keeps about the first `share` of the offered records in the merged order, and at least one.
-fn narrow(offers: &mut [Offer], share: f64) {
+fn narrow(offers: &mut [ChainWindow], share: f64) {
     let part = |count: usize| (count as f64 * share) as usize;
     let points = slices_of(offers).map(|(slice, chain)| {
         let count = slice.range.len();
-        (Point { key: slice.records().key(part(count)).bytes(), chain }, count)
+        (CutPoint { key: slice.records().key(part(count)).bytes(), chain }, count)
     });
     let mut points = Vec::from_iter(points);
     points.sort_unstable();
@@ -124,9 +124,9 @@ fn narrow(offers: &mut [Offer], share: f64) {
 }
 
 /// One reader's place in a merge.
-pub struct Cursor {
-    merge: Arc<Merge>,
-    supply: Supply,
+pub struct MergeCursor {
+    merge: Arc<MultiwayMerge>,
+    supply: BlockPrefetcher,
     /// For each chain, how many records of its current block are behind.
     passed: Vec<usize>,
     offset: u64,
@@ -135,10 +135,10 @@ pub struct Cursor {
     previous: Option<Vec<u8>>,
 }
 
-impl Cursor {
+impl MergeCursor {
     /// A cursor at the start, which may prefetch `allowance` bytes.
-    pub fn new(merge: Arc<Merge>, arrivals: Arc<Arrivals>, allowance: usize) -> Self {
-        let supply = Supply::new(merge.clone(), arrivals, allowance);
+    pub fn new(merge: Arc<MultiwayMerge>, arrivals: Arc<ArrivedBlocks>, allowance: usize) -> Self {
+        let supply = BlockPrefetcher::new(merge.clone(), arrivals, allowance);
         let passed = vec![0; merge.chains.len()];
         Self { merge, supply, passed, offset: 0, step: 64, previous: None }
     }
@@ -170,13 +170,15 @@ impl Cursor {
             if begun > target {
                 break;
             }
-            best = if chain.fence(id.block()).cut { best } else { Some(rank) };
+            best = if chain.fence(id.block()).truncated { best } else { Some(rank) };
             begun += chain.offset(id.block() + 1) - chain.offset(id.block());
         }
         let Some(rank) = best else { return Ok(()) };
         let start = merge.order()[rank];
-        let point =
-            Point { key: chains[start.chain()].fence(start.block()).bytes, chain: start.chain() };
+        let point = CutPoint {
+            key: chains[start.chain()].fence(start.block()).bytes,
+            chain: start.chain(),
+        };
         let mut latest = vec![None; chains.len()];
         merge.order()[..=rank].iter().for_each(|&id| latest[id.chain()] = Some(id));
         for &id in latest.iter().flatten() {
@@ -196,7 +198,7 @@ impl Cursor {
     }
 
     /// The next piece: up to `bytes` and `records`, or else a single record. `None` at the end.
-    pub fn cut(&mut self, bytes: usize, records: usize) -> Result<Option<Cut>> {
+    pub fn cut(&mut self, bytes: usize, records: usize) -> Result<Option<PieceInput>> {
         Ok(self.find_cut(bytes, records)?.map(|(offers, _)| self.commit(offers)))
     }
 
@@ -205,7 +207,7 @@ impl Cursor {
         &mut self,
         most: usize,
         most_records: usize,
-    ) -> Result<Option<(Vec<Offer>, usize)>> {
+    ) -> Result<Option<(Vec<ChainWindow>, usize)>> {
         loop {
             self.supply.prefetch();
             let chains = 0..self.merge.chains.len();
@@ -215,7 +217,7 @@ impl Cursor {
                 return Ok(None);
             }
             let end = self.trim(&mut offers);
-            let weigh = |offers: &[Offer]| {
+            let weigh = |offers: &[ChainWindow]| {
                 let slices = || offers.iter().flat_map(|offer| &offer.slices);
                 let bytes: usize = slices().map(|slice| slice.records().span().len()).sum();
                 let records: usize = slices().map(|slice| slice.range.len()).sum();
@@ -235,14 +237,14 @@ impl Cursor {
                 }
             }
             match end {
-                End::Missing(id)
+                WindowEnd::Missing(id)
                     if records == 0 || (fullness < 0.25 && self.supply.is_requested(id)) =>
                 {
                     drop(offers);
                     self.supply.miss(id)?;
                     continue;
                 }
-                End::Missing(_) | End::Exhausted if !too_much => {}
+                WindowEnd::Missing(_) | WindowEnd::Exhausted if !too_much => {}
                 _ => {
                     let step = self.step as f64 * (FILL / fullness).min(4.0);
                     self.step = (step as usize).clamp(1, 1 << 24);
@@ -254,46 +256,46 @@ impl Cursor {
         }
     }
 
-    fn offer(&self, chain: usize) -> Offer {
+    fn offer(&self, chain: usize) -> ChainWindow {
         let (mut slices, mut wanted, mut skip) = (Vec::new(), self.step, self.passed[chain]);
         let mut blocks = self.supply.current(chain)..self.merge.chains[chain].blocks;
         let end = loop {
             if wanted == 0 || slices.len() == MOST_SLICES / self.merge.chains.len() {
-                break End::Enough;
+                break WindowEnd::Enough;
             }
-            let Some(block) = blocks.next() else { break End::Exhausted };
+            let Some(block) = blocks.next() else { break WindowEnd::Exhausted };
             let id = BlockId::new(chain, block);
-            let Some(mut slice) = self.supply.get(id) else { break End::Missing(id) };
+            let Some(mut slice) = self.supply.get(id) else { break WindowEnd::Missing(id) };
             slice.range.start += std::mem::take(&mut skip);
             slice.range.end = slice.range.end.min(slice.range.start + wanted);
             wanted -= slice.range.len();
             slices.push(slice);
         };
-        Offer { chain, slices, end }
+        ChainWindow { chain, slices, end }
     }
 
     /// Shortens the offers to what is sure to precede all that was not offered. Returns the end
     /// of the offer that set the bound.
-    fn trim(&self, offers: &mut [Offer]) -> End {
-        let bounds = offers.iter().filter_map(|Offer { chain, slices, end }| {
+    fn trim(&self, offers: &mut [ChainWindow]) -> WindowEnd {
+        let bounds = offers.iter().filter_map(|ChainWindow { chain, slices, end }| {
             let key = match (end, slices.last()) {
-                (End::Exhausted, _) | (End::Enough, None) => return None,
+                (WindowEnd::Exhausted, _) | (WindowEnd::Enough, None) => return None,
                 (_, Some(last)) => last.records().key(last.range.len() - 1).bytes(),
-                (End::Missing(id), None) => self.merge.chains[*chain].fence(id.block()).bytes,
+                (WindowEnd::Missing(id), None) => self.merge.chains[*chain].fence(id.block()).bytes,
             };
-            Some((Point { key, chain: *chain }, *end))
+            Some((CutPoint { key, chain: *chain }, *end))
         });
         let Some((point, end)) = bounds.min_by_key(|(point, _)| *point) else {
-            return End::Exhausted;
+            return WindowEnd::Exhausted;
         };
         let admitted = point.admits(slices_of(offers));
         shorten(offers, admitted);
         end
     }
 
-    fn commit(&mut self, offers: Vec<Offer>) -> Cut {
+    fn commit(&mut self, offers: Vec<ChainWindow>) -> PieceInput {
         let (offset, mut slices) = (self.offset, Vec::new());
-        for Offer { chain, slices: offered, .. } in offers {
+        for ChainWindow { chain, slices: offered, .. } in offers {
             offered.iter().for_each(|slice| self.pass(chain, slice));
             slices.extend(offered);
         }
@@ -303,16 +305,16 @@ impl Cursor {
                 slices.iter().map(|slice| slice.records().key(slice.range.len() - 1).bytes());
             self.previous = lasts.max().map(<[u8]>::to_vec);
         }
-        Cut { offset, slices, bytes: (self.offset - offset) as usize, previous }
+        PieceInput { offset, slices, bytes: (self.offset - offset) as usize, previous }
     }
 
     /// Moves a chain past the records of `slice`, which are the next of its current block.
-    fn pass(&mut self, chain: usize, slice: &Slice) {
+    fn pass(&mut self, chain: usize, slice: &BatchSlice) {
         let current = self.supply.current(chain);
         let (run, block) = self.merge.chains[chain].locate(current);
         self.offset += slice.records().span().len() as u64;
         self.passed[chain] += slice.range.len();
-        if self.passed[chain] == run.index.tally(block..block + 1).records {
+        if self.passed[chain] == run.index.size_of(block..block + 1).records {
             self.passed[chain] = 0;
             self.supply.advance(chain, current + 1);
         }

@@ -2,21 +2,21 @@
 
 mod cursor;
 mod interleave;
+mod prefetcher;
 mod rounds;
 mod schedule;
 mod stream;
-mod supply;
 
 use std::sync::{Arc, OnceLock};
 
-pub use stream::{Piece, Stream};
+pub use stream::{MergedPiece, PieceStream};
 
-use super::Engine;
-use super::chain::Chain;
-use super::plan::{self, Demand, Window};
+use super::SortEngine;
+use super::chain::RunChain;
+use super::plan::{self, MergeDemand, MergeWindow};
 use crate::error::Result;
-use crate::memory::{Lease, Share};
-use crate::stripe::Placement;
+use crate::memory::{LeaseKind, MemoryLease};
+use crate::stripe::StripeSet;
 
 /// One block of one chain.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -40,59 +40,70 @@ impl BlockId {
 }
 
 /// Chains that are few enough to merge at once. Any number of readers can share it.
-pub struct Merge {
+pub struct MultiwayMerge {
     /// The engine that it runs on.
-    pub engine: Arc<Engine>,
+    pub engine: Arc<SortEngine>,
     /// Where its runs are written, and its reads counted.
-    pub placement: Arc<Placement>,
+    pub stripes: Arc<StripeSet>,
     /// In input order: of two equal keys, that of the earlier chain comes first.
-    pub chains: Vec<Chain>,
+    pub chains: Vec<RunChain>,
     /// Whether only the first of the records with equal keys comes out.
     pub unique: bool,
     /// Its size.
-    pub demand: Demand,
+    pub demand: MergeDemand,
     order: OnceLock<Vec<BlockId>>,
 }
 
-impl Merge {
+impl MultiwayMerge {
     /// The merge of `chains`, none of them empty.
     pub fn new(
-        engine: &Arc<Engine>,
-        placement: &Arc<Placement>,
-        chains: Vec<Chain>,
+        engine: &Arc<SortEngine>,
+        placement: &Arc<StripeSet>,
+        chains: Vec<RunChain>,
         unique: bool,
     ) -> Arc<Self> {
-        let demand = Demand {
+        let demand = MergeDemand {
             chains: chains.len(),
-            blocks: chains.iter().map(|chain| chain.memory).sum(),
-            longest: chains.iter().map(|chain| chain.longest).max().unwrap_or(0),
+            block_memory: chains.iter().map(|chain| chain.block_memory).sum(),
+            longest_block: chains.iter().map(|chain| chain.longest_block).max().unwrap_or(0),
             bytes: chains.iter().map(|chain| chain.bytes).sum(),
             stripes: placement.stripes.len(),
         };
         let (engine, placement) = (engine.clone(), placement.clone());
-        Arc::new(Self { engine, placement, chains, unique, demand, order: OnceLock::new() })
+        Arc::new(Self {
+            engine,
+            stripes: placement,
+            chains,
+            unique,
+            demand,
+            order: OnceLock::new(),
+        })
     }
 
     /// Whether all its runs are in memory.
     pub fn is_resident(&self) -> bool {
-        self.chains.iter().flat_map(Chain::runs).all(|run| run.resident().is_some())
+        self.chains.iter().flat_map(RunChain::runs).all(|run| run.resident().is_some())
     }
 
     /// The memory of the runs that are in memory.
     pub fn resident_bytes(&self) -> usize {
-        let runs = self.chains.iter().flat_map(Chain::runs).filter(|run| run.resident().is_some());
+        let runs =
+            self.chains.iter().flat_map(RunChain::runs).filter(|run| run.resident().is_some());
         runs.map(|run| plan::block_memory(run.index.total())).sum()
     }
 
     /// The memory for a reader, when `readers` share `room`.
     pub fn memory(&self, room: usize, readers: usize) -> usize {
-        self.demand.most(self.engine.threads).min(room / readers).max(self.demand.least())
+        self.demand
+            .max_useful_memory(self.engine.threads)
+            .min(room / readers)
+            .max(self.demand.min_memory())
     }
 
     /// Waits for the memory for one reader.
-    pub fn admit(&self) -> (Lease, Window) {
+    pub fn admit(&self) -> (MemoryLease, MergeWindow) {
         let leases = &self.engine.budget.leases;
-        let lease = leases.take(Share::Reading, |room, readers| self.memory(room, readers));
+        let lease = leases.take(LeaseKind::Reading, |room, readers| self.memory(room, readers));
         let window = self.demand.window(self.engine.threads, lease.bytes());
         (lease, window)
     }
@@ -101,7 +112,7 @@ impl Merge {
     pub fn for_each(
         self: &Arc<Self>,
         limit: Option<u64>,
-        each: impl FnMut(&Piece) -> Result<()>,
+        each: impl FnMut(&MergedPiece) -> Result<()>,
     ) -> Result<()> {
         self.for_each_leaving(0, limit, each)
     }
@@ -113,11 +124,11 @@ impl Merge {
         self: &Arc<Self>,
         needed: usize,
         limit: Option<u64>,
-        mut each: impl FnMut(&Piece) -> Result<()>,
+        mut each: impl FnMut(&MergedPiece) -> Result<()>,
     ) -> Result<()> {
         let (mut lease, window) = self.admit();
-        lease.shrink(self.engine.budget.leases.capacity(Share::Writing).saturating_sub(needed));
-        let (mut stream, _) = Stream::open(self, window, 0, 0)?;
+        lease.shrink(self.engine.budget.leases.capacity(LeaseKind::Writing).saturating_sub(needed));
+        let (mut stream, _) = PieceStream::open(self, window, 0, 0)?;
         let mut wanted = limit.unwrap_or(u64::MAX);
         while wanted > 0
             && let Some(mut piece) = stream.next()?
@@ -152,7 +163,7 @@ impl Merge {
             // Where cut fences tie, the chains are guessed to advance side by side.
             order.sort_by_key(|id| {
                 let fence = self.chains[id.chain()].fence(id.block());
-                (fence, if fence.cut { id.block } else { 0 })
+                (fence, if fence.truncated { id.block } else { 0 })
             });
             order
         })

@@ -9,7 +9,7 @@ use std::collections::{BinaryHeap, HashMap};
 
 /// The read of one block.
 #[derive(Clone, Copy, Debug)]
-pub struct Read {
+pub struct BlockRead {
     /// Its disk.
     pub disk: u32,
     /// The time that it takes there.
@@ -17,7 +17,7 @@ pub struct Read {
 }
 
 /// The order in which to issue `reads`, given in order of use, through `buffers` buffers.
-pub fn prefetch_order(reads: &[Read], buffers: usize) -> Vec<usize> {
+pub fn prefetch_order(reads: &[BlockRead], buffers: usize) -> Vec<usize> {
     let mut idle_at = HashMap::<u32, u64>::new();
     let mut pool = BinaryHeap::new();
     let (mut now, mut left) = (0, Vec::with_capacity(reads.len()));
@@ -40,10 +40,10 @@ pub fn prefetch_order(reads: &[Read], buffers: usize) -> Vec<usize> {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::testing::Dice;
+    use crate::testing::SeededRng;
 
     /// The time until the last block is used, or `None` if the buffers fill with the wrong ones.
-    fn simulate(reads: &[Read], order: &[usize], buffers: usize) -> Option<u64> {
+    fn simulate(reads: &[BlockRead], order: &[usize], buffers: usize) -> Option<u64> {
         let (mut arrives, mut idle_at) = (vec![None; reads.len()], [0; 8]);
         let (mut now, mut waiting) = (0, order.iter());
         for used in 0..reads.len() {
@@ -59,12 +59,12 @@ mod tests {
 
     #[test]
     fn the_schedule_never_deadlocks_and_beats_reading_in_order_of_use() {
-        let mut dice = Dice(0);
+        let mut dice = SeededRng(0);
         let (mut scheduled, mut naive) = (0, 0);
         for buffers in 1..40 {
             let disks = (0..500).map(|_| dice.below(8) as u32);
             let reads: Vec<_> =
-                disks.map(|disk| Read { disk, time: 1 + u64::from(disk % 2) }).collect();
+                disks.map(|disk| BlockRead { disk, time: 1 + u64::from(disk % 2) }).collect();
             let time = simulate(&reads, &prefetch_order(&reads, buffers), buffers).unwrap();
             let plain = simulate(&reads, &(0..500).collect::<Vec<_>>(), buffers).unwrap();
             assert!(time <= plain, "{time} against {plain} with {buffers} buffers");

@@ -10,13 +10,13 @@ use std::thread::JoinHandle;
 
 use parking_lot::{Condvar, Mutex, MutexGuard};
 
-use super::Merge;
-use super::cursor::Cursor;
-use super::interleave::{Duplicates, interleave};
-use super::supply::{Arrivals, Slice};
+use super::MultiwayMerge;
+use super::cursor::MergeCursor;
+use super::interleave::{DuplicatePolicy, interleave};
+use super::prefetcher::{ArrivedBlocks, BatchSlice};
 use crate::error::{Result, contain};
-use crate::memory::Buffer;
-use crate::sort::plan::Window;
+use crate::memory::PooledBuffer;
+use crate::sort::plan::MergeWindow;
 use crate::sys::machine;
 use crate::sys::workers::spawn;
 
@@ -26,8 +26,8 @@ const FIRST_PIECE: usize = 128 << 10;
 const BYTES_PER_RECORD: usize = 16;
 
 /// Consecutive records of the output.
-pub struct Piece {
-    buffer: Buffer,
+pub struct MergedPiece {
+    buffer: PooledBuffer,
     /// Its length.
     pub bytes: usize,
     /// The number of its records.
@@ -36,7 +36,7 @@ pub struct Piece {
     pub offset: u64,
 }
 
-impl Deref for Piece {
+impl Deref for MergedPiece {
     type Target = [u8];
 
     fn deref(&self) -> &[u8] {
@@ -45,25 +45,25 @@ impl Deref for Piece {
 }
 
 /// The pieces of a merge from some offset on. Its caller holds the lease for the window.
-pub struct Stream {
-    shared: Arc<Shared>,
+pub struct PieceStream {
+    shared: Arc<StreamShared>,
     threads: Vec<JoinHandle<()>>,
 }
 
-struct Shared {
-    merge: Arc<Merge>,
-    window: Window,
-    arrivals: Arc<Arrivals>,
+struct StreamShared {
+    merge: Arc<MultiwayMerge>,
+    window: MergeWindow,
+    arrivals: Arc<ArrivedBlocks>,
     /// The cursor, and the number of the next piece that it cuts.
-    cursor: Mutex<(Cursor, usize)>,
-    queue: Mutex<Queue>,
+    cursor: Mutex<(MergeCursor, usize)>,
+    queue: Mutex<PieceQueue>,
     merged: Condvar,
     taken: Condvar,
 }
 
 #[derive(Default)]
-struct Queue {
-    pieces: BTreeMap<usize, Result<Option<Piece>>>,
+struct PieceQueue {
+    pieces: BTreeMap<usize, Result<Option<MergedPiece>>>,
     /// How many pieces were begun, and how many the reader has taken.
     begun: usize,
     taken: usize,
@@ -71,19 +71,19 @@ struct Queue {
     closed: bool,
 }
 
-impl Stream {
+impl PieceStream {
     /// A stream that begins at most `tolerance` bytes, or else one record, before `offset`.
     /// Returns where it begins, too.
     pub fn open(
-        merge: &Arc<Merge>,
-        window: Window,
+        merge: &Arc<MultiwayMerge>,
+        window: MergeWindow,
         offset: u64,
         tolerance: u64,
     ) -> Result<(Self, u64)> {
-        let arrivals = Arc::<Arrivals>::default();
-        let mut cursor = Cursor::new(merge.clone(), arrivals.clone(), window.prefetch);
+        let arrivals = Arc::<ArrivedBlocks>::default();
+        let mut cursor = MergeCursor::new(merge.clone(), arrivals.clone(), window.prefetch_bytes);
         let start = contain(|| cursor.seek(offset, tolerance))?;
-        let shared = Shared {
+        let shared = StreamShared {
             merge: merge.clone(),
             window,
             arrivals,
@@ -97,7 +97,7 @@ impl Stream {
 
     /// The next piece, which in a merge that drops duplicates may be empty. After the end or an
     /// error it must not be called again.
-    pub fn next(&mut self) -> Result<Option<Piece>> {
+    pub fn next(&mut self) -> Result<Option<MergedPiece>> {
         let shared = &self.shared;
         let mut queue = shared.queue.lock();
         let number = queue.taken;
@@ -119,7 +119,7 @@ impl Stream {
     }
 }
 
-impl Drop for Stream {
+impl Drop for PieceStream {
     fn drop(&mut self) {
         self.shared.queue.lock().closed = true;
         self.shared.taken.notify_all();
@@ -127,14 +127,14 @@ impl Drop for Stream {
     }
 }
 
-impl Shared {
+impl StreamShared {
     /// How many pieces may be ahead of the reader now.
-    fn ahead(&self, queue: &Queue) -> usize {
-        queue.taken.saturating_sub(2).min(self.window.ahead)
+    fn ahead(&self, queue: &PieceQueue) -> usize {
+        queue.taken.saturating_sub(2).min(self.window.pieces_ahead)
     }
 
     fn merge_ahead(&self) {
-        machine::give_way();
+        machine::prefer_long_time_slices();
         let mut queue = self.queue.lock();
         while !queue.closed {
             match queue.begun < queue.taken + self.ahead(&queue) {
@@ -144,8 +144,8 @@ impl Shared {
         }
     }
 
-    fn merge_one(&self, queue: &mut MutexGuard<Queue>) {
-        let size = (FIRST_PIECE << queue.begun.min(10)).min(self.window.piece);
+    fn merge_one(&self, queue: &mut MutexGuard<PieceQueue>) {
+        let size = (FIRST_PIECE << queue.begun.min(10)).min(self.window.piece_bytes);
         queue.begun += 1;
         let (number, piece) = MutexGuard::unlocked(queue, || {
             let mut number = None;
@@ -157,7 +157,7 @@ impl Shared {
         self.merged.notify_all();
     }
 
-    fn next_number(&self) -> (MutexGuard<'_, (Cursor, usize)>, usize) {
+    fn next_number(&self) -> (MutexGuard<'_, (MergeCursor, usize)>, usize) {
         let mut cursor = self.cursor.lock();
         cursor.1 += 1;
         let number = cursor.1 - 1;
@@ -165,7 +165,7 @@ impl Shared {
     }
 
     /// Cuts and merges a piece of up to `size` bytes, and says which `number` it is.
-    fn piece(&self, size: usize, number: &mut Option<usize>) -> Result<Option<Piece>> {
+    fn piece(&self, size: usize, number: &mut Option<usize>) -> Result<Option<MergedPiece>> {
         self.arrivals.decode(&self.merge);
         // Buffers come first: to get them may evict a run, which a cut would keep in memory.
         let (pool, most_records) = (&self.merge.engine.budget.pool, size / BYTES_PER_RECORD);
@@ -176,12 +176,17 @@ impl Shared {
         let Some(cut) = cursor.0.cut(size, most_records)? else { return Ok(None) };
         drop(cursor);
         buffer.reserve(cut.bytes, 0);
-        let slices: Vec<_> = cut.slices.iter().map(Slice::records).collect();
+        let slices: Vec<_> = cut.slices.iter().map(BatchSlice::records).collect();
         let duplicates = match self.merge.unique {
-            true => Duplicates::Drop(cut.previous.as_deref()),
-            false => Duplicates::Keep,
+            true => DuplicatePolicy::Drop(cut.previous.as_deref()),
+            false => DuplicatePolicy::Keep,
         };
         let merged = interleave(slices, duplicates, &mut entries, &mut buffer);
-        Ok(Some(Piece { buffer, bytes: merged.bytes, records: merged.records, offset: cut.offset }))
+        Ok(Some(MergedPiece {
+            buffer,
+            bytes: merged.bytes,
+            records: merged.records,
+            offset: cut.offset,
+        }))
     }
 }

@@ -10,11 +10,11 @@ pub mod radix;
 
 use std::ops::Range;
 
-pub use self::prefixes::Prefixes;
+pub use self::prefixes::KeyPrefixes;
 use self::radix::sort_words;
-use crate::sort::batch::Records;
-use crate::sort::bytes::Key;
-use crate::sys::machine::at_best;
+use crate::sort::batch::RecordSlice;
+use crate::sort::padded_key::PaddedKey;
+use crate::sys::machine::with_avx2_if_present;
 
 /// Tied groups up to this size are sorted by comparing their keys.
 const BY_COMPARISON: usize = 3;
@@ -26,39 +26,39 @@ const AHEAD: usize = 16;
 const CACHED_GROUP: usize = 2048;
 
 /// Records that have numbers, which need not be consecutive.
-pub trait Keyed: Copy {
+pub trait NumberedRecords: Copy {
     /// Whether their keys are in a core's cache.
     const CACHED: bool;
     /// Whether records with consecutive numbers are in order.
     const ORDERED: bool;
     /// The stretch that holds a record, and its place there.
-    fn locate(&self, record: usize) -> (&Records<'_>, usize);
+    fn locate(&self, record: usize) -> (&RecordSlice<'_>, usize);
 
     /// The key of a record.
     #[inline(always)]
-    fn key_of(&self, record: usize) -> Key<'_> {
+    fn key_of(&self, record: usize) -> PaddedKey<'_> {
         let (records, at) = self.locate(record);
         records.key(at)
     }
 }
 
-impl Keyed for Records<'_> {
+impl NumberedRecords for RecordSlice<'_> {
     const CACHED: bool = false;
     const ORDERED: bool = false;
 
     #[inline(always)]
-    fn locate(&self, record: usize) -> (&Records<'_>, usize) {
+    fn locate(&self, record: usize) -> (&RecordSlice<'_>, usize) {
         (self, record)
     }
 }
 
 /// Takes the record's number from an entry.
 #[derive(Clone, Copy)]
-pub struct Numbering {
+pub struct EntryLayout {
     mask: u64,
 }
 
-impl Numbering {
+impl EntryLayout {
     /// The numbering of `count` records.
     pub fn new(count: usize) -> Self {
         Self { mask: count.next_power_of_two().max(2) as u64 - 1 }
@@ -77,31 +77,31 @@ impl Numbering {
 }
 
 /// Whether the records are in order already.
-pub fn is_sorted(records: Records) -> bool {
-    (1..records.count()).all(|index| records.key(index - 1).order(records.key(index), 0).is_le())
+pub fn is_sorted(records: RecordSlice) -> bool {
+    (1..records.count()).all(|index| records.key(index - 1).compare(records.key(index), 0).is_le())
 }
 
 /// Fills `entries` with one for each of the `keys`, which agree before `depth`, and sorts them.
 /// `stretches` gives them all in order, each with the number of its first. `spare` is as long.
 #[inline(never)]
 pub fn sort_stretches<'a>(
-    keys: impl Keyed,
-    stretches: impl Iterator<Item = (Records<'a>, u64)>,
-    numbering: Numbering,
+    keys: impl NumberedRecords,
+    stretches: impl Iterator<Item = (RecordSlice<'a>, u64)>,
+    numbering: EntryLayout,
     depth: usize,
     entries: &mut [u64],
     spare: &mut [u64],
 ) {
-    let sorter = Sorter { keys, numbering };
-    at_best(
+    let sorter = EntrySorter { keys, numbering };
+    with_avx2_if_present(
         #[inline(always)]
         || {
-            let (mask, mut lengths, mut rest) = (numbering.mask, Lengths::NONE, &mut *entries);
+            let (mask, mut lengths, mut rest) = (numbering.mask, KeyLengths::NONE, &mut *entries);
             for (records, first) in stretches {
                 let now;
                 (now, rest) = rest.split_at_mut(records.count());
                 let entries = now.iter_mut().zip(first..);
-                if let Some(words) = records.words().filter(|_| depth < 8) {
+                if let Some(words) = records.key_words().filter(|_| depth < 8) {
                     lengths.note(8);
                     for ((entry, record), word) in entries.zip(words) {
                         *entry = u64::from_be_bytes(*word) << (8 * depth) & !mask | record;
@@ -120,7 +120,7 @@ pub fn sort_stretches<'a>(
 }
 
 /// Sorted entries that are still to be searched for ties.
-struct Ties {
+struct TiedRange {
     range: Range<usize>,
     /// Where tied keys go on.
     depth: usize,
@@ -128,7 +128,7 @@ struct Ties {
     warmed: usize,
 }
 
-impl Ties {
+impl TiedRange {
     fn new(range: Range<usize>, depth: usize, cached: bool) -> Self {
         Self { warmed: if cached { range.end } else { range.start }, range, depth }
     }
@@ -153,16 +153,16 @@ fn first_tie(entries: &[u64], tied: impl Fn(u64, u64) -> bool) -> Option<usize> 
 }
 
 #[derive(Clone, Copy)]
-struct Sorter<K> {
+struct EntrySorter<K> {
     keys: K,
-    numbering: Numbering,
+    numbering: EntryLayout,
 }
 
 /// The least and the greatest length of some keys.
 #[derive(Clone, Copy)]
-struct Lengths(usize, usize);
+struct KeyLengths(usize, usize);
 
-impl Lengths {
+impl KeyLengths {
     const NONE: Self = Self(usize::MAX, 0);
 
     #[inline(always)]
@@ -171,17 +171,18 @@ impl Lengths {
     }
 }
 
-impl<K: Keyed> Sorter<K> {
+impl<K: NumberedRecords> EntrySorter<K> {
     #[inline(always)]
-    fn key(&self, entry: u64) -> Key<'_> {
+    fn key(&self, entry: u64) -> PaddedKey<'_> {
         self.keys.key_of(self.numbering.record(entry))
     }
 
     /// Finishes sorted `entries`, of which those that tie have keys that agree before `depth`.
     #[inline(always)]
     fn break_ties(&self, entries: &mut [u64], spare: &mut [u64], depth: Option<usize>) {
-        let mut pending = Vec::from_iter(depth.map(|at| Ties::new(0..entries.len(), at, false)));
-        while let Some(Ties { range, depth, warmed }) = pending.last_mut() {
+        let mut pending =
+            Vec::from_iter(depth.map(|at| TiedRange::new(0..entries.len(), at, false)));
+        while let Some(TiedRange { range, depth, warmed }) = pending.last_mut() {
             let tied = |a: u64, b: u64| a ^ b <= self.numbering.mask;
             let rest = &entries[range.clone()];
             let Some(first) = first_tie(rest, tied) else {
@@ -203,7 +204,7 @@ impl<K: Keyed> Sorter<K> {
                 *warmed = wanted.max(*warmed);
             }
             let deeper = self.sort(&mut entries[group.clone()], &mut spare[..count], *depth);
-            pending.extend(deeper.map(|depth| Ties::new(group, depth, count <= CACHED_GROUP)));
+            pending.extend(deeper.map(|depth| TiedRange::new(group, depth, count <= CACHED_GROUP)));
         }
     }
 
@@ -215,7 +216,7 @@ impl<K: Keyed> Sorter<K> {
             self.insertion_sort(group, depth);
             return None;
         }
-        let (depth, mut lengths) = (self.first_difference(group, depth)?, Lengths::NONE);
+        let (depth, mut lengths) = (self.first_difference(group, depth)?, KeyLengths::NONE);
         let mask = self.numbering.mask;
         for at in 0..group.len() {
             self.prefetch(group, at, depth);
@@ -233,7 +234,7 @@ impl<K: Keyed> Sorter<K> {
         group: &mut [u64],
         spare: &mut [u64],
         depth: usize,
-        Lengths(shortest, longest): Lengths,
+        KeyLengths(shortest, longest): KeyLengths,
     ) -> Option<usize> {
         if longest <= depth && shortest < longest {
             // The keys differ only in their count of trailing zeros.
@@ -258,7 +259,7 @@ impl<K: Keyed> Sorter<K> {
             }
             self.prefetch(group, at, depth);
             let key = self.key(group[at]);
-            shared = shared.min(first.shared(key, depth));
+            shared = shared.min(first.common_prefix(key, depth));
             equal &= key.length() == first.length() && shared == first.length();
             if !equal && shared <= depth {
                 break;
@@ -271,7 +272,7 @@ impl<K: Keyed> Sorter<K> {
     fn insertion_sort(&self, group: &mut [u64], depth: usize) {
         for end in 1..group.len() {
             let mut at = end;
-            while at > 0 && self.key(group[at - 1]).order(self.key(group[at]), depth).is_gt() {
+            while at > 0 && self.key(group[at - 1]).compare(self.key(group[at]), depth).is_gt() {
                 group.swap(at - 1, at);
                 at -= 1;
             }

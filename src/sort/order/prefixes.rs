@@ -5,39 +5,39 @@
 
 use std::sync::Arc;
 
-use super::{Lengths, Numbering, Sorter};
-use crate::memory::{Buffer, Pool};
-use crate::sort::batch::Records;
-use crate::sort::bytes::Key;
-use crate::sys::machine::at_best;
+use super::{EntryLayout, EntrySorter, KeyLengths};
+use crate::memory::{BufferPool, PooledBuffer};
+use crate::sort::batch::RecordSlice;
+use crate::sort::padded_key::PaddedKey;
+use crate::sys::machine::with_avx2_if_present;
 
 /// A word of each key seen so far.
-pub struct Prefixes {
-    words: Buffer,
+pub struct KeyPrefixes {
+    words: PooledBuffer,
     count: usize,
     /// The keys agree before this, and their words begin here.
     depth: usize,
-    lengths: Lengths,
+    lengths: KeyLengths,
 }
 
-impl Prefixes {
+impl KeyPrefixes {
     /// With room for about so many `records`.
-    pub fn new(records: usize, pool: &Arc<Pool>) -> Self {
-        let (words, lengths) = (pool.buffer(8 * records), Lengths::NONE);
+    pub fn new(records: usize, pool: &Arc<BufferPool>) -> Self {
+        let (words, lengths) = (pool.buffer(8 * records), KeyLengths::NONE);
         Self { words, count: 0, depth: usize::MAX, lengths }
     }
 
     /// Takes in those of `all` the records so far that it has not seen.
-    pub fn note(&mut self, mut all: Records) {
+    pub fn note(&mut self, mut all: RecordSlice) {
         let (first, seen) = (all.key(0), all.split_off_front(self.count).count());
         self.count += all.count();
         self.words.reserve(8 * self.count, 8 * seen);
         let (old, new) = self.words.words_mut::<u64>().split_at_mut(seen);
         let (before, mut lengths) = (self.depth, self.lengths);
-        (self.depth, self.lengths) = at_best(
+        (self.depth, self.lengths) = with_avx2_if_present(
             #[inline(always)]
             move || {
-                let shared = |depth: usize, key| first.front(depth).shared(key, 0);
+                let shared = |depth: usize, key| first.truncated(depth).common_prefix(key, 0);
                 let depth = if before == 0 { 0 } else { all.keys().fold(before, shared) };
                 if depth < before {
                     shift_back(old, first, before, depth);
@@ -55,23 +55,23 @@ impl Prefixes {
     /// for each record.
     pub fn sort(
         &mut self,
-        records: Records,
+        records: RecordSlice,
         ceiling: Option<&[u8]>,
         spare: &mut [u64],
     ) -> &mut [u64] {
-        let (all, numbering) = (records.count(), Numbering::new(records.count()));
-        if self.count < all && records.words().is_none() {
+        let (all, numbering) = (records.count(), EntryLayout::new(records.count()));
+        if self.count < all && records.key_words().is_none() {
             self.note(records);
         }
         self.words.reserve(8 * all, 8 * self.count);
         let (mut entries, sorter) =
-            (&mut self.words.words_mut()[..all], Sorter { keys: records, numbering });
+            (&mut self.words.words_mut()[..all], EntrySorter { keys: records, numbering });
         let (mut depth, mut lengths) = (self.depth, self.lengths);
-        at_best(
+        with_avx2_if_present(
             #[inline(always)]
             move || {
-                if let Some(words) = records.words() {
-                    (depth, lengths) = (take_words(words, entries), Lengths(8, 8));
+                if let Some(words) = records.key_words() {
+                    (depth, lengths) = (take_words(words, entries), KeyLengths(8, 8));
                 }
                 for (entry, record) in entries.iter_mut().zip(0..) {
                     *entry = *entry & !numbering.mask | record;
@@ -87,7 +87,7 @@ impl Prefixes {
                 let spare = &mut spare[..entries.len()];
                 if entries.is_sorted_by(|a, b| a | numbering.mask >= *b) {
                     let key = |entry: &u64| sorter.key(*entry);
-                    let falls = |a: &u64, b: &u64| a > b || key(a).order(key(b), depth).is_gt();
+                    let falls = |a: &u64, b: &u64| a > b || key(a).compare(key(b), depth).is_gt();
                     if entries.is_sorted_by(falls) {
                         entries.reverse();
                         return entries;
@@ -103,8 +103,8 @@ impl Prefixes {
 
 /// Makes `words` that begin at `old` begin at `new`, in keys that agree with `first` before `old`.
 #[inline(always)]
-fn shift_back(words: &mut [u64], first: Key, old: usize, new: usize) {
-    let (front, bits) = (first.front(old).word(new), 8 * (old - new).min(8) as u32);
+fn shift_back(words: &mut [u64], first: PaddedKey, old: usize, new: usize) {
+    let (front, bits) = (first.truncated(old).word(new), 8 * (old - new).min(8) as u32);
     words.iter_mut().for_each(|word| *word = front | word.unbounded_shr(bits));
 }
 

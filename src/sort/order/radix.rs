@@ -7,7 +7,7 @@
 
 use crate::sys::machine;
 use crate::sys::scan::touch;
-use crate::sys::vector_sort::{self, Vectors};
+use crate::sys::vector_sort::{self, VectorKernel};
 
 /// A pass aims at about two to the power of this many words in a bucket.
 const BUCKET_BITS: u32 = 3;
@@ -24,7 +24,7 @@ const BY_PARTITIONS: usize = 256;
 const COLD: usize = 8192;
 
 /// The steps that depend on the processor.
-trait Kernel: Copy {
+trait SortKernel: Copy {
     /// The most words that [`Self::sort_few`] is given at a time, by choice.
     const FEW: usize;
     /// Runs `work`, compiled for this kernel.
@@ -33,20 +33,20 @@ trait Kernel: Copy {
     fn extract(self, word: u64, mask: u64) -> u64;
     /// Sorts the words `here`, and leaves them there if `stay`, or else `there`.
     fn sort_few(self, here: &mut [u64], there: &mut [u64], stay: bool);
-    /// As [`Vectors::partition`], if it can be done quickly.
+    /// As [`VectorKernel::partition`], if it can be done quickly.
     fn partition(self, from: &mut [u64], to: &mut [u64], pivot: u64) -> Option<usize>;
 }
 
 /// The kernel for any processor.
 #[derive(Clone, Copy)]
-struct Portable;
+struct PortableKernel;
 
-impl Kernel for Portable {
+impl SortKernel for PortableKernel {
     const FEW: usize = 32;
 
     #[inline(always)]
     fn run<T>(self, work: impl FnOnce() -> T) -> T {
-        machine::at_best(work)
+        machine::with_avx2_if_present(work)
     }
 
     #[inline(always)]
@@ -66,8 +66,8 @@ impl Kernel for Portable {
     }
 }
 
-impl Kernel for Vectors {
-    const FEW: usize = vector_sort::FEW;
+impl SortKernel for VectorKernel {
+    const FEW: usize = vector_sort::NETWORK_WORDS;
 
     #[inline(always)]
     fn run<T>(self, work: impl FnOnce() -> T) -> T {
@@ -92,28 +92,28 @@ impl Kernel for Vectors {
 
 /// Sorts `words`. `spare` is as long, and its contents are lost.
 pub fn sort_words(words: &mut [u64], spare: &mut [u64]) {
-    sort_by(Vectors::best(), words, spare);
+    sort_by(VectorKernel::best(), words, spare);
 }
 
 /// As [`sort_words`], with these `vectors` or with none.
-pub fn sort_by(vectors: Option<Vectors>, words: &mut [u64], spare: &mut [u64]) {
+pub fn sort_by(vectors: Option<VectorKernel>, words: &mut [u64], spare: &mut [u64]) {
     let patience = 2 * words.len().max(1).ilog2();
     match vectors {
         Some(vectors) => sort(vectors, words, spare, true, patience),
-        None => sort(Portable, words, spare, true, patience),
+        None => sort(PortableKernel, words, spare, true, patience),
     }
 }
 
 /// Sorts the words `here`, and leaves them there if `stay`, or else `there`. After `patience` more
 /// steps, they are left to the standard sort.
-fn sort<K: Kernel>(kernel: K, here: &mut [u64], there: &mut [u64], stay: bool, patience: u32) {
+fn sort<K: SortKernel>(kernel: K, here: &mut [u64], there: &mut [u64], stay: bool, patience: u32) {
     if here.len() <= K::FEW {
         return kernel.sort_few(here, there, stay);
     }
     if patience == 0 {
-        return Portable.sort_few(here, there, stay);
+        return PortableKernel.sort_few(here, there, stay);
     }
-    let digit = (here.len() > BY_PARTITIONS).then(|| Digit::new(kernel, here));
+    let digit = (here.len() > BY_PARTITIONS).then(|| RadixDigit::new(kernel, here));
     let uneven = digit.is_none_or(|digit| !digit.spreads(here));
     let split = uneven.then(|| pivot(here)).and_then(|pivot| kernel.partition(here, there, pivot));
     let finish = |here: &mut [u64], there: &mut [u64], start: usize, end: usize| {
@@ -124,7 +124,7 @@ fn sort<K: Kernel>(kernel: K, here: &mut [u64], there: &mut [u64], stay: bool, p
         return finish(here, there, split, here.len());
     }
     let (mut start, mut last) = (0, 0);
-    for end in digit.unwrap_or_else(|| Digit::new(kernel, here)).spread(here, there) {
+    for end in digit.unwrap_or_else(|| RadixDigit::new(kernel, here)).spread(here, there) {
         if end as usize - start > K::FEW && last > start {
             finish(here, there, start, last);
             start = last;
@@ -144,7 +144,7 @@ fn pivot(words: &[u64]) -> u64 {
 
 /// Gives each of some words a bucket, in their order.
 #[derive(Clone, Copy)]
-struct Digit<K> {
+struct RadixDigit<K> {
     kernel: K,
     differing: u64,
     least: u64,
@@ -152,7 +152,7 @@ struct Digit<K> {
     buckets: usize,
 }
 
-impl<K: Kernel> Digit<K> {
+impl<K: SortKernel> RadixDigit<K> {
     fn new(kernel: K, words: &[u64]) -> Self {
         let (least, most, differing) = kernel.run(
             #[inline(always)]
@@ -163,7 +163,7 @@ impl<K: Kernel> Digit<K> {
             },
         );
         let [least, most] = [least, most].map(|word| kernel.extract(word, differing));
-        let bits = match size_of_val(words) > CACHES * machine::core_cache() {
+        let bits = match size_of_val(words) > CACHES * machine::l2_cache_bytes() {
             true => NARROW_BITS,
             false => words.len().ilog2() + 1 - BUCKET_BITS,
         };
@@ -210,11 +210,11 @@ impl<K: Kernel> Digit<K> {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::testing::Dice;
+    use crate::testing::SeededRng;
 
     #[test]
     fn all_kernels_agree_with_the_standard_sort() {
-        let mut dice = Dice(0);
+        let mut dice = SeededRng(0);
         for count in (0..200).chain([1000, 5000, 600_000]) {
             for (spread, skew) in [(1, 1), (7, 1), (1 << 20, 1), (usize::MAX, 1), (usize::MAX, 64)]
             {
@@ -222,7 +222,7 @@ mod tests {
                 let words: Vec<_> = (0..count).map(|_| word()).collect();
                 let mut expected = words.clone();
                 expected.sort();
-                for vectors in Vectors::all().map(Some).chain([None]) {
+                for vectors in VectorKernel::all().map(Some).chain([None]) {
                     let mut words = words.clone();
                     sort_by(vectors, &mut words, &mut vec![0; count]);
                     assert!(words == expected, "{vectors:?}: {count} words below {spread}");

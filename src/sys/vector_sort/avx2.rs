@@ -5,8 +5,8 @@ use std::arch::x86_64::*;
 
 use bytemuck::cast;
 
-use super::FEW;
-use super::network::{Row, sort_pair, sort_square};
+use super::NETWORK_WORDS;
+use super::network::{NetworkRow, sort_pair, sort_square};
 
 pub fn is_present() -> bool {
     is_x86_feature_detected!("avx2")
@@ -68,25 +68,25 @@ pub fn partition(from: &mut [u64], to: &mut [u64], pivot: u64) -> usize {
 
 #[target_feature(enable = "avx2,bmi2,popcnt")]
 pub fn sort_few(here: &mut [u64], there: &mut [u64], stay: bool) {
-    assert!(here.len() == there.len() && here.len() <= FEW);
+    assert!(here.len() == there.len() && here.len() <= NETWORK_WORDS);
     let Some(&first) = here.first() else { return };
     let differing = here.iter().fold(0, |bits, word| bits | (word ^ first));
     let shift = differing.leading_zeros() % u64::BITS;
-    let (mut tags, mut words) = ([u32::MAX; FEW], [0; FEW]);
+    let (mut tags, mut words) = ([u32::MAX; NETWORK_WORDS], [0; NETWORK_WORDS]);
     for (((tag, copy), &word), place) in tags.iter_mut().zip(&mut words).zip(&*here).zip(0..) {
-        (*tag, *copy) = ((word << shift >> 32) as u32 & !(FEW as u32 - 1) | place, word);
+        (*tag, *copy) = ((word << shift >> 32) as u32 & !(NETWORK_WORDS as u32 - 1) | place, word);
     }
-    let mut rows = cast::<_, [__m256i; 8]>(tags).map(Tags);
+    let mut rows = cast::<_, [__m256i; 8]>(tags).map(TagRow);
     if here.len() <= 16 {
         [rows[0], rows[1]] = sort_pair(rows[0], rows[1]);
     } else {
         rows = sort_square(rows);
     }
-    let (tags, out): ([u32; FEW], _) =
+    let (tags, out): ([u32; NETWORK_WORDS], _) =
         (cast(rows.map(|row| row.0)), if stay { here } else { there });
     let (mut last, mut in_order) = (0, true);
     for (word, tag) in out.iter_mut().zip(&tags) {
-        *word = words[*tag as usize % FEW];
+        *word = words[*tag as usize % NETWORK_WORDS];
         in_order &= std::mem::replace(&mut last, *word) <= *word;
     }
     if !in_order {
@@ -109,9 +109,9 @@ fn settle(words: &mut [u64]) {
 
 /// Made only in functions that have AVX2.
 #[derive(Clone, Copy)]
-struct Tags(__m256i);
+struct TagRow(__m256i);
 
-impl Row for Tags {
+impl NetworkRow for TagRow {
     #[inline(always)]
     fn order(self, other: Self) -> (Self, Self) {
         // SAFETY: that a `Tags` exists proves the feature.

@@ -2,7 +2,7 @@
 
 use std::arch::x86_64::*;
 
-use super::network::{Row, sort_pair, sort_row, sort_square};
+use super::network::{NetworkRow, sort_pair, sort_row, sort_square};
 
 pub fn is_present() -> bool {
     is_x86_feature_detected!("avx512f")
@@ -75,16 +75,16 @@ fn load(words: &[u64]) -> __m512i {
 
 #[target_feature(enable = "avx512f,bmi2")]
 pub fn sort_few(here: &mut [u64], there: &mut [u64], stay: bool) {
-    assert!(here.len() == there.len() && here.len() <= super::FEW);
+    assert!(here.len() == there.len() && here.len() <= super::NETWORK_WORDS);
     let masks = _bzhi_u64(!0, here.len() as u32).to_le_bytes();
     let from = here.as_mut_ptr();
     let to = if stay { from } else { there.as_mut_ptr() };
     let get = |row: usize| {
         let (padding, from) = (_mm512_set1_epi64(-1), from.wrapping_add(8 * row));
         // SAFETY: the load touches only the lanes of the mask, which lie inside `here`.
-        Words(unsafe { _mm512_mask_loadu_epi64(padding, masks[row], from.cast()) })
+        WordRow(unsafe { _mm512_mask_loadu_epi64(padding, masks[row], from.cast()) })
     };
-    let put = |row: usize, Words(words)| {
+    let put = |row: usize, WordRow(words)| {
         // SAFETY: likewise for the store, and `there` is as long.
         unsafe { _mm512_mask_storeu_epi64(to.wrapping_add(8 * row).cast(), masks[row], words) }
     };
@@ -104,9 +104,9 @@ pub fn sort_few(here: &mut [u64], there: &mut [u64], stay: bool) {
 
 /// Made only in functions that have AVX-512.
 #[derive(Clone, Copy)]
-struct Words(__m512i);
+struct WordRow(__m512i);
 
-impl Row for Words {
+impl NetworkRow for WordRow {
     #[inline(always)]
     fn order(self, other: Self) -> (Self, Self) {
         // SAFETY: that a `Words` exists proves the feature.

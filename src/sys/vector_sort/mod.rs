@@ -11,18 +11,18 @@ mod network;
 use std::sync::OnceLock;
 
 /// The most words that a network sorts.
-pub const FEW: usize = 64;
+pub const NETWORK_WORDS: usize = 64;
 
 /// Proof that the processor has one set of vector instructions.
 #[derive(Clone, Copy, Debug)]
-pub struct Vectors {
-    set: Set,
+pub struct VectorKernel {
+    set: InstructionSet,
     /// Whether its bit extraction is quick.
     extracts: bool,
 }
 
 #[derive(Clone, Copy, Debug)]
-enum Set {
+enum InstructionSet {
     #[cfg(target_arch = "x86_64")]
     Avx512,
     #[cfg(target_arch = "x86_64")]
@@ -35,23 +35,23 @@ macro_rules! proven {
         match $vectors.set {
             #[cfg(target_arch = "x86_64")]
             // SAFETY: only `all` makes a `Vectors`, once the module has found its features.
-            Set::Avx512 => unsafe { avx512::$function $arguments },
+            InstructionSet::Avx512 => unsafe { avx512::$function $arguments },
             #[cfg(target_arch = "x86_64")]
             // SAFETY: likewise.
-            Set::Avx2 => unsafe { avx2::$function $arguments },
+            InstructionSet::Avx2 => unsafe { avx2::$function $arguments },
         }
     };
 }
 
 #[cfg_attr(not(target_arch = "x86_64"), allow(unused_variables))]
-impl Vectors {
+impl VectorKernel {
     /// The sets that this processor has, the best first.
     pub fn all() -> impl Iterator<Item = Self> {
-        let sets: [(Set, bool); _] = [
+        let sets: [(InstructionSet, bool); _] = [
             #[cfg(target_arch = "x86_64")]
-            (Set::Avx512, avx512::is_present()),
+            (InstructionSet::Avx512, avx512::is_present()),
             #[cfg(target_arch = "x86_64")]
-            (Set::Avx2, avx2::is_present()),
+            (InstructionSet::Avx2, avx2::is_present()),
         ];
         // Before Zen 3, which brought VAES, AMD's bit extraction is microcode and far too slow.
         #[cfg(target_arch = "x86_64")]
@@ -63,7 +63,7 @@ impl Vectors {
 
     /// The best of them.
     pub fn best() -> Option<Self> {
-        static BEST: OnceLock<Option<Vectors>> = OnceLock::new();
+        static BEST: OnceLock<Option<VectorKernel>> = OnceLock::new();
         *BEST.get_or_init(|| Self::all().next())
     }
 
@@ -85,7 +85,7 @@ impl Vectors {
         word
     }
 
-    /// Sorts up to [`FEW`] words. It leaves them `here` if `stay`, or else `there`.
+    /// Sorts up to [`NETWORK_WORDS`] words. It leaves them `here` if `stay`, or else `there`.
     #[inline(always)]
     pub fn sort_few(self, here: &mut [u64], there: &mut [u64], stay: bool) {
         proven!(self, sort_few(here, there, stay))

@@ -1,7 +1,7 @@
 //! Bitonic sorting networks over rows of eight lanes, of any width.
 
 /// Eight numbers in a vector.
-pub trait Row: Copy {
+pub trait NetworkRow: Copy {
     /// The lesser and the greater number of each lane.
     fn order(self, other: Self) -> (Self, Self);
     /// Gives each lane `i` the number of lane `i ^ FLIP`.
@@ -14,21 +14,21 @@ pub trait Row: Copy {
 
 /// Sorts eight numbers.
 #[inline(always)]
-pub fn sort_row<R: Row>(row: R) -> R {
+pub fn sort_row<R: NetworkRow>(row: R) -> R {
     let fours = exchange::<1, R>(exchange::<3, R>(exchange::<1, R>(row)));
     exchange::<1, R>(exchange::<2, R>(exchange::<7, R>(fours)))
 }
 
 /// Sorts sixteen numbers.
 #[inline(always)]
-pub fn sort_pair<R: Row>(first: R, second: R) -> [R; 2] {
+pub fn sort_pair<R: NetworkRow>(first: R, second: R) -> [R; 2] {
     let (less, greater) = sort_row(first).order(sort_row(second).swap::<7>());
     [settle(less), settle(greater)]
 }
 
 /// Sorts eight numbers that rise and then fall, or are a rotation of such.
 #[inline(always)]
-fn settle<R: Row>(row: R) -> R {
+fn settle<R: NetworkRow>(row: R) -> R {
     exchange::<1, R>(exchange::<2, R>(exchange::<4, R>(row)))
 }
 
@@ -42,7 +42,7 @@ macro_rules! order_rows {
 /// Sorts 64 numbers. It counts them down the columns, and transposes at the end. Most of its steps
 /// then compare whole rows, and need no shuffle.
 #[inline(always)]
-pub fn sort_square<R: Row>(mut rows: [R; 8]) -> [R; 8] {
+pub fn sort_square<R: NetworkRow>(mut rows: [R; 8]) -> [R; 8] {
     order_rows!(rows: 0 2, 1 3, 4 6, 5 7, 0 4, 1 5, 2 6, 3 7, 0 1, 2 3, 4 5, 6 7);
     order_rows!(rows: 2 4, 3 5, 1 4, 3 6, 1 2, 3 4, 5 6);
     merge_columns::<1, R>(&mut rows);
@@ -53,7 +53,7 @@ pub fn sort_square<R: Row>(mut rows: [R; 8]) -> [R; 8] {
 
 /// Merges the two sorted halves of each group of `FLIP + 1` columns.
 #[inline(always)]
-fn merge_columns<const FLIP: i32, R: Row>(rows: &mut [R; 8]) {
+fn merge_columns<const FLIP: i32, R: NetworkRow>(rows: &mut [R; 8]) {
     for row in 0..4 {
         let (less, greater) = rows[row].order(rows[7 - row].swap::<FLIP>());
         rows[row] = less.blend::<FLIP>(greater);
@@ -71,7 +71,7 @@ fn merge_columns<const FLIP: i32, R: Row>(rows: &mut [R; 8]) {
 
 /// Compares each lane `i` with lane `i ^ FLIP`. The upper one gets the greater number.
 #[inline(always)]
-fn exchange<const FLIP: i32, R: Row>(row: R) -> R {
+fn exchange<const FLIP: i32, R: NetworkRow>(row: R) -> R {
     let (less, greater) = row.order(row.swap::<FLIP>());
     less.blend::<FLIP>(greater)
 }

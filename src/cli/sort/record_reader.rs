@@ -1,0 +1,177 @@
+//! Walks through the records of one input as they come, with the key of each.
+
+use std::io::{ErrorKind, Read};
+use std::sync::Arc;
+
+use super::input::InputFile;
+use crate::error::{FilePosition, RecordFault, Result, SortfsError, WithPath};
+use crate::ingest::head;
+use crate::manifest::SortSpec;
+use crate::record::{KeyLocation, RecordCodec};
+use crate::sort::SortJob;
+
+/// How many bytes are read at a time.
+const READ_BYTES: usize = 64 << 10;
+
+/// How many records are framed and keyed at a time.
+const BATCH_RECORDS: usize = 1024;
+
+/// A place in an input. It begins before the first record.
+pub struct RecordReader<'a> {
+    name: String,
+    reader: Box<dyn Read + 'a>,
+    codec: Arc<dyn RecordCodec>,
+    key_place: KeyLocation,
+    record_limit: usize,
+    /// The batch begins at `start`.
+    data: Vec<u8>,
+    start: usize,
+    keys: Vec<u8>,
+    /// The bounds of the batch's records and of their keys, each after a leading 0.
+    bounds: Vec<u32>,
+    key_bounds: Vec<u32>,
+    /// The current record ends at this bound.
+    current: usize,
+    /// How many bytes, and in a text how many lines, come before the batch.
+    offset: u64,
+    lines: Option<u64>,
+}
+
+impl<'a> RecordReader<'a> {
+    /// A cursor over the records of `source`, which leaves out the rows that stay on top.
+    pub fn open(job: &'a SortJob, spec: &SortSpec, source: &InputFile) -> Result<Self> {
+        let (name, file) = (source.name(), source.open()?);
+        let record_limit = job.engine.budget.record_limit();
+        let reader: Box<dyn Read> = match source.compression() {
+            Some(compression) => Box::new(compression.decode(&name, file, record_limit).at(&name)?),
+            None => Box::new(file),
+        };
+        let (layout, reader) = head::open(job, spec, &name, reader)?;
+        Ok(Self {
+            name,
+            reader: Box::new(reader),
+            key_place: layout.codec.key_location(),
+            record_limit,
+            data: Vec::new(),
+            start: 0,
+            keys: Vec::new(),
+            bounds: vec![0],
+            key_bounds: vec![0],
+            current: 0,
+            offset: layout.records_offset as u64,
+            lines: layout.codec.count_lines(&[], 0).map(|_| layout.header_lines),
+            codec: layout.codec,
+        })
+    }
+
+    /// Moves to the next record, and says whether there is one.
+    #[inline]
+    pub fn advance(&mut self) -> Result<bool> {
+        self.current += 1;
+        if self.current < self.bounds.len() { Ok(true) } else { self.next_batch() }
+    }
+
+    /// The current record, with its line end.
+    #[inline]
+    pub fn record(&self) -> &[u8] {
+        let [from, to] = [self.current - 1, self.current].map(|at| self.bounds[at] as usize);
+        &self.data[self.start + from..self.start + to]
+    }
+
+    /// The key of the current record.
+    #[inline]
+    pub fn key(&self) -> &[u8] {
+        if let KeyLocation::Inside { skip, trim } = self.key_place {
+            let record = self.record();
+            return &record[skip..record.len() - trim];
+        }
+        let [from, to] = [self.current - 1, self.current].map(|at| self.key_bounds[at] as usize);
+        &self.keys[from..to]
+    }
+
+    /// Where the current record begins.
+    pub fn position(&self) -> FilePosition {
+        self.position_of(self.current - 1)
+    }
+
+    fn position_of(&self, record: usize) -> FilePosition {
+        let offset = self.offset + u64::from(self.bounds[record]);
+        self.lines_before(record)
+            .map_or(FilePosition::Offset(offset), |lines| FilePosition::Line(lines + 1))
+    }
+
+    fn lines_before(&self, record: usize) -> Option<u64> {
+        let passed = &self.data[self.start..][..self.bounds[record] as usize];
+        Some(self.lines? + self.codec.count_lines(passed, record)?)
+    }
+
+    fn fault(&self, record: usize, fault: RecordFault) -> SortfsError {
+        fault.at(&self.name, self.position_of(record))
+    }
+
+    fn next_batch(&mut self) -> Result<bool> {
+        let passed = self.bounds.len() - 1;
+        self.lines = self.lines_before(passed);
+        self.offset += u64::from(self.bounds[passed]);
+        self.start += self.bounds[passed] as usize;
+        self.bounds.resize(1 + BATCH_RECORDS, 0);
+        let count = loop {
+            let rest = &self.data[self.start..];
+            let count = self.codec.frame(rest, &mut self.bounds[1..]);
+            // What one fill adds is under the limit, so only the first record can be over it.
+            if self.record_limit < if count > 0 { self.bounds[1] as usize } else { rest.len() } {
+                return Err(self.fault(0, self.codec.oversized_fault(rest, self.record_limit)));
+            }
+            if count > 0 || !self.fill()? {
+                break count;
+            }
+        };
+        self.bounds.truncate(1 + count);
+        self.current = 1;
+        if self.key_place != KeyLocation::Derived {
+            return Ok(count > 0);
+        }
+        self.key_bounds.resize(1 + count, 0);
+        self.keys.clear();
+        let (data, ends) = (&self.data[self.start..], &self.bounds[1..]);
+        let keyed = self.codec.append_keys(data, ends, &mut self.keys, &mut self.key_bounds[1..]);
+        keyed.map_err(|(record, fault)| self.fault(record, fault))?;
+        Ok(count > 0)
+    }
+
+    /// Adds to the part of a record that is left, and says whether there was anything to add. At
+    /// the end of the input, that is the line end which the last record lacks.
+    fn fill(&mut self) -> Result<bool> {
+        self.data.drain(..std::mem::take(&mut self.start));
+        let held = self.data.len();
+        // A long record grows by a share of its length, so that it is not searched too often.
+        let wanted = held + 1 + held / 4;
+        while self.data.len() < wanted && self.read()? > 0 {}
+        if self.data.len() == held && held > 0 {
+            let ending =
+                self.codec.missing_terminator(&self.data).map_err(|fault| self.fault(0, fault))?;
+            self.data.extend(ending);
+            if self.codec.whole_records_len(&self.data) < self.data.len() {
+                return Err(self.fault(0, RecordFault::new("the file ends within a record")));
+            }
+        }
+        Ok(self.data.len() > held)
+    }
+
+    fn read(&mut self) -> Result<usize> {
+        let held = self.data.len();
+        self.data.resize(held + READ_BYTES, 0);
+        let count = loop {
+            match self.reader.read(&mut self.data[held..]) {
+                Err(error) if error.kind() == ErrorKind::Interrupted => {}
+                outcome => break outcome.at(&self.name)?,
+            }
+        };
+        self.data.truncate(held + count);
+        if count == 0 {
+            // A terminal would wait for more if it were asked again.
+            self.reader = Box::new(std::io::empty());
+        }
+        Ok(count)
+    }
+}
