@@ -63,7 +63,7 @@ fn a_deleted_file_lives_until_it_is_closed_and_then_gives_its_space_back() {
         cp f mnt/; sorts f
         exec 3<mnt/f 4<mnt/sorted/f
         rm mnt/f
-        is '' "$(ls mnt/sorted mnt/status | grep -x f)"
+        silent ls mnt/sorted; silent ls mnt/status
         cmp f - <&3
         sort f | cmp - /dev/fd/4
         exec 3<&- 4<&-
@@ -111,8 +111,7 @@ fn the_mounts_own_directories_cannot_be_changed_and_status_says_why() {
 
 #[test]
 fn statfs_adds_up_the_disks_and_counts_each_once() {
-    let Some(mount) = Mount::as_root() else { return };
-    mount.records("f", 100_000).sh(r#"
+    Mount::for_root().records("f", 100_000).sh(r#"
         disk one 20m; disk two 30m
         up --stripe one --stripe two/a --stripe two/b
         is '50M 50M' $(df -BM --output=size,avail mnt | tail -1)

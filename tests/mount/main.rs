@@ -1,7 +1,7 @@
 //! sortfs through real mounts, with the tools that users have and GNU sort as the oracle.
 //!
-//! The tests are shell scripts in the words of `prelude.sh`. Those that make small disks or act as
-//! other users need root, and say so when they lack it.
+//! The tests are shell scripts in the words of `prelude.sh`. An ordinary user runs them, and the
+//! daemon too. Those that make small disks or act as several users need root, and fail without it.
 
 mod access;
 mod crashes;
@@ -16,16 +16,18 @@ mod manifests;
 #[path = "../support/mod.rs"]
 mod support;
 mod tools;
+mod user_session;
 mod views;
 
 use std::fs::{self, File, Permissions};
 use std::io::{BufWriter, Write};
-use std::os::unix::fs::{MetadataExt, PermissionsExt};
+use std::os::unix::fs::{MetadataExt, PermissionsExt, chown};
 use std::path::PathBuf;
 use std::process::Command;
 
 use fastrand::Rng;
-use support::{PROJECT, assert_holds};
+use support::assert_holds;
+use user_session::{USER_ID, UserSession};
 
 /// The smallest budget, on two stripes.
 const TIGHT: &str = "--memory 16M --stripe one --stripe two";
@@ -34,30 +36,38 @@ const TIGHT: &str = "--memory 16M --stripe one --stripe two";
 const SPILLS: usize = 200_000;
 
 /// A scratch directory with the mountpoint `mnt`. Its daemon and its mounts end with it.
-struct Mount(tempfile::TempDir);
+struct Mount {
+    /// Present if the tests run as root, and this one acts as an ordinary user.
+    user_session: Option<UserSession>,
+    scratch: tempfile::TempDir,
+}
 
 impl Mount {
-    /// With nothing mounted yet.
+    /// For an ordinary user, with nothing mounted yet. Only scripts can see the user's mounts.
     fn new() -> Self {
-        let mount = Self(tempfile::tempdir().unwrap());
-        fs::set_permissions(mount.path(""), Permissions::from_mode(0o755)).unwrap();
-        fs::create_dir(mount.path("mnt")).unwrap();
+        let mut mount = Self::for_caller();
+        if mount.belongs_to_root() {
+            for name in ["", "mnt"] {
+                chown(mount.path(name), Some(USER_ID), Some(USER_ID)).unwrap();
+            }
+            mount.user_session = Some(UserSession::start());
+        }
         mount
     }
 
-    /// The same, for a test that needs root.
-    fn as_root() -> Option<Self> {
-        let mount = Self::new();
-        let is_root = mount.path("").metadata().unwrap().uid() == 0;
-        if !is_root {
-            // Not through `eprintln!`, which the test harness would swallow.
-            let thread = std::thread::current();
-            writeln!(std::io::stderr(), "SKIPPED, needs root: {}", thread.name()?).ok()?;
-        }
-        is_root.then_some(mount)
+    /// For root, with nothing mounted yet. Without root the test fails.
+    #[track_caller]
+    fn for_root() -> Self {
+        let mount = Self::for_caller();
+        assert!(mount.belongs_to_root(), "this test needs root; run it with scripts/test");
+        mount
     }
 
-    /// Mounted with `options`.
+    fn as_root() -> Option<Self> {
+        Some(Self::for_root())
+    }
+
+    /// Mounted with `options` by an ordinary user.
     #[track_caller]
     fn with(options: &str) -> Self {
         let mount = Self::new();
@@ -65,15 +75,30 @@ impl Mount {
         mount
     }
 
+    fn for_caller() -> Self {
+        let mount = Self { user_session: None, scratch: tempfile::tempdir().unwrap() };
+        fs::set_permissions(mount.path(""), Permissions::from_mode(0o755)).unwrap();
+        fs::create_dir(mount.path("mnt")).unwrap();
+        mount
+    }
+
+    fn belongs_to_root(&self) -> bool {
+        self.path("").metadata().unwrap().uid() == 0
+    }
+
     fn path(&self, name: &str) -> PathBuf {
-        self.0.path().join(name)
+        self.scratch.path().join(name)
     }
 
     /// Runs a script that must succeed within the time limit, and returns what it prints.
     #[track_caller]
     fn sh(&self, script: &str) -> String {
-        let script = format!(r#"cd "$0"; . "{PROJECT}/tests/mount/prelude.sh"; {script}"#);
-        support::run(&["bash", "-c", &script, self.0.path().to_str().unwrap()])
+        let scratch = self.scratch.path();
+        let script = format!(r#"set -e; cd "$0"; . "$PROJECT/tests/mount/prelude.sh"; {script}"#);
+        let prefix = self.user_session.as_ref().map(|session| session.command_prefix(scratch));
+        let mut command: Vec<&str> = prefix.iter().flatten().map(String::as_str).collect();
+        command.extend(["bash", "-c", &script, scratch.to_str().unwrap()]);
+        support::run(&command)
     }
 
     /// Makes a file beside the mountpoint of `count` records, which depend on its name alone.
@@ -82,6 +107,9 @@ impl Mount {
         let mut file = BufWriter::new(File::create(self.path(name)).unwrap());
         (0..count).for_each(|index| file.write_all(&record(&mut random, index)).unwrap());
         file.flush().unwrap();
+        if self.user_session.is_some() {
+            chown(self.path(name), Some(USER_ID), Some(USER_ID)).unwrap();
+        }
     }
 
     /// Makes a file of lines of 100 bytes: a word, a number below 1000, the line's index, and noise.
@@ -99,7 +127,7 @@ impl Mount {
 
 impl Drop for Mount {
     fn drop(&mut self) {
-        let root = self.0.path().to_str().unwrap();
+        let root = self.scratch.path().to_str().unwrap();
         // Killing the daemon also frees any process that is stuck in a request.
         let pid = fs::read_to_string(self.path("pid")).unwrap_or_default();
         let command = fs::read_to_string(format!("/proc/{}/cmdline", pid.trim()));

@@ -6,7 +6,7 @@ use crate::{Mount, SPILLS, TIGHT};
 fn a_manifest_may_come_before_or_after_its_input_and_change_or_go() {
     Mount::with(TIGHT).records("f", SPILLS).sh(r#"
         manifest f 'keys = ["2:number"]'
-        is '' "$(ls mnt/sorted)"
+        silent ls mnt/sorted
         cp f mnt/; sorts f -s -k2,2n
         manifest f 'options = "-k2,2nr -k3,3"'
         sorts f -k2,2nr -k3,3

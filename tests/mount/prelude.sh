@@ -6,6 +6,13 @@ export LC_ALL=C XDG_STATE_HOME=$PWD/state
 umask 022
 ulimit -n 1024
 
+# Fails the test from anywhere, even inside $(...), where an exit status would be lost.
+abort() {
+    echo "$*" >&2
+    kill -TERM $$
+    exit 1
+}
+
 # Mounts with these options, and notes them and the daemon.
 up() {
     echo "$*" >options
@@ -25,7 +32,10 @@ again() {
 remount() { down && again; }
 
 # Whether the daemon has exited. It may be left as a zombie.
-ended() { ! grep -qsE '^State:\s*[^ZX[:space:]]' /proc/"$(cat pid)"/task/*/status; }
+ended() {
+    [ -s pid ] || abort 'no daemon was noted in ./pid'
+    ! grep -qsE '^State:\s*[^ZX[:space:]]' /proc/"$(cat pid)"/task/*/status
+}
 
 crash() { kill -KILL "$(cat pid)" && eventually ended; }
 
@@ -42,8 +52,15 @@ eventually() {
 # fails TEXT COMMAND...: the command must fail, and say TEXT.
 fails() {
     local said
-    if said=$("${@:2}" 2>&1 >/dev/null); then said="nothing, and succeeded"; fi
+    if said=$("${@:2}" 2>&1 >/dev/null); then abort "succeeded: ${*:2}"; fi
     holds "$1" <<<"$said"
+}
+
+# silent COMMAND...: the command must succeed, and print nothing.
+silent() {
+    local said
+    said=$("$@") || abort "failed: $*"
+    [ -z "$said" ] || abort "$* printed: $said"
 }
 
 # holds TEXT...: standard input must hold each TEXT.
@@ -51,6 +68,7 @@ holds() {
     local text part
     text=$(cat)
     for part; do
+        [ -n "$part" ] || abort 'any text holds the empty text'
         [[ $text == *"$part"* ]] || { echo "no '$part' in: $text" >&2 && return 1; }
     done
 }
@@ -71,18 +89,31 @@ refuses() {
 }
 
 # field NAME FIELD: the values of a field of a status file, at any depth.
-field() { sed -nE "/^ *\"$2\": / { s///; s/,$//; s/^\"(.*)\"$/\1/; p }" "mnt/status/$1"; }
+field() {
+    sed -nE "/^ *\"$2\": / { s///; s/,$//; s/^\"(.*)\"$/\1/; p }" "mnt/status/$1" ||
+        abort "cannot read the status of $1"
+}
 
 # manifest NAME SETTING...: writes the manifest of a view.
 manifest() { printf '%s\n' "${@:2}" | dd status=none "of=mnt/$1.sortfs.toml"; }
 
 # The MiB that these paths take on their disks.
-space() { du -smc "$@" | tail -1 | cut -f1; }
+space() {
+    local path
+    for path; do [ -e "$path" ] || abort "cannot measure $path, which does not exist"; done
+    du -smc "$@" | tail -1 | cut -f1
+}
 
 space_below() { [ "$(space "${@:2}")" -lt "$1" ]; }
 
 # The bytes that the daemon has written to all stripes.
-written() { field .mount bytes_written | awk '{ sum += $1 } END { printf "%d\n", sum }'; }
+written() {
+    local count sum=0 counts
+    counts=$(field .mount bytes_written)
+    [ -n "$counts" ] || abort 'the status has no bytes_written'
+    for count in $counts; do sum=$((sum + count)); done
+    echo "$sum"
+}
 
 # The daemon's resident memory must never have passed a budget of so many MiB, plus 32.
 within_budget() {
@@ -94,6 +125,7 @@ within_budget() {
 # Waits for the jobs in the background, which must all succeed.
 all_succeed() {
     local job
+    [ ${#started[@]} -gt 0 ] || abort 'no job was started'
     for job in "${started[@]}"; do wait "$job"; done
     started=()
 }

@@ -41,7 +41,7 @@ fn tools_read_out_of_the_mount() {
         remount; rsync -a mnt/sorted/d/ synced; same synced
         remount; mkdir untarred; tar c -C mnt/sorted/d . | tar x -C untarred; same untarred
         diff -r synced mnt/sorted/d
-        is '' "$(comm -3 mnt/sorted/d/f mnt/sorted/d/packed)"
+        silent comm -3 mnt/sorted/d/f mnt/sorted/d/packed
         is "2000000 mnt/sorted/d/packed" "$(wc -c mnt/sorted/d/packed)"
         dd if=mnt/sorted/d/f bs=64k iflag=direct status=none | cmp - want
         rsync -a mnt/status/d/f status; holds '"state": "ready"' <status
@@ -100,7 +100,8 @@ fn views_are_copied_and_joined_inside_the_smallest_budget() {
         cmp want mnt/b; cmp want mnt/sorted/b
         is 1 "$(field b runs)"
         tac a >mnt/c
-        join mnt/sorted/a mnt/sorted/c | cmp - <(join want want)
+        join want want >joined; test -s joined
+        join mnt/sorted/a mnt/sorted/c | cmp - joined
         within_budget 16
     "#);
 }

@@ -21,11 +21,15 @@ fn real_files_come_out_as_from_gnu_sort_in_one_pass_and_in_two() {
 fn a_spilled_view_can_be_read_anywhere_and_by_many_at_once() {
     Mount::with(TIGHT).records("f", SPILLS).sh(r#"
         cp f mnt/; sort f >want
-        alike() { cmp <("$@" want) <("$@" mnt/sorted/f); }
+        alike() {
+            local expected=expected.$BASHPID got=got.$BASHPID
+            "$@" want >$expected; "$@" mnt/sorted/f >$got
+            cmp $expected $got
+        }
         part() { dd "if=$2" bs=70001 "skip=$1" count=2 iflag=fullblock status=none; }
         count() { wc -c <"$1"; }
         alike count; alike head; alike tail; alike tail -c 1234567
-        alike look abc; alike look zz
+        alike look ab; alike look zz
         for skip in 200 3 285 77 999; do alike part $skip; done
         meanwhile alike tac
         meanwhile alike less
@@ -42,7 +46,7 @@ fn head_and_tail_read_a_small_part_of_the_stripes() {
         cp f mnt/; remount
         head mnt/sorted/f >first; tail mnt/sorted/f >last
         [ "$(field .mount bytes_read)" -lt 40000000 ]
-        is 20 "$(cat first last | sort -c; cat first last | wc -l)"
+        sort f >want; head want | cmp - first; tail want | cmp - last
     "#);
 }
 

@@ -5,7 +5,8 @@ use std::process::{Command, Stdio};
 
 /// The project's directory.
 pub const PROJECT: &str = env!("CARGO_MANIFEST_DIR");
-const SORTFS: &str = env!("CARGO_BIN_EXE_sortfs");
+/// The program under test.
+pub const SORTFS: &str = env!("CARGO_BIN_EXE_sortfs");
 
 /// Runs a command that must succeed, and returns what it prints.
 #[track_caller]

@@ -1,0 +1,79 @@
+//! Lets tests that run as root act as an ordinary user.
+//!
+//! That user may be unable to open `/dev/fuse`, as on a machine without udev, or to reach the
+//! build directory. So each test gets a private mount namespace, which holds a FUSE device node
+//! with the usual mode and the project's files. Nothing changes outside the namespace.
+
+use std::io::{BufRead, BufReader};
+use std::path::Path;
+use std::process::{Child, Command, Stdio};
+
+use crate::support::{PROJECT, SORTFS};
+
+/// The user and group `nobody`.
+pub const USER_ID: u32 = 65534;
+
+/// Furnishes the namespace in the directory `$1`, and keeps it alive until standard input ends.
+const SETUP: &str = r#"
+    # A copy of another test's mount would keep that test's daemon from ending.
+    umount --all --lazy --no-canonicalize --no-mtab --types fuse.sortfs 2>/dev/null || true
+    mount --no-mtab --types tmpfs --options mode=755 tmpfs "$1"
+    cd "$1"
+    mknod --mode 666 fuse c 10 229
+    mkdir project
+    touch sortfs
+    mount --no-mtab --bind fuse /dev/fuse
+    mount --no-mtab --bind "$2" sortfs
+    mount --no-mtab --bind "$3" project
+    echo ready
+    exec cat
+"#;
+
+/// A mount namespace in which [`USER_ID`] can mount sortfs.
+pub struct UserSession {
+    keeper: Child,
+    directory: tempfile::TempDir,
+}
+
+impl UserSession {
+    pub fn start() -> Self {
+        let directory = tempfile::tempdir().unwrap();
+        let mut keeper = Command::new("unshare")
+            .args(["--mount", "--propagation=private", "sh", "-euc", SETUP, "setup"])
+            .arg(directory.path())
+            .args([SORTFS, PROJECT])
+            .stdin(Stdio::piped())
+            .stdout(Stdio::piped())
+            .spawn()
+            .unwrap();
+        let mut answer = String::new();
+        BufReader::new(keeper.stdout.take().unwrap()).read_line(&mut answer).unwrap();
+        assert_eq!(answer, "ready\n", "cannot make a mount namespace; root needs CAP_SYS_ADMIN");
+        Self { keeper, directory }
+    }
+
+    /// The words to put before a command, so that the user runs it with `home` as home directory.
+    pub fn command_prefix(&self, home: &Path) -> Vec<String> {
+        let directory = self.directory.path().display();
+        vec![
+            "nsenter".into(),
+            format!("--mount=/proc/{}/ns/mnt", self.keeper.id()),
+            "setpriv".into(),
+            format!("--reuid={USER_ID}"),
+            format!("--regid={USER_ID}"),
+            "--clear-groups".into(),
+            "env".into(),
+            format!("HOME={}", home.display()),
+            format!("PATH={directory}:/usr/local/bin:/usr/bin:/bin"),
+            format!("PROJECT={directory}/project"),
+            format!("SORTFS={directory}/sortfs"),
+        ]
+    }
+}
+
+impl Drop for UserSession {
+    fn drop(&mut self) {
+        // Waiting closes the keeper's standard input, which ends the keeper.
+        let _ = self.keeper.wait();
+    }
+}
