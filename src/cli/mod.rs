@@ -2,6 +2,7 @@
 
 mod args;
 mod check;
+mod console;
 mod generate;
 mod mount;
 mod mount_options;
@@ -11,14 +12,14 @@ mod sort;
 mod status;
 mod unmount;
 
-use std::io::Write;
 use std::process::ExitCode;
 
 use clap::{CommandFactory, Parser};
 
 use self::args::{CommandLine, SortfsCommand};
+use self::console::print;
 use self::mount_options::MountSettings;
-use crate::error::{Result, SortfsError, WithPath};
+use crate::error::SortfsError;
 
 /// Runs the `sortfs` command.
 pub fn main() -> ExitCode {
@@ -55,10 +56,4 @@ fn parse() -> CommandLine {
         ));
     }
     CommandLine::parse()
-}
-
-/// Writes to standard output. Unlike `print!`, it does not panic when that is closed or full.
-fn print(text: &str) -> Result<()> {
-    let mut out = std::io::stdout().lock();
-    out.write_all(text.as_bytes()).and_then(|()| out.flush()).at("standard output")
 }

@@ -369,8 +369,12 @@ impl fuser::Filesystem for RequestHandler {
         _: Option<LockOwner>,
         reply: ReplyData,
     ) {
-        let read =
-            ReadRequest { unique: request.unique().0, handle: HandleId(handle.0), offset, size };
+        let read = ReadRequest {
+            unique: request.request_id().0,
+            handle: HandleId(handle.0),
+            offset,
+            size,
+        };
         if self.filesystem.read_may_wait(read.handle) {
             let (filesystem, device) = (self.filesystem.clone(), self.device.clone());
             self.parked.run(request.pid(), reply, move |waiting| {

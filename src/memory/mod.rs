@@ -22,6 +22,12 @@ use crate::error::{Result, SortfsError};
 /// The smallest budget.
 pub const MIN_BUDGET: u64 = 16 << 20;
 
+/// The smallest budget that is accepted: [`MIN_BUDGET`], or 1 MiB if `SORTFS_TEST_SMALL_BUDGETS`
+/// is set. That variable lets tests spill on little data, and is no part of the interface.
+pub fn smallest_budget() -> u64 {
+    if std::env::var_os("SORTFS_TEST_SMALL_BUDGETS").is_some() { 1 << 20 } else { MIN_BUDGET }
+}
+
 /// A budget, with its leases and its buffers.
 pub struct MemoryBudget {
     bytes: usize,
@@ -37,7 +43,7 @@ pub struct MemoryBudget {
 impl MemoryBudget {
     /// A budget of `bytes`.
     pub fn new(bytes: u64) -> Result<Self> {
-        if bytes < MIN_BUDGET {
+        if bytes < smallest_budget() {
             return Err(SortfsError::Invalid(format!(
                 "a memory budget of {bytes} bytes is under the limit of 16M; give at least 16M"
             )));
