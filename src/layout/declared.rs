@@ -9,14 +9,14 @@ use super::{CompatibilityTraits, FileHead, FileLayout, LayoutDetection};
 use crate::error::{FilePosition, Result};
 use crate::key::gnu::GnuOrdering;
 use crate::manifest::{HeaderSetting, KeyField, KeySetting, RecordFormat, SortSpec};
-use crate::record::{BinaryCodec, BinaryFraming, BinaryKey, RecordCodec};
+use crate::record::{BinaryCodec, BinaryFraming, BinaryKey, GnuCodec, RecordCodec};
 
 pub fn by_options(
     spec: &SortSpec,
     ordering: &GnuOrdering,
     head: FileHead,
 ) -> Result<LayoutDetection> {
-    settle(spec, RecordFormat::Lines, ordering.codec(), head)
+    settle(spec, RecordFormat::Lines, GnuCodec::shared(ordering), head)
 }
 
 /// How the records are cut, if they are binary.

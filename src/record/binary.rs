@@ -3,6 +3,7 @@
 //! A length comes from the file and may be anything, so it is compared with what is there and
 //! never used to allocate. Offsets of keys count from the end of the prefix.
 
+use super::codec::{BadRecord, append_inside_keys};
 use super::{ByteRange, FieldValue, KeyLocation, KeyRule, KeyType, RecordCodec};
 use crate::error::RecordFault;
 use crate::key::binary::{BinaryType, ByteOrder};
@@ -144,23 +145,6 @@ fn is_nan(bytes: &[u8], endian: ByteOrder) -> bool {
     }
 }
 
-/// [`RecordCodec::append_keys`] for keys that are inside their records.
-pub(super) fn append_inside(
-    skip: usize,
-    trim: usize,
-    data: &[u8],
-    ends: &[u32],
-    keys: &mut Vec<u8>,
-    key_ends: &mut [u32],
-) {
-    let mut start = 0;
-    for (&end, key_end) in ends.iter().zip(key_ends) {
-        keys.extend_from_slice(&data[start + skip..end as usize - trim]);
-        *key_end = keys.len() as u32;
-        start = end as usize;
-    }
-}
-
 /// The offset just past each whole record of `data`.
 fn prefixed_ends(prefix: LengthPrefix, data: &[u8]) -> impl Iterator<Item = usize> {
     let mut end = 0;
@@ -205,9 +189,9 @@ impl RecordCodec for BinaryCodec {
         ends: &[u32],
         keys: &mut Vec<u8>,
         key_ends: &mut [u32],
-    ) -> Result<(), (usize, RecordFault)> {
+    ) -> Result<(), BadRecord> {
         if let KeyLocation::Inside { skip, trim } = self.place {
-            append_inside(skip, trim, data, ends, keys, key_ends);
+            append_inside_keys(skip, trim, data, ends, keys, key_ends);
             return Ok(());
         }
         let skip = match self.shape {
@@ -218,7 +202,7 @@ impl RecordCodec for BinaryCodec {
         for (index, (&end, key_end)) in ends.iter().zip(key_ends).enumerate() {
             let record = &data[start + skip..end as usize];
             for key in &self.keys {
-                self.append_key(key, record, keys).map_err(|fault| (index, fault))?;
+                self.append_key(key, record, keys).map_err(|fault| BadRecord { index, fault })?;
             }
             *key_end = keys.len() as u32;
             start = end as usize;

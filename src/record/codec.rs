@@ -1,28 +1,36 @@
-//! The one seam between formats and the engine.
+//! The interface between file formats and the sort engine.
 //!
 //! Stored blocks hold records and nothing else, so the engine frames and keys a record again
-//! whenever it reads one back. A codec is therefore a pure function of a record's own bytes: it
-//! keeps no state from one record to the next.
+//! whenever it reads the record back. A codec is therefore a pure function of a record's own bytes,
+//! and keeps no state from one record to the next.
 
 use crate::error::RecordFault;
 
 /// Where a record's key is.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum KeyLocation {
-    /// The record itself, less `skip` bytes in front and `trim` behind. No record is shorter than
-    /// the two together, and every record is valid.
+    /// The key is the record itself, less `skip` bytes in front and `trim` behind. No record is
+    /// shorter than the two together, and every record is valid.
     Inside { skip: usize, trim: usize },
-    /// Computed by [`RecordCodec::append_keys`].
+    /// The key is computed by [`RecordCodec::append_keys`].
     Derived,
 }
 
-/// Frames one file's records and gives each a key that compares with `memcmp`.
+/// The first record of a group that has no key.
+#[derive(Debug)]
+pub struct BadRecord {
+    /// The record's place in the group, counted from 0.
+    pub index: usize,
+    pub fault: RecordFault,
+}
+
+/// Frames one file's records, and gives each record a key that compares with `memcmp`.
 ///
 /// Every `data` argument begins at the start of a record. A record includes its line end or its
-/// length prefix, so it is never empty.
+/// length prefix, so a record is never empty.
 pub trait RecordCodec: Send + Sync {
-    /// Names the framing and the keys. Two codecs with one identity treat all bytes alike, in
-    /// every release: it is stored with each run, and decides whether the run can be reused.
+    /// Names the framing and the keys. The identity is stored with each run and decides whether the
+    /// run can be reused, so two codecs with one identity treat all bytes alike, in every release.
     fn identity(&self) -> &str;
 
     /// The length of the longest prefix of `data` that consists of whole records.
@@ -30,27 +38,27 @@ pub trait RecordCodec: Send + Sync {
     /// This is the only call that the engine cannot spread over cores.
     fn whole_records_len(&self, data: &[u8]) -> usize;
 
-    /// Writes the end offsets of the leading whole records to `ends`, until either runs out, and
-    /// returns how many there are.
+    /// Writes the end offsets of the leading whole records to `ends`, until the records or the room
+    /// run out. Returns how many offsets it wrote.
     fn frame(&self, data: &[u8], ends: &mut [u32]) -> usize;
 
     /// Where the keys are.
     fn key_location(&self) -> KeyLocation;
 
-    /// Appends the key of each record to `keys`, and writes the length of `keys` after each to
-    /// `key_ends`, which is as long as `ends`. The first record is `data[..ends[0]]`.
+    /// Appends the key of each record to `keys`, and writes where each key ends to `key_ends`,
+    /// which is as long as `ends`. The first record is `data[..ends[0]]`.
     ///
-    /// Works whatever the key place. On failure, gives the index of the first bad record.
+    /// This works for keys inside their records too.
     fn append_keys(
         &self,
         data: &[u8],
         ends: &[u32],
         keys: &mut Vec<u8>,
         key_ends: &mut [u32],
-    ) -> Result<(), (usize, RecordFault)>;
+    ) -> Result<(), BadRecord>;
 
-    /// The number of line ends in `data`, which holds `records` whole records, or `None` for a
-    /// binary format, whose faults are placed by byte offset alone.
+    /// The number of line ends in `data`, which holds `records` whole records. `None` for a binary
+    /// format, whose faults are placed by byte offset alone.
     fn count_lines(&self, data: &[u8], records: usize) -> Option<u64>;
 
     /// The bytes that make a whole record of `rest`, the non-empty remainder at the end of a file.
@@ -58,4 +66,21 @@ pub trait RecordCodec: Send + Sync {
 
     /// Explains a record that begins with `start` and is longer than `limit` bytes.
     fn oversized_fault(&self, start: &[u8], limit: usize) -> RecordFault;
+}
+
+/// [`RecordCodec::append_keys`] for keys that are [inside](KeyLocation::Inside) their records.
+pub(super) fn append_inside_keys(
+    skip: usize,
+    trim: usize,
+    data: &[u8],
+    ends: &[u32],
+    keys: &mut Vec<u8>,
+    key_ends: &mut [u32],
+) {
+    let mut start = 0;
+    for (&end, key_end) in ends.iter().zip(key_ends) {
+        keys.extend_from_slice(&data[start + skip..end as usize - trim]);
+        *key_end = keys.len() as u32;
+        start = end as usize;
+    }
 }

@@ -4,8 +4,8 @@
 //! rare (bytes that need decoding, quotes, cells that span lines) is ruled out once for a whole
 //! batch of records, and the loop over records then does not look for it.
 
-use super::binary::append_inside;
 use super::cells::{CellScanner, CellSeparator, TextWindow, trim};
+use super::codec::{BadRecord, append_inside_keys};
 use super::json;
 use super::json_key::{append_json, json_value};
 use super::simple_rows::SimpleRowEncoder;
@@ -191,7 +191,7 @@ impl TextCodec {
             CellSeparator,
             &mut Vec<u8>,
         ) -> Result<(), RecordFault>,
-    ) -> Result<(), (usize, RecordFault)> {
+    ) -> Result<(), BadRecord> {
         let batch = &data[start..ends.last().map_or(start, |&end| end as usize)];
         let is_utf8 = self.framing.encoding.needs_no_decoding(batch);
         let split = match self.split {
@@ -225,10 +225,10 @@ impl TextCodec {
                 false => TextWindow::new(self.framing.encoding.decode(raw.text(), &mut buffer)),
             };
             if spans_lines {
-                self.check_quotes(row.text()).map_err(|fault| (index, fault))?;
+                self.check_quotes(row.text()).map_err(|fault| BadRecord { index, fault })?;
             }
             let key_start = keys.len();
-            append(raw, row, split, keys).map_err(|fault| (index, fault))?;
+            append(raw, row, split, keys).map_err(|fault| BadRecord { index, fault })?;
             if self.padded {
                 pad_to_word(keys, key_start);
             }
@@ -247,7 +247,7 @@ impl TextCodec {
         ends: &[u32],
         keys: &mut Vec<u8>,
         key_ends: &mut [u32],
-    ) -> Result<(), (usize, RecordFault)> {
+    ) -> Result<(), BadRecord> {
         let buffer = &mut Vec::new();
         self.each_row(
             data,
@@ -348,11 +348,11 @@ impl RecordCodec for TextCodec {
         ends: &[u32],
         keys: &mut Vec<u8>,
         key_ends: &mut [u32],
-    ) -> Result<(), (usize, RecordFault)> {
+    ) -> Result<(), BadRecord> {
         let buffer = &mut Vec::new();
         match &self.order {
             TextOrder::Bytes => {
-                append_inside(0, 1, data, ends, keys, key_ends);
+                append_inside_keys(0, 1, data, ends, keys, key_ends);
                 Ok(())
             }
             TextOrder::Line => self.each_row(data, 0, ends, keys, key_ends, |_, row, _, out| {
@@ -375,7 +375,7 @@ impl RecordCodec for TextCodec {
                     key_ends,
                     |rows, start, keys, key_ends| {
                         self.append_listed(list, data, start, &ends[rows.clone()], keys, key_ends)
-                            .map_err(|(index, fault)| (rows.start + index, fault))
+                            .map_err(|bad| BadRecord { index: rows.start + bad.index, ..bad })
                     },
                 ),
             },

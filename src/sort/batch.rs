@@ -115,7 +115,7 @@ impl RecordBatch {
                 keys.clear();
                 let (rest, key_ends) = (&rest[..ends[count - 1] as usize], &mut key_ends[..count]);
                 if let Err(bad) = codec.append_keys(rest, &ends[..count], &mut keys, key_ends) {
-                    (count, fault) = (bad.0, Some(bad.1));
+                    (count, fault) = (bad.index, Some(bad.fault));
                 }
                 if keys.len() > pool.key_limit() || key_end + keys.len() > u32::MAX as usize {
                     (count, fault) = (0, Some(RecordFault::new(KEYS_TOO_LONG)));

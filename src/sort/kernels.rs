@@ -8,6 +8,7 @@ use super::order::radix::{sort_by, sort_words};
 use super::run_builder::{RecordFilter, sort_batch};
 use crate::key::gnu::GnuOrdering;
 use crate::memory::{MemoryBudget, PooledBuffer};
+use crate::record::GnuCodec;
 
 /// Sorts words by the vector kernel, or else by the portable one. `spare` is as long.
 pub fn words(words: &mut [u64], spare: &mut [u64], vector: bool) {
@@ -32,7 +33,7 @@ impl KernelSegment {
 
     /// Frames, sorts and gathers the lines as run formation does, and shows `take` the result.
     pub fn sort<T>(&self, take: impl FnOnce(&[u8]) -> T) -> T {
-        let (codec, pool) = (GnuOrdering::default().codec(), &self.budget.pool);
+        let (codec, pool) = (GnuCodec::shared(&GnuOrdering::default()), &self.budget.pool);
         let expected = BatchSize::sample(&*codec, &self.data[..self.length]).scaled(self.length);
         let (mut prefixes, data) = (KeyPrefixes::new(expected.records, pool), self.data.clone());
         let framed = |records: RecordSlice| prefixes.note(records);

@@ -68,8 +68,8 @@ pub fn each_key(
         keys.clear();
         let key_ends = &mut key_ends[..ends.len()];
         let group = &data[at..][..ends[ends.len() - 1] as usize];
-        codec.append_keys(group, ends, &mut keys, key_ends).map_err(|(bad, fault)| {
-            (at + ends[..bad].last().map_or(0, |&end| end as usize), fault)
+        codec.append_keys(group, ends, &mut keys, key_ends).map_err(|bad| {
+            (at + ends[..bad.index].last().map_or(0, |&end| end as usize), bad.fault)
         })?;
         ranges(at, ends).zip(ranges(0, key_ends)).for_each(|(at, key)| each(at, &keys[key]));
         Ok(())

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use super::run_builder::SegmentFailure;
 use super::*;
 use crate::manifest::options;
-use crate::record::RecordCodec;
+use crate::record::{GnuCodec, RecordCodec};
 use crate::stripe::{Stripe, StripeId};
 use crate::sys::storage::SystemStorage;
 use crate::testing::SeededRng;
@@ -115,7 +115,7 @@ fn every_shape_sorts_stably_and_reads_at_any_offset() {
         let data = lines.concat();
         for (by_field, unique) in [(false, false), (true, false), (true, true)] {
             let ordering = options::parse(if by_field { "-s -t, -k1,1" } else { "" }).unwrap();
-            let (job, codec) = (SortJob { unique, ..job(setting) }, ordering.codec());
+            let (job, codec) = (SortJob { unique, ..job(setting) }, GnuCodec::shared(&ordering));
             let key = |line: &Vec<u8>| match by_field {
                 true => line.split(|&byte| byte == b',').next().unwrap().to_vec(),
                 false => line[..line.len() - 1].to_vec(),
@@ -138,7 +138,7 @@ fn every_shape_sorts_stably_and_reads_at_any_offset() {
 
 #[test]
 fn a_run_and_its_permutation_restore_any_window_of_the_segment() {
-    let codec = options::parse("").unwrap().codec();
+    let codec = GnuCodec::shared(&options::parse("").unwrap());
     for (shape, setting) in (0..8).zip(SETTINGS.into_iter().cycle()) {
         let (job, mut dice) = (job(setting), SeededRng(shape as u64));
         let data = lines(shape, 400_000, &mut dice).concat();
@@ -160,7 +160,7 @@ fn a_run_and_its_permutation_restore_any_window_of_the_segment() {
 
 #[test]
 fn sorted_and_reversed_input_make_one_chain() {
-    let codec = options::parse("").unwrap().codec();
+    let codec = GnuCodec::shared(&options::parse("").unwrap());
     let ascending: Vec<_> = (0..100_000).map(|number| format!("{number:08}\n")).collect();
     let descending: String = ascending.iter().rev().map(String::as_str).collect();
     for data in [ascending.concat(), descending] {
@@ -173,7 +173,7 @@ fn sorted_and_reversed_input_make_one_chain() {
 
 #[test]
 fn a_limit_ends_the_output_at_that_record() {
-    let codec = options::parse("").unwrap().codec();
+    let codec = GnuCodec::shared(&options::parse("").unwrap());
     let mut lines = lines(0, 900_000, &mut SeededRng(0));
     let data = lines.concat();
     lines.sort_by(|a, b| a[..a.len() - 1].cmp(&b[..b.len() - 1]));

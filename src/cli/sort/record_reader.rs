@@ -135,7 +135,7 @@ impl<'a> RecordReader<'a> {
         self.keys.clear();
         let (data, ends) = (&self.data[self.start..], &self.bounds[1..]);
         let keyed = self.codec.append_keys(data, ends, &mut self.keys, &mut self.key_bounds[1..]);
-        keyed.map_err(|(record, fault)| self.fault(record, fault))?;
+        keyed.map_err(|bad| self.fault(bad.index, bad.fault))?;
         Ok(count > 0)
     }
 

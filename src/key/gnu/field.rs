@@ -3,7 +3,7 @@
 //! An offset is bounded by the line and not by its field, so `-k1.5` reaches into the second field
 //! when the first is short. Scripts depend on that.
 
-use super::{GnuKey, KeyPosition};
+use super::ordering::{GnuKey, KeyPosition};
 
 /// A newline is a blank too, which matters under `-z`.
 #[inline]

@@ -82,7 +82,7 @@ fn try_sort(name: &str, manifest: &str, input: &[u8]) -> Result<Vec<u8>> {
 
     let (mut keys, mut key_ends) = (Vec::new(), vec![0; ends.len()]);
     let keyed = codec.append_keys(&data, &ends, &mut keys, &mut key_ends);
-    keyed.map_err(|(index, fault)| fault.at(name, position(&records[..index].concat())))?;
+    keyed.map_err(|bad| bad.fault.at(name, position(&records[..bad.index].concat())))?;
     let mut entries: Vec<_> = pieces(&keys, &key_ends).into_iter().zip(records).collect();
     for (key, record) in &entries {
         let mut alone = Vec::new();

@@ -1,9 +1,9 @@
 use super::*;
-use crate::record::KeyLocation;
+use crate::record::{GnuCodec, KeyLocation};
 
 fn key(options: &str, line: &str) -> Vec<u8> {
     let (line, mut key) = (format!("{line}\n"), Vec::new());
-    let codec = parse(options).unwrap().codec();
+    let codec = GnuCodec::shared(&parse(options).unwrap());
     codec.append_keys(line.as_bytes(), &[line.len() as u32], &mut key, &mut [0]).unwrap();
     key
 }
@@ -54,7 +54,7 @@ fn a_mistake_is_named_in_one_line() {
 #[test]
 fn whole_lines_are_their_own_keys() {
     for options in ["", "-u", "-s -z -t,"] {
-        let place = parse(options).unwrap().codec().key_location();
+        let place = GnuCodec::shared(&parse(options).unwrap()).key_location();
         assert_eq!(place, KeyLocation::Inside { skip: 0, trim: 1 });
     }
 }
@@ -90,7 +90,7 @@ fn orderings_that_differ_have_different_identities() {
         "", "-z", "-r", "-n", "-nr", "-k1nr", "-ns", "-k2", "-k2b", "-k2,2", "-k2.2", "-t, -k2",
         "-f", "-d", "-i", "-R",
     ];
-    let identity = |options| parse(options).unwrap().codec().identity().to_owned();
+    let identity = |options| GnuCodec::shared(&parse(options).unwrap()).identity().to_owned();
     assert_eq!(std::collections::BTreeSet::from(all.map(identity)).len(), all.len());
     assert_eq!(identity("-t, -k2,3.1nr"), "gnu/1 end=10 separator=44 key=1.0-,2.1-:n--r last=l-");
 }
@@ -125,7 +125,7 @@ fn arbitrary_options_and_lines_never_panic() {
         let Ok(ordering) = parse(&options) else { continue };
         let byte = |_| if rng.bool() { rng.u8(..) } else { b"0123456789.-exp \n"[rng.usize(..17)] };
         let data: Vec<u8> = (0..2_000).map(byte).collect();
-        let (codec, mut ends) = (ordering.codec(), vec![0; data.len()]);
+        let (codec, mut ends) = (GnuCodec::shared(&ordering), vec![0; data.len()]);
         let count = codec.frame(&data, &mut ends);
         assert_eq!(ends[count - 1] as usize, codec.whole_records_len(&data));
         codec.append_keys(&data, &ends[..count], &mut Vec::new(), &mut vec![0; count]).unwrap();

@@ -1,19 +1,22 @@
-//! Frames lines and keys them by a GNU ordering.
+//! The codec of lines under GNU sort's options. Nothing about the text is decoded or guessed.
 
-use super::GnuOrdering;
-use super::number_lines::NumberLines;
+use std::sync::Arc;
+
+use super::codec::{BadRecord, KeyLocation, RecordCodec};
 use crate::error::RecordFault;
-use crate::record::{KeyLocation, RecordCodec};
+use crate::key::gnu::{self, GnuOrdering};
 use crate::sys::scan;
 
+/// Frames lines, and keys them by a [`GnuOrdering`].
 pub struct GnuCodec {
     ordering: GnuOrdering,
     identity: String,
 }
 
 impl GnuCodec {
-    pub fn new(ordering: GnuOrdering) -> Self {
-        Self { identity: format!("gnu/1 {ordering}"), ordering }
+    /// The codec that gives lines this `ordering`.
+    pub fn shared(ordering: &GnuOrdering) -> Arc<dyn RecordCodec> {
+        Arc::new(Self { identity: format!("gnu/1 {ordering}"), ordering: ordering.clone() })
     }
 }
 
@@ -31,7 +34,7 @@ impl RecordCodec for GnuCodec {
     }
 
     fn key_location(&self) -> KeyLocation {
-        if self.ordering.keys.is_empty() && !self.ordering.reverse {
+        if self.ordering.is_byte_order() {
             KeyLocation::Inside { skip: 0, trim: 1 }
         } else {
             KeyLocation::Derived
@@ -44,16 +47,8 @@ impl RecordCodec for GnuCodec {
         ends: &[u32],
         keys: &mut Vec<u8>,
         key_ends: &mut [u32],
-    ) -> Result<(), (usize, RecordFault)> {
-        if let Some(numbers) = NumberLines::new(&self.ordering) {
-            numbers.append_keys(data, ends, keys, key_ends);
-            return Ok(());
-        }
-        let (mut start, mut scratch) = (0, Vec::new());
-        for (&end, key_end) in ends.iter().zip(key_ends) {
-            self.ordering.encode(&data[start..end as usize - 1], &mut scratch, keys);
-            (start, *key_end) = (end as usize, keys.len() as u32);
-        }
+    ) -> Result<(), BadRecord> {
+        gnu::append_keys(&self.ordering, data, ends, keys, key_ends);
         Ok(())
     }
 
@@ -67,14 +62,14 @@ impl RecordCodec for GnuCodec {
 
     fn oversized_fault(&self, start: &[u8], limit: usize) -> RecordFault {
         let shown = String::from_utf8_lossy(&start[..start.len().min(40)]);
-        let other_end = match self.ordering.zero_terminated {
+        let other_remedy = match self.ordering.zero_terminated {
             true => ", or drop -z if lines end with a newline",
             false if start.contains(&0) => ", or add -z if lines end with a NUL",
             false => "",
         };
         RecordFault::new(format!(
             "the line that begins {shown:?} is longer than {limit} bytes, an eighth of the memory \
-             budget; raise the budget{other_end}"
+             budget; raise the budget{other_remedy}"
         ))
     }
 }

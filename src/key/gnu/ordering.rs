@@ -1,0 +1,133 @@
+//! What GNU sort's options say about order, as plain data. `manifest` parses the options.
+
+use std::fmt;
+
+/// Everything that GNU sort's options say about order. The default is the order of plain `sort`.
+#[derive(Clone, Debug, Default, PartialEq)]
+pub struct GnuOrdering {
+    /// The keys, each with the global flags that it inherits.
+    pub keys: Vec<GnuKey>,
+    /// `-t`. Without a separator, a field is some blanks and the word after them.
+    pub separator: Option<u8>,
+    /// A global `-r`, which reverses the last resort.
+    pub reverse: bool,
+    /// `-s`
+    pub stable: bool,
+    /// `-u`
+    pub unique: bool,
+    /// `-z`
+    pub zero_terminated: bool,
+    /// Chooses the shuffle of `-R`.
+    pub seed: u64,
+}
+
+/// One `-k`. The default is the whole line, as text.
+#[derive(Clone, Copy, Debug, Default, PartialEq)]
+pub struct GnuKey {
+    pub start: KeyPosition,
+    /// `None` is the end of the line.
+    pub end: Option<KeyPosition>,
+    pub kind: GnuKeyType,
+    pub keep: ByteFilter,
+    /// `f`
+    pub fold_case: bool,
+    /// `r`
+    pub reverse: bool,
+}
+
+/// The place in a line where a key starts or ends.
+#[derive(Clone, Copy, Debug, Default, PartialEq)]
+pub struct KeyPosition {
+    /// The field, counted from 0.
+    pub field: usize,
+    /// How many bytes of the field come before the place. At a key's end, 0 stands for all of them.
+    pub offset: usize,
+    /// `b`: the offset is counted from the field's first byte that is not blank.
+    pub skip_blanks: bool,
+}
+
+/// How a key is compared. The value of each variant is its flag.
+#[derive(Clone, Copy, Debug, Default, PartialEq)]
+#[repr(u8)]
+pub enum GnuKeyType {
+    #[default]
+    Text = b'-',
+    Numeric = b'n',
+    General = b'g',
+    Human = b'h',
+    Month = b'M',
+    Random = b'R',
+    Version = b'V',
+}
+
+/// Which bytes of a key count. The value of each variant is its flag.
+#[derive(Clone, Copy, Debug, Default, PartialEq)]
+#[repr(u8)]
+pub enum ByteFilter {
+    #[default]
+    All = b'-',
+    Dictionary = b'd',
+    Printable = b'i',
+}
+
+impl GnuOrdering {
+    /// Whether only the first of the lines with equal keys is wanted.
+    pub fn unique(&self) -> bool {
+        self.unique
+    }
+
+    /// The byte that ends a line.
+    pub fn line_end(&self) -> u8 {
+        if self.zero_terminated { 0 } else { b'\n' }
+    }
+
+    /// Whether lines are in the ascending order of their bytes, so that each is its own key.
+    pub fn is_byte_order(&self) -> bool {
+        self.keys.is_empty() && !self.reverse
+    }
+
+    /// Whether lines that tie on every key are compared whole.
+    #[inline]
+    pub(super) fn has_last_resort(&self) -> bool {
+        self.keys.is_empty() || !(self.stable || self.unique)
+    }
+}
+
+/// Spells out all that the keys depend on. The text is stored with runs, so it must not change.
+impl fmt::Display for GnuOrdering {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "end={} ", self.line_end())?;
+        if let Some(separator) = self.separator {
+            write!(f, "separator={separator} ")?;
+        }
+        for key in &self.keys {
+            write!(f, "key={key} ")?;
+            if key.kind == GnuKeyType::Random {
+                write!(f, "seed={} ", self.seed)?;
+            }
+        }
+        write!(f, "last={}{}", flag(self.has_last_resort(), 'l'), flag(self.reverse, 'r'))
+    }
+}
+
+impl fmt::Display for GnuKey {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "{},", self.start)?;
+        if let Some(end) = self.end {
+            write!(f, "{end}")?;
+        }
+        let kind = char::from(self.kind as u8);
+        let keep = char::from(self.keep as u8);
+        write!(f, ":{kind}{keep}{}{}", flag(self.fold_case, 'f'), flag(self.reverse, 'r'))
+    }
+}
+
+impl fmt::Display for KeyPosition {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "{}.{}{}", self.field, self.offset, flag(self.skip_blanks, 'b'))
+    }
+}
+
+fn flag(is_set: bool, letter: char) -> char {
+    if is_set { letter } else { '-' }
+}
