@@ -5,12 +5,13 @@
 
 use std::fmt;
 use std::io;
+use std::panic::{self, AssertUnwindSafe};
 use std::path::{Path, PathBuf};
 
 /// The result of anything in this crate.
 pub type Result<T, E = SortfsError> = std::result::Result<T, E>;
 
-/// What is wrong with some data, and what would mend it. It knows neither file nor position.
+/// What is wrong with some data, and the remedy. [`Self::at`] adds the file and the position.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct RecordFault(Box<str>);
 
@@ -68,6 +69,9 @@ pub enum SortfsError {
     /// No stripe has room.
     #[error("no space is left in {0}; delete files, or add a [[stripe]] to the manifest")]
     Full(String),
+    /// The system refused memory or a thread. The text says what was asked for.
+    #[error("{0}; raise `ulimit -v`, `-d` or `-u`, or lower the memory budget or the threads")]
+    OutOfMemory(String),
     /// Stored bytes are missing or wrong.
     #[error("{0}")]
     Damaged(String),
@@ -77,14 +81,14 @@ pub enum SortfsError {
     /// The work is no longer wanted.
     #[error("the sort was cancelled")]
     Cancelled,
-    /// A panic, caught so that it fails one sort only.
+    /// A panic, caught by [`contain`].
     #[error("internal error: {0}")]
     Internal(String),
 }
 
 impl SortfsError {
-    /// A failed system call on `path`. An [`SortfsError`] that travelled as an [`io::SortfsError`] comes back
-    /// as itself.
+    /// A failed system call on `path`. A [`SortfsError`] that was wrapped in an [`io::Error`], to
+    /// pass through `Read` or `Write`, is unwrapped.
     pub fn io(path: impl AsRef<Path>, error: io::Error) -> Self {
         error.downcast::<Self>().unwrap_or_else(|error| Self::Io {
             path: path.as_ref().into(),
@@ -100,6 +104,7 @@ impl SortfsError {
             Self::Full(_) => libc::ENOSPC,
             Self::Io { errno: libc::ENOSPC | libc::EDQUOT, .. } => libc::ENOSPC,
             Self::Io { .. } | Self::Damaged(_) | Self::Internal(_) => libc::EIO,
+            Self::OutOfMemory(_) => libc::ENOMEM,
             Self::Refused(errno) => *errno,
             Self::Cancelled => libc::EINTR,
         }
@@ -124,11 +129,24 @@ impl<T> WithPath<T> for io::Result<T> {
     }
 }
 
-/// Runs `work`, and turns a panic in it into an error.
+/// Fails with `error` from code that returns no `Result`, by unwinding to the nearest [`contain`].
+///
+/// This is for running out of memory or threads, which can happen at any allocation. No panic
+/// message is printed, since the cause is not a bug.
+pub fn raise(error: SortfsError) -> ! {
+    log::error!("{error}");
+    panic::resume_unwind(Box::new(error))
+}
+
+/// Runs `work`, and turns a [`raise`] or a panic in it into an error, which fails one sort or one
+/// request and not the process.
 pub fn contain<T>(work: impl FnOnce() -> Result<T>) -> Result<T> {
-    std::panic::catch_unwind(std::panic::AssertUnwindSafe(work)).unwrap_or_else(|panic| {
-        let text = panic.downcast_ref::<String>().map(String::as_str);
-        let text = text.or_else(|| panic.downcast_ref::<&str>().copied());
-        Err(SortfsError::Internal(text.unwrap_or("panic").into()))
+    panic::catch_unwind(AssertUnwindSafe(work)).unwrap_or_else(|payload| {
+        if let Some(raised) = payload.downcast_ref::<SortfsError>() {
+            return Err(raised.clone());
+        }
+        let formatted = payload.downcast_ref::<String>().map(String::as_str);
+        let message = formatted.or_else(|| payload.downcast_ref::<&str>().copied());
+        Err(SortfsError::Internal(message.unwrap_or("panic").into()))
     })
 }

@@ -6,7 +6,7 @@ use std::sync::Arc;
 use super::{InputStream, SortedInput, combine_inputs, sort_input};
 use crate::error::Result;
 use crate::manifest::SortSpec;
-use crate::memory::{MemoryBudget, default_budget};
+use crate::memory::{Allotment, MemoryBudget, default_budget};
 use crate::sort::{SortEngine, SortJob, passes};
 use crate::stripe::{Stripe, StripeId, StripeSet};
 use crate::sys::machine;
@@ -26,8 +26,16 @@ pub struct SortResources {
 impl SortResources {
     /// An engine within these resources.
     pub fn engine(&self) -> Result<Arc<SortEngine>> {
-        let budget = MemoryBudget::new(self.memory.unwrap_or_else(default_budget))?;
-        Ok(SortEngine::new(budget, self.threads.unwrap_or_else(machine::cores)))
+        let Allotment { budget, threads } = self.wanted().within_process_limits(0)?;
+        Ok(SortEngine::new(MemoryBudget::new(budget)?, threads))
+    }
+
+    /// The budget and the threads that were given, or else their defaults.
+    pub fn wanted(&self) -> Allotment {
+        Allotment {
+            budget: self.memory.unwrap_or_else(default_budget),
+            threads: self.threads.unwrap_or_else(machine::cores),
+        }
     }
 
     /// A job for `spec` on `engine`, which spills to files that have no names.

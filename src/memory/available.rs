@@ -3,62 +3,75 @@
 use std::fs;
 use std::path::Path;
 
-use super::MIN_BUDGET;
+use super::budget::MIN_BUDGET;
 
-/// Half of what is available.
+/// What is taken to be available where `/proc` does not say.
+const ASSUMED_AVAILABLE: u64 = 1 << 30;
+
+/// Half of the available memory. The other half is left to the page cache and to other programs.
 pub fn default_budget() -> u64 {
-    (available(Path::new("/")).unwrap_or(1 << 30) / 2).max(MIN_BUDGET)
+    (available(Path::new("/")).unwrap_or(ASSUMED_AVAILABLE) / 2).max(MIN_BUDGET)
 }
 
 /// The names that one version of control groups gives to its files.
 struct CgroupFiles {
-    mount: &'static str,
+    /// Where the hierarchy is mounted, relative to the root.
+    mountpoint: &'static str,
     limits: &'static [&'static str],
     usage: &'static str,
-    reclaimable: [&'static str; 2],
+    /// The lines of `memory.stat` that count the page cache.
+    page_cache_fields: [&'static str; 2],
 }
 
-const V1: CgroupFiles = CgroupFiles {
-    mount: "sys/fs/cgroup/memory",
+const CGROUP_V1: CgroupFiles = CgroupFiles {
+    mountpoint: "sys/fs/cgroup/memory",
     limits: &["memory.limit_in_bytes"],
     usage: "memory.usage_in_bytes",
-    reclaimable: ["total_inactive_file", "total_active_file"],
+    page_cache_fields: ["total_inactive_file", "total_active_file"],
 };
 
-const V2: CgroupFiles = CgroupFiles {
-    mount: "sys/fs/cgroup",
+const CGROUP_V2: CgroupFiles = CgroupFiles {
+    mountpoint: "sys/fs/cgroup",
     limits: &["memory.max", "memory.high"],
     usage: "memory.current",
-    reclaimable: ["inactive_file", "active_file"],
+    page_cache_fields: ["inactive_file", "active_file"],
 };
 
+/// The least that the machine or any control group leaves. `root` is `/`, except in tests.
 fn available(root: &Path) -> Option<u64> {
-    let machine = field(&root.join("proc/meminfo"), "MemAvailable:").map(|kib| kib << 10);
-    let groups = fs::read_to_string(root.join("proc/self/cgroup")).unwrap_or_default();
-    let rooms = groups.lines().filter_map(|line| {
-        let (controllers, group) = line.split_once(':')?.1.split_once(':')?;
-        let version = match controllers {
-            "" => V2,
-            _ if controllers.split(',').any(|name| name == "memory") => V1,
+    let on_machine = number_after(&root.join("proc/meminfo"), "MemAvailable:").map(|kib| kib << 10);
+    let memberships = fs::read_to_string(root.join("proc/self/cgroup")).unwrap_or_default();
+    let in_groups = memberships.lines().filter_map(|line| {
+        // A line is `NUMBER:CONTROLLERS:PATH`. Version 2 names no controllers.
+        let (_, rest) = line.split_once(':')?;
+        let (controllers, group) = rest.split_once(':')?;
+        let files = match controllers {
+            "" => CGROUP_V2,
+            _ if controllers.split(',').any(|name| name == "memory") => CGROUP_V1,
             _ => return None,
         };
         // Every ancestor's limit binds. In a container, only the topmost may be visible.
+        let hierarchy = root.join(files.mountpoint);
         let ancestors = Path::new(group.trim_start_matches('/')).ancestors();
-        ancestors.filter_map(|group| room(&root.join(version.mount).join(group), &version)).min()
+        ancestors.filter_map(|group| available_in_group(&hierarchy.join(group), &files)).min()
     });
-    rooms.chain(machine).min()
+    in_groups.chain(on_machine).min()
 }
 
-fn room(group: &Path, version: &CgroupFiles) -> Option<u64> {
-    let number = |name: &str| fs::read_to_string(group.join(name)).ok()?.trim().parse::<u64>().ok();
-    let limit = version.limits.iter().filter_map(|name| number(name)).min()?;
-    let stat = group.join("memory.stat");
-    let cache = version.reclaimable.iter().filter_map(|name| field(&stat, name)).sum();
-    Some(limit.saturating_sub(number(version.usage).unwrap_or(0).saturating_sub(cache)))
+/// What the control group in `directory` leaves, if it has a limit.
+fn available_in_group(directory: &Path, files: &CgroupFiles) -> Option<u64> {
+    let read_number =
+        |name: &str| fs::read_to_string(directory.join(name)).ok()?.trim().parse::<u64>().ok();
+    let limit = files.limits.iter().filter_map(|name| read_number(name)).min()?;
+    let stat = directory.join("memory.stat");
+    let page_cache = files.page_cache_fields.iter().filter_map(|name| number_after(&stat, name));
+    // The usage includes the page cache, which the kernel gives up when memory is needed.
+    let in_use = read_number(files.usage).unwrap_or(0).saturating_sub(page_cache.sum());
+    Some(limit.saturating_sub(in_use))
 }
 
 /// The number that follows the word `name` in a file.
-fn field(path: &Path, name: &str) -> Option<u64> {
+fn number_after(path: &Path, name: &str) -> Option<u64> {
     let text = fs::read_to_string(path).ok()?;
     text.split_whitespace().skip_while(|word| *word != name).nth(1)?.parse().ok()
 }

@@ -1,17 +1,22 @@
 //! Page-aligned buffers, recycled by size, and the cache that fills what they leave free.
 //!
-//! A fresh page costs a fault and a clearing, which together are dearer than sorting its records.
-//! So buffers go round, and large ones lie on huge pages.
+//! A fresh page costs a fault and a clearing, which together take longer than sorting its records.
+//! So a dropped buffer stays mapped for the next request of about its size.
+//!
+//! Buffers in use, free buffers and cached values share one limit. A request that would pass the
+//! limit releases free buffers and evicts cached values until it fits. If nothing is left to
+//! release, the request is granted all the same: only leases make work wait.
 
 use std::collections::{BTreeMap, VecDeque};
 use std::ops::{Deref, DerefMut};
-use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use std::sync::{Arc, Weak};
 use std::time::{Duration, Instant};
 
-use memmap2::{Advice, MmapMut, MmapOptions};
 use parking_lot::{Mutex, MutexGuard};
 
+use super::cache::Evictable;
+use super::mapping::PageMapping;
+use crate::error::{SortfsError, raise};
 use crate::sys::process;
 use crate::sys::storage::PAGE;
 
@@ -19,24 +24,14 @@ use crate::sys::storage::PAGE;
 /// record copied, in whole words that reach past its end.
 pub const BUFFER_SLACK: usize = 128;
 
-const HUGE_PAGE: usize = 2 << 20;
+/// The resident memory that is allowed beside the budget: code, stacks and FUSE's buffers.
+const BYTES_BESIDE_BUDGET: usize = 20 << 20;
 
-/// Buffers of at least this length are [shifted](next_colour).
-const COLOURED: usize = 512 << 10;
+/// The most values in each eviction queue. Each value is a few memory maps, and Linux allows a
+/// process some 65,000.
+const MAX_CACHED_VALUES: usize = 8192;
 
-/// The memory beside the budget for code, stacks and the buffers of requests.
-const OUTSIDE_ALLOWANCE: usize = 20 << 20;
-
-/// Each cached thing is a few memory maps, of which a process may have some 65,000.
-const MOST_CACHED: usize = 8192;
-
-/// Something that holds buffers it can do without.
-pub trait Evictable: Send + Sync {
-    /// Lets go of them.
-    fn evict(&self);
-}
-
-/// Hands out buffers, and keeps their sum under a limit.
+/// Hands out buffers, and evicts cached values to keep the sum under a limit.
 pub struct BufferPool {
     limit: usize,
     state: Mutex<PoolState>,
@@ -44,34 +39,45 @@ pub struct BufferPool {
 
 #[derive(Default)]
 struct PoolState {
-    mapped: usize,
-    /// What the rest of the process takes beyond its allowance, and so from the cache.
-    crowding: usize,
+    /// The length of all buffers: in use, cached and free.
+    mapped_bytes: usize,
+    /// What the rest of the process holds beyond [`BYTES_BESIDE_BUDGET`]. It counts towards the
+    /// limit too.
+    heap_excess_bytes: usize,
     free_bytes: usize,
-    /// By length, with the latest to come back, whose lines may still be cached, last.
-    free: BTreeMap<usize, VecDeque<(Instant, PageMapping)>>,
-    /// Oldest first: what has a copy on disk, and what must be written when it goes.
+    /// The free buffers by length, each list in the order of their return.
+    free: BTreeMap<usize, VecDeque<FreeBuffer>>,
+    /// The cached values that have a copy on disk, oldest first.
     clean: VecDeque<Weak<dyn Evictable>>,
+    /// The cached values that must be written when they are evicted, oldest first.
     dirty: VecDeque<Weak<dyn Evictable>>,
     evictions: u64,
 }
 
+struct FreeBuffer {
+    mapping: PageMapping,
+    returned_at: Instant,
+}
+
 impl PoolState {
-    fn reuse(&mut self, length: usize) -> Option<PageMapping> {
+    /// Takes a free buffer of `length`, or up to a quarter longer.
+    fn take_free(&mut self, length: usize) -> Option<PageMapping> {
         let mut fitting = self.free.range_mut(length..=length + length / 4);
-        let (_, pages) = fitting.find_map(|(_, list)| list.pop_back())?;
-        self.free_bytes -= pages.length;
-        Some(pages)
+        // The buffer that came back last is the likeliest to be in the processor's cache.
+        let buffer = fitting.find_map(|(_, list)| list.pop_back())?;
+        self.free_bytes -= buffer.mapping.length();
+        Some(buffer.mapping)
     }
 
-    /// Gives up the free buffer that has waited longest, if it came back before `before`.
-    fn discard(&mut self, before: Instant) -> Option<PageMapping> {
+    /// Removes the buffer that has been free longest, if it came back by `deadline`. The caller
+    /// drops the result outside the lock, since unmapping is slow.
+    fn remove_oldest_free(&mut self, deadline: Instant) -> Option<PageMapping> {
         let lists = self.free.values_mut().filter(|list| !list.is_empty());
-        let oldest = lists.min_by_key(|list| list[0].0)?;
-        let (_, pages) = oldest.pop_front_if(|(since, _)| *since <= before)?;
-        self.free_bytes -= pages.length;
-        self.mapped -= pages.length;
-        Some(pages)
+        let oldest_list = lists.min_by_key(|list| list[0].returned_at)?;
+        let buffer = oldest_list.pop_front_if(|buffer| buffer.returned_at <= deadline)?;
+        self.free_bytes -= buffer.mapping.length();
+        self.mapped_bytes -= buffer.mapping.length();
+        Some(buffer.mapping)
     }
 }
 
@@ -80,78 +86,105 @@ impl BufferPool {
         Arc::new(Self { limit, state: Mutex::default() })
     }
 
-    /// A buffer of at least `bytes` plus [`BUFFER_SLACK`], with unspecified contents. It never waits for
-    /// other work: the caller's lease has made sure that evicting the cache gives enough.
+    /// A buffer of at least `bytes` plus [`BUFFER_SLACK`], with unspecified contents.
+    ///
+    /// This never waits for other work: the caller's lease has made sure that evicting the cache
+    /// gives enough. If the system refuses the memory even then, an error is [raised](raise).
     pub fn buffer(self: &Arc<Self>, bytes: usize) -> PooledBuffer {
-        let length = buffer_length_for(bytes);
-        let pages = loop {
-            let mut state = self.state.lock();
-            if let Some(pages) = state.reuse(length) {
-                break pages;
-            }
-            if self.relieve(&mut state, length) {
-                continue;
-            }
-            state.mapped += length;
-            drop(state);
-            break PageMapping::map(length);
-        };
-        PooledBuffer { pages: Some(pages), pool: self.clone() }
+        PooledBuffer { mapping: Some(self.mapping(buffer_length_for(bytes))), pool: self.clone() }
     }
 
-    /// Offers `item` for eviction. Those that are `dirty` go last.
-    pub fn cache(&self, item: Weak<dyn Evictable>, dirty: bool) {
+    fn mapping(&self, length: usize) -> PageMapping {
+        let mut state = self.state.lock();
+        loop {
+            // An eviction frees buffers, so each round looks among the free ones again.
+            if let Some(mapping) = state.take_free(length) {
+                return mapping;
+            }
+            if self.would_pass_limit(&state, length) && self.release_one(&mut state) {
+                continue;
+            }
+            // Counted first, so that other threads see the bytes while the lock is released.
+            state.mapped_bytes += length;
+            let error = match MutexGuard::unlocked(&mut state, || PageMapping::new(length)) {
+                Ok(mapping) => return mapping,
+                Err(error) => error,
+            };
+            state.mapped_bytes -= length;
+            // The system has less to give than the budget says. The cache gives way here too.
+            if !self.release_one(&mut state) {
+                drop(state);
+                raise(SortfsError::OutOfMemory(format!("cannot map {length} bytes: {error}")));
+            }
+        }
+    }
+
+    /// Offers `value` for eviction. A `dirty` value costs a write to evict, and so goes last.
+    pub fn cache(&self, value: Weak<dyn Evictable>, dirty: bool) {
         let mut state = self.state.lock();
         let queue = if dirty { &mut state.dirty } else { &mut state.clean };
-        queue.push_back(item);
-        if queue.len() > MOST_CACHED {
-            queue.retain(|item| item.strong_count() > 0);
-            let excess = queue.len().saturating_sub(MOST_CACHED / 8 * 7);
-            let victims: Vec<_> = queue.drain(..excess).collect();
-            state.evictions += excess as u64;
-            drop(state);
-            victims.iter().filter_map(Weak::upgrade).for_each(|victim| victim.evict());
+        queue.push_back(value);
+        if queue.len() <= MAX_CACHED_VALUES {
+            return;
         }
+        queue.retain(|value| value.strong_count() > 0);
+        // Making room for many keeps the scan above rare.
+        let excess = queue.len().saturating_sub(MAX_CACHED_VALUES / 8 * 7);
+        let victims: Vec<_> = queue.drain(..excess).collect();
+        state.evictions += excess as u64;
+        drop(state);
+        log::debug!("evicting {excess} cached values to limit the number of memory maps");
+        victims.iter().filter_map(Weak::upgrade).for_each(|victim| victim.evict());
     }
 
     /// Returns to the system the buffers that have been free for `age`.
     pub fn trim(&self, age: Duration) {
-        let Some(before) = Instant::now().checked_sub(age) else { return };
-        std::iter::from_fn(|| self.state.lock().discard(before)).for_each(drop);
+        let Some(deadline) = Instant::now().checked_sub(age) else { return };
+        std::iter::from_fn(|| self.state.lock().remove_oldest_free(deadline)).for_each(drop);
     }
 
-    /// Makes the cache give way to whatever else the process holds: run indexes, and the tree.
-    /// Those are many small things, which are cheaper to weigh together than to count.
+    /// Makes the cache give way to whatever else the process holds, such as run indexes and the
+    /// tree. Those are many small allocations, so they are measured together as resident memory.
     pub fn shrink_to_resident_memory(&self) {
         let Some(resident) = process::resident_memory() else { return };
         let mut state = self.state.lock();
-        state.crowding = resident.saturating_sub(state.mapped + OUTSIDE_ALLOWANCE).min(self.limit);
-        drop(state);
-        while self.relieve(&mut self.state.lock(), 0) {}
+        let accounted = state.mapped_bytes + BYTES_BESIDE_BUDGET;
+        state.heap_excess_bytes = resident.saturating_sub(accounted).min(self.limit);
+        while self.would_pass_limit(&state, 0) && self.release_one(&mut state) {}
     }
 
-    /// If `length` more bytes would pass the limit, frees or evicts one thing. Says whether it did.
-    fn relieve(&self, state: &mut MutexGuard<PoolState>, length: usize) -> bool {
-        if state.mapped + state.crowding + length <= self.limit {
-            return false;
-        }
-        // Some free buffers are worth more than cached runs: they are about to be reused.
-        let plenty_free = state.free_bytes > self.limit / 8 || state.clean.is_empty();
-        if plenty_free && let Some(pages) = state.discard(Instant::now()) {
-            MutexGuard::unlocked(state, || drop(pages));
+    fn would_pass_limit(&self, state: &PoolState, more_bytes: usize) -> bool {
+        state.mapped_bytes + state.heap_excess_bytes + more_bytes > self.limit
+    }
+
+    /// Unmaps one free buffer or evicts one cached value, and releases the lock while it does.
+    /// Returns false if there is neither.
+    fn release_one(&self, state: &mut MutexGuard<PoolState>) -> bool {
+        // A few free buffers are worth more than clean runs, since they are about to be reused.
+        // None is worth the write that evicting a dirty run costs.
+        let prefer_free_buffer = state.free_bytes > self.limit / 8 || state.clean.is_empty();
+        if prefer_free_buffer && let Some(mapping) = state.remove_oldest_free(Instant::now()) {
+            MutexGuard::unlocked(state, || drop(mapping));
             return true;
         }
+        let kind = if state.clean.is_empty() { "dirty" } else { "clean" };
         let Some(victim) = state.clean.pop_front().or_else(|| state.dirty.pop_front()) else {
             return false;
         };
+        // The owner may have dropped the value since it was queued.
         if let Some(victim) = victim.upgrade() {
             state.evictions += 1;
-            MutexGuard::unlocked(state, move || victim.evict());
+            let mapped_bytes = state.mapped_bytes;
+            MutexGuard::unlocked(state, move || {
+                log::debug!("evicting the oldest {kind} value, with {mapped_bytes} bytes mapped");
+                victim.evict();
+            });
         }
         true
     }
 
-    /// The most that the keys of one record may take: a third of the budget.
+    /// The most that the keys of one record may take: a third of the budget, of which the pool's
+    /// limit is 15/16.
     pub fn key_limit(&self) -> usize {
         (self.limit / 45 * 16).min(2 << 30)
     }
@@ -159,55 +192,26 @@ impl BufferPool {
     /// The bytes in use, the cache included.
     pub fn used(&self) -> usize {
         let state = self.state.lock();
-        state.mapped - state.free_bytes
+        state.mapped_bytes - state.free_bytes
     }
 
-    /// How many things have been evicted so far.
+    /// How many values have been evicted so far.
     pub fn evictions(&self) -> u64 {
         self.state.lock().evictions
     }
 }
 
-/// The length of a new buffer for `bytes`: one of eight sizes in each doubling.
+/// The length of a new buffer for `bytes`. There are eight lengths in each doubling: few enough
+/// that a free buffer often fits, and enough that at most an eighth is wasted.
 pub fn buffer_length_for(bytes: usize) -> usize {
     let bytes = bytes + BUFFER_SLACK;
     bytes.next_multiple_of((bytes.next_power_of_two() / 16).max(PAGE))
 }
 
-struct PageMapping {
-    map: MmapMut,
-    start: usize,
-    length: usize,
-}
-
-impl PageMapping {
-    fn map(length: usize) -> Self {
-        let padding = if length >= HUGE_PAGE { HUGE_PAGE } else { 0 };
-        let colour = if length >= COLOURED { next_colour() } else { 0 };
-        let map = MmapOptions::new().len(length + padding + colour).no_reserve_swap().map_anon();
-        let map = map.unwrap_or_else(|error| panic!("cannot map {length} bytes: {error}"));
-        let start = map.as_ptr().align_offset(padding.max(1));
-        if padding > 0 {
-            // Only advice: without huge pages all is the same, and slower.
-            let _ = map.advise_range(Advice::HugePage, start, length);
-        }
-        Self { map, start: start + colour, length }
-    }
-}
-
-/// A few pages by which to shift a buffer. A merge reads all its runs at about the same offset, and
-/// at like addresses they would compete for the same few sets of the cache.
-fn next_colour() -> usize {
-    const COLOURS: usize = 32;
-    static MADE: AtomicUsize = AtomicUsize::new(0);
-    // The buffers of each segment come in one order, so a plain count would fall into step.
-    let scattered = (MADE.fetch_add(1, Relaxed) as u32).wrapping_mul(0x9E37_79B1) >> 16;
-    scattered as usize % COLOURS * PAGE
-}
-
 /// Page-aligned memory that goes back to its pool when dropped.
 pub struct PooledBuffer {
-    pages: Option<PageMapping>,
+    /// `None` only while the buffer is being dropped.
+    mapping: Option<PageMapping>,
     pool: Arc<BufferPool>,
 }
 
@@ -222,9 +226,10 @@ impl PooledBuffer {
         bytemuck::cast_slice_mut(self)
     }
 
-    /// Makes room for `bytes` plus [`BUFFER_SLACK`], and keeps the first `used`.
+    /// Makes room for `bytes` plus [`BUFFER_SLACK`], and keeps the first `used` bytes.
     pub fn reserve(&mut self, bytes: usize, used: usize) {
         if bytes + BUFFER_SLACK > self.len() {
+            // Growing by at least a half keeps repeated calls linear in all.
             let mut larger = self.pool.buffer(bytes.max(self.len() / 2 * 3));
             larger[..used].copy_from_slice(&self[..used]);
             *self = larger;
@@ -236,51 +241,28 @@ impl Deref for PooledBuffer {
     type Target = [u8];
 
     fn deref(&self) -> &[u8] {
-        self.pages.as_ref().map_or(&[], |pages| &pages.map[pages.start..][..pages.length])
+        self.mapping.as_ref().map_or(&[], PageMapping::bytes)
     }
 }
 
 impl DerefMut for PooledBuffer {
     fn deref_mut(&mut self) -> &mut [u8] {
-        self.pages.as_mut().map_or(&mut [], |pages| &mut pages.map[pages.start..][..pages.length])
+        self.mapping.as_mut().map_or(&mut [], PageMapping::bytes_mut)
     }
 }
 
 impl Drop for PooledBuffer {
     fn drop(&mut self) {
-        let Some(pages) = self.pages.take() else { return };
+        let Some(mapping) = self.mapping.take() else { return };
+        let length = mapping.length();
         let mut state = self.pool.state.lock();
-        if state.mapped > self.pool.limit {
-            state.mapped -= pages.length;
+        if state.mapped_bytes > self.pool.limit {
+            // A request was granted over the limit, so this buffer is unmapped and not kept.
+            state.mapped_bytes -= length;
         } else {
-            state.free_bytes += pages.length;
-            state.free.entry(pages.length).or_default().push_back((Instant::now(), pages));
-        }
-    }
-}
-
-/// A value that is in memory until it is evicted.
-pub struct CachedValue<T>(Mutex<Option<Arc<T>>>);
-
-impl<T> CachedValue<T> {
-    /// A cache that holds `value`.
-    pub fn new(value: Option<Arc<T>>) -> Self {
-        Self(Mutex::new(value))
-    }
-
-    /// The value, if it is still there. Hold it only briefly.
-    pub fn get(&self) -> Option<Arc<T>> {
-        self.0.lock().clone()
-    }
-}
-
-impl<T: Send + Sync> Evictable for CachedValue<T> {
-    fn evict(&self) {
-        let Some(value) = self.0.lock().take() else { return };
-        // Its users finish within moments. Not to wait would evict more than is needed.
-        let deadline = Instant::now() + Duration::from_millis(50);
-        while Arc::strong_count(&value) > 1 && Instant::now() < deadline {
-            std::thread::sleep(Duration::from_micros(100));
+            state.free_bytes += length;
+            let buffer = FreeBuffer { mapping, returned_at: Instant::now() };
+            state.free.entry(length).or_default().push_back(buffer);
         }
     }
 }
@@ -288,6 +270,17 @@ impl<T: Send + Sync> Evictable for CachedValue<T> {
 #[cfg(test)]
 mod tests {
     use super::*;
+    use crate::error::contain;
+    use crate::memory::CachedValue;
+
+    #[test]
+    fn memory_that_the_system_refuses_is_an_error_with_a_remedy() {
+        let pool = BufferPool::new(1 << 20);
+        let error = contain(|| Ok(pool.buffer(1 << 60).len())).unwrap_err();
+        assert_eq!(error.errno(), libc::ENOMEM);
+        assert!(error.to_string().contains("ulimit -v"), "{error}");
+        assert_eq!(pool.used(), 0);
+    }
 
     #[test]
     fn the_cache_gives_way_oldest_first_and_dirty_last() {
@@ -308,6 +301,6 @@ mod tests {
         let address = pool.buffer(3 << 20).as_ptr();
         assert_eq!(pool.buffer(3 << 20).as_ptr(), address);
         pool.trim(Duration::ZERO);
-        assert_eq!(pool.state.lock().mapped, 0);
+        assert_eq!(pool.state.lock().mapped_bytes, 0);
     }
 }

@@ -90,6 +90,7 @@ pub fn limit_malloc_arenas() {
     unsafe {
         libc::mallopt(libc::M_MMAP_THRESHOLD, 512 << 10);
         libc::mallopt(libc::M_TRIM_THRESHOLD, 1 << 20);
-        libc::mallopt(libc::M_ARENA_MAX, (cores() as i32).clamp(2, 8));
+        let arenas = cores().clamp(2, 8).min(super::address_space::affordable_malloc_arenas());
+        libc::mallopt(libc::M_ARENA_MAX, arenas as i32);
     }
 }

@@ -1,5 +1,6 @@
 //! System calls and vector kernels behind safe functions. All `unsafe` code lives here.
 
+pub mod address_space;
 pub mod bytes;
 pub mod command;
 pub mod inherited;

@@ -29,8 +29,13 @@ fn status(pid: impl Display) -> String {
 
 /// The bytes of this process that are in memory.
 pub fn resident_memory() -> Option<usize> {
-    let resident = status_field(&status("self"), "VmRSS:")?;
-    Some(resident.strip_suffix(" kB")?.parse::<usize>().ok()? << 10)
+    own_memory("VmRSS:")
+}
+
+/// The bytes that a line of `/proc/self/status`, such as `VmSize:`, gives.
+pub fn own_memory(field: &str) -> Option<usize> {
+    let value = status_field(&status("self"), field)?;
+    Some(value.strip_suffix(" kB")?.parse::<usize>().ok()? << 10)
 }
 
 /// The supplementary groups of a process.
