@@ -72,7 +72,9 @@ fn measure(count: usize) -> [(&'static str, f64); 6] {
     let input = records(count);
     let mut expected = input.clone();
     expected.sort();
-    let (mut out, mut spare) = (input.clone(), vec![1; count]);
+    // Both buffers are written to here, so that no way pays for their page faults.
+    let mut out = input.clone();
+    let mut spare = vec![1; count];
     let mut way = |sort: &mut dyn FnMut(&mut Vec<Record>)| {
         let time = time(count, || {
             out.clear();

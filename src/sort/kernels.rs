@@ -33,9 +33,11 @@ impl KernelSegment {
 
     /// Frames, sorts and gathers the lines as run formation does, and shows `take` the result.
     pub fn sort<T>(&self, take: impl FnOnce(&[u8]) -> T) -> T {
-        let (codec, pool) = (GnuCodec::shared(&GnuOrdering::default()), &self.budget.pool);
+        let codec = GnuCodec::shared(&GnuOrdering::default());
+        let pool = &self.budget.pool;
         let expected = BatchSize::sample(&*codec, &self.data[..self.length]).scaled(self.length);
-        let (mut prefixes, data) = (KeyPrefixes::new(expected.records, pool), self.data.clone());
+        let mut prefixes = KeyPrefixes::new(expected.records, pool);
+        let data = self.data.clone();
         let framed = |records: RecordSlice| prefixes.note(records);
         let (batch, _) =
             RecordBatch::parse(&*codec, pool, data, 0..self.length, expected, |_| false, framed);

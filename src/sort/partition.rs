@@ -1,7 +1,7 @@
-//! Walks records to sample them, and to deal them to the parts that splitters define.
+//! Walks records to sample them, and to distribute them over the parts that splitters define.
 //!
-//! Keys are made a small group at a time and not kept, so the memory is that of the records twice
-//! and two bytes for each, however long the keys are.
+//! Keys are made a small group at a time and not kept. So distributing takes the memory of the
+//! records twice and two bytes for each record, however long the keys are.
 
 use std::ops::Range;
 use std::sync::Arc;
@@ -11,92 +11,108 @@ use crate::error::RecordFault;
 use crate::memory::{BufferPool, PooledBuffer};
 use crate::record::{KeyLocation, RecordCodec};
 
-/// The most parts. The one number that is left stands for no part.
+/// The most parts. A record's part is kept in a `u16`, whose greatest value stands for no part.
 pub const MAX_PARTS: usize = u16::MAX as usize;
 
+/// Records are framed and keyed in groups that stay in the first-level cache between the two.
 const GROUP_BYTES: usize = 16 << 10;
 const GROUP_RECORDS: usize = 1024;
 
 /// The offset of a record, and what is wrong with it.
 pub type BadRecordAt = (usize, RecordFault);
 
-/// Calls `each` with groups of the whole records in `data`: their offset, and their ends from there.
+/// Calls `visit` for each group of the whole records in `data`, with the group's offset and the
+/// ends of its records, counted from that offset.
 fn each_group<E>(
     codec: &dyn RecordCodec,
     data: &[u8],
-    mut each: impl FnMut(usize, &[u32]) -> Result<(), E>,
+    mut visit: impl FnMut(usize, &[u32]) -> Result<(), E>,
 ) -> Result<(), E> {
-    let (mut ends, mut at) = ([0; GROUP_RECORDS], 0);
+    let mut ends = [0; GROUP_RECORDS];
+    let mut offset = 0;
     loop {
-        let count = match codec.frame(&data[at..data.len().min(at + GROUP_BYTES)], &mut ends) {
-            0 => codec.frame(&data[at..], &mut ends[..1]),
-            count => count,
-        };
-        let Some(&end) = ends[..count].last() else { return Ok(()) };
-        each(at, &ends[..count])?;
-        at += end as usize;
+        let rest = &data[offset..];
+        let mut count = codec.frame(&rest[..rest.len().min(GROUP_BYTES)], &mut ends);
+        if count == 0 {
+            // A record longer than a group is a group of its own.
+            count = codec.frame(rest, &mut ends[..1]);
+        }
+        let Some(&group_bytes) = ends[..count].last() else { return Ok(()) };
+        visit(offset, &ends[..count])?;
+        offset += group_bytes as usize;
     }
 }
 
-fn ranges(start: usize, ends: &[u32]) -> impl Iterator<Item = Range<usize>> {
-    ends.iter().scan(start, move |next, &end| {
-        let end = start + end as usize;
-        Some(std::mem::replace(next, end)..end)
+/// The ranges of strings that lie end to end from `offset` on, and have these `ends` from there.
+fn ranges(offset: usize, ends: &[u32]) -> impl Iterator<Item = Range<usize>> {
+    ends.iter().scan(offset, move |start, &end| {
+        let end = offset + end as usize;
+        Some(std::mem::replace(start, end)..end)
     })
 }
 
-/// Calls `each` with the place of every whole record in `data`.
-pub fn each_record(codec: &dyn RecordCodec, data: &[u8], mut each: impl FnMut(Range<usize>)) {
-    let Ok(()) = each_group::<std::convert::Infallible>(codec, data, |at, ends| {
-        ranges(at, ends).for_each(&mut each);
+/// Calls `visit` with the range of each whole record in `data`.
+pub fn each_record(codec: &dyn RecordCodec, data: &[u8], mut visit: impl FnMut(Range<usize>)) {
+    let Ok(()) = each_group::<std::convert::Infallible>(codec, data, |offset, ends| {
+        ranges(offset, ends).for_each(&mut visit);
         Ok(())
     });
 }
 
-/// Calls `each` with the place and the key of every whole record in `data`.
+/// Calls `visit` with the range and the key of each whole record in `data`.
 pub fn each_key(
     codec: &dyn RecordCodec,
     data: &[u8],
-    mut each: impl FnMut(Range<usize>, &[u8]),
+    mut visit: impl FnMut(Range<usize>, &[u8]),
 ) -> Result<(), BadRecordAt> {
     if let KeyLocation::Inside { skip, trim } = codec.key_location() {
-        each_record(codec, data, |at| each(at.clone(), &data[at.start + skip..at.end - trim]));
+        each_record(codec, data, |record| {
+            let key = &data[record.start + skip..record.end - trim];
+            visit(record, key);
+        });
         return Ok(());
     }
-    let (mut keys, mut key_ends) = (Vec::new(), [0; GROUP_RECORDS]);
-    each_group(codec, data, |at, ends| {
+    let mut keys = Vec::new();
+    let mut key_ends = [0; GROUP_RECORDS];
+    each_group(codec, data, |offset, ends| {
         keys.clear();
         let key_ends = &mut key_ends[..ends.len()];
-        let group = &data[at..][..ends[ends.len() - 1] as usize];
+        let group = &data[offset..][..ends[ends.len() - 1] as usize];
         codec.append_keys(group, ends, &mut keys, key_ends).map_err(|bad| {
-            (at + ends[..bad.index].last().map_or(0, |&end| end as usize), bad.fault)
+            let start_in_group = ends[..bad.index].last().map_or(0, |&end| end as usize);
+            (offset + start_in_group, bad.fault)
         })?;
-        ranges(at, ends).zip(ranges(0, key_ends)).for_each(|(at, key)| each(at, &keys[key]));
+        for (record, key) in ranges(offset, ends).zip(ranges(0, key_ends)) {
+            visit(record, &keys[key]);
+        }
         Ok(())
     })
 }
 
-/// Passes the records of `data` through `sample`, and returns their number. `position` tells it
-/// from a record's offset. Only those that are drawn are keyed, and bad ones are passed over.
+/// Passes the records of `data` through `sample`, and returns their number. `position` gives a
+/// record's position in the input from its offset in `data`. Only the records that are drawn are
+/// keyed. A bad one is passed over, and is reported when the records are distributed.
 pub fn sample_records(
     codec: &dyn RecordCodec,
     data: &[u8],
     position: impl Fn(usize) -> u64,
     sample: &mut KeySample,
 ) -> u64 {
-    let (mut key, mut records) = (Vec::new(), 0);
-    each_record(codec, data, |at| {
-        records += 1;
-        let Some(weight) = sample.pass(at.len()) else { return };
+    let mut key = Vec::new();
+    let mut count = 0;
+    each_record(codec, data, |record| {
+        count += 1;
+        let Some(weight) = sample.pass(record.len()) else { return };
         key.clear();
-        if codec.append_keys(&data[at.clone()], &[at.len() as u32], &mut key, &mut [0]).is_ok() {
-            sample.add(&key, position(at.start), weight);
+        let ends = [record.len() as u32];
+        if codec.append_keys(&data[record.clone()], &ends, &mut key, &mut [0]).is_ok() {
+            sample.add(&key, position(record.start), weight);
         }
     });
-    records
+    count
 }
 
-/// The order of the records within each part, beside the order that they came in.
+/// The order of the records within each part, compared with the order that they came in.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum PartOrder {
     Same,
@@ -111,40 +127,57 @@ pub struct PartitionedRecords {
 }
 
 impl PartitionedRecords {
-    /// Deals the whole records of `data`. `position` tells a record's from its offset.
+    /// Distributes the whole records of `data`, by a counting sort. `position` gives a record's
+    /// position in the input from its offset in `data`.
     pub fn new(
         codec: &dyn RecordCodec,
         data: &[u8],
         position: impl Fn(usize) -> u64,
         splitters: &Splitters,
-        direction: PartOrder,
+        order: PartOrder,
         pool: &Arc<BufferPool>,
     ) -> Result<Self, BadRecordAt> {
+        // The first pass finds the part of each record, and the size of each part.
         let mut bounds = vec![0; splitters.parts() + 1];
-        let (mut parts, mut count) = (pool.buffer(data.len() / 16), 0);
-        each_key(codec, data, |at, key| {
-            let part = splitters.part(key, position(at.start));
-            part.into_iter().for_each(|part| bounds[part + 1] += at.len());
-            parts.reserve(2 * count + 2, 2 * count);
-            parts.words_mut()[count] = part.unwrap_or(MAX_PARTS) as u16;
+        let mut record_parts = pool.buffer(data.len() / 16);
+        let mut count = 0;
+        each_key(codec, data, |record, key| {
+            let part = splitters.part(key, position(record.start));
+            if let Some(part) = part {
+                bounds[part + 1] += record.len();
+            }
+            record_parts.reserve(2 * count + 2, 2 * count);
+            record_parts.words_mut()[count] = part.unwrap_or(MAX_PARTS) as u16;
             count += 1;
         })?;
-        (1..bounds.len()).for_each(|part| bounds[part] += bounds[part - 1]);
+        for part in 1..bounds.len() {
+            bounds[part] += bounds[part - 1];
+        }
+
+        // The second pass fills each part from its start or, to reverse it, from its end.
+        let mut cursors = match order {
+            PartOrder::Same => bounds[..splitters.parts()].to_vec(),
+            PartOrder::Reversed => bounds[1..].to_vec(),
+        };
         let mut bytes = pool.buffer(data.len());
-        let first = usize::from(direction == PartOrder::Reversed);
-        let mut cursors = bounds[first..][..splitters.parts()].to_vec();
-        let (out, mut parts) = (&mut bytes[..], parts.words::<u16>().iter());
-        each_record(codec, data, |at| {
-            let part = parts.next().and_then(|&part| cursors.get_mut(usize::from(part)));
-            let Some(cursor) = part else { return };
-            let start = if direction == PartOrder::Same { *cursor } else { *cursor - at.len() };
-            *cursor = if direction == PartOrder::Same { start + at.len() } else { start };
-            out[start..][..at.len()].copy_from_slice(&data[at]);
+        let out = &mut bytes[..];
+        let mut record_parts = record_parts.words::<u16>().iter();
+        each_record(codec, data, |record| {
+            let cursor = record_parts.next().and_then(|&part| cursors.get_mut(usize::from(part)));
+            let Some(cursor) = cursor else { return };
+            let start = match order {
+                PartOrder::Same => std::mem::replace(cursor, *cursor + record.len()),
+                PartOrder::Reversed => {
+                    *cursor -= record.len();
+                    *cursor
+                }
+            };
+            out[start..][..record.len()].copy_from_slice(&data[record]);
         });
         Ok(Self { bytes, bounds })
     }
 
-    /// The records of a part. One that the splitters do not have is empty.
+    /// The records of a part. A part that the splitters do not have is empty.
     pub fn part(&self, part: usize) -> &[u8] {
         self.bounds.get(part..part + 2).map_or(&[], |bounds| &self.bytes[bounds[0]..bounds[1]])
     }
@@ -152,7 +185,7 @@ impl PartitionedRecords {
 
 /// Copies the whole records of `data` to `out`, last first.
 pub fn reverse(codec: &dyn RecordCodec, data: &[u8], out: &mut [u8]) {
-    each_record(codec, data, |at| {
-        out[data.len() - at.end..][..at.len()].copy_from_slice(&data[at]);
+    each_record(codec, data, |record| {
+        out[data.len() - record.end..][..record.len()].copy_from_slice(&data[record]);
     });
 }

@@ -1,8 +1,8 @@
-//! What the processor and the allocator are like.
+//! Finds out what the processor offers, and tunes the scheduler and the allocator for sorting.
 
 use std::sync::OnceLock;
 
-/// The size in bytes of one core's second-level cache.
+/// The size in bytes of one core's second-level cache, or a common size if Linux does not say.
 pub fn l2_cache_bytes() -> usize {
     static SIZE: OnceLock<usize> = OnceLock::new();
     *SIZE.get_or_init(|| {
@@ -17,7 +17,8 @@ pub fn cores() -> usize {
     std::thread::available_parallelism().map_or(1, usize::from)
 }
 
-/// Lets any thread that wakes take the core from this one at once, at no cost to this one's share.
+/// Lets any thread that wakes take the core from the calling thread at once, at no cost to the
+/// calling thread's share of the processor.
 ///
 /// The program that writes or reads, and the thread that serves it, wake each other for every call.
 /// If they waited out a sorter's time slice, the sorters would soon have nothing to sort. Since
@@ -31,7 +32,7 @@ pub fn prefer_long_time_slices() {
         if libc::syscall(libc::SYS_sched_getattr, 0, &raw mut attributes, SIZE, 0) == 0
             && attributes.sched_policy == libc::SCHED_OTHER as u32
         {
-            // The threads of a disk's queue may be started from here, and must not inherit it.
+            // The threads of a disk's queue may be started from here, and must not inherit the slice.
             attributes.sched_flags = libc::SCHED_FLAG_RESET_ON_FORK as u64;
             attributes.sched_runtime = SLICE_NANOSECONDS;
             libc::syscall(libc::SYS_sched_setattr, 0, &raw const attributes, 0);
@@ -82,8 +83,8 @@ pub fn with_avx512_if_present<T>(work: impl FnOnce() -> T) -> T {
     with_avx2_if_present(work)
 }
 
-/// Keeps the C allocator from hoarding. Left alone it makes an arena for each thread and keeps
-/// freed megabytes in all of them, which no budget could account for.
+/// Keeps the C allocator from hoarding. Left alone, glibc makes an arena for each thread and keeps
+/// freed megabytes in every arena, which no budget could account for.
 pub fn limit_malloc_arenas() {
     #[cfg(target_env = "gnu")]
     // SAFETY: `mallopt` takes no pointer, and may be called at any time.

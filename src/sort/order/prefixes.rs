@@ -1,119 +1,155 @@
-//! The entries of a segment, begun while it is framed.
+//! Sorts a segment, with entries that were begun while the segment was framed.
 //!
-//! A key that lies inside its record is in the cache just once, when the record's end is found. Its
-//! first word past all that the keys share is taken then, which saves two passes over the segment.
+//! A key that lies inside its record is in the cache just once: when the record's end is found.
+//! The key's first word past the prefix that all keys share is taken at that moment, which saves
+//! two passes over the segment, one to find the shared prefix and one to fill the entries.
 
 use std::sync::Arc;
 
-use super::{EntryLayout, EntrySorter, KeyLengths};
+use super::entry::{EntryLayout, KeyLengths};
+use super::ties::EntrySorter;
 use crate::memory::{BufferPool, PooledBuffer};
 use crate::sort::batch::RecordSlice;
 use crate::sort::padded_key::PaddedKey;
 use crate::sys::machine::with_avx2_if_present;
 
-/// A word of each key seen so far.
+/// One word of each key of a segment, as far as the segment has been framed.
 pub struct KeyPrefixes {
     words: PooledBuffer,
     count: usize,
-    /// The keys agree before this, and their words begin here.
+    /// The keys agree before this depth, and their words begin here.
     depth: usize,
     lengths: KeyLengths,
 }
 
 impl KeyPrefixes {
-    /// With room for about so many `records`.
+    /// No prefixes yet, with room for about so many `records`.
     pub fn new(records: usize, pool: &Arc<BufferPool>) -> Self {
-        let (words, lengths) = (pool.buffer(8 * records), KeyLengths::NONE);
-        Self { words, count: 0, depth: usize::MAX, lengths }
+        let words = pool.buffer(8 * records);
+        Self { words, count: 0, depth: usize::MAX, lengths: KeyLengths::NONE }
     }
 
-    /// Takes in those of `all` the records so far that it has not seen.
-    pub fn note(&mut self, mut all: RecordSlice) {
-        let (first, seen) = (all.key(0), all.split_off_front(self.count).count());
-        self.count += all.count();
-        self.words.reserve(8 * self.count, 8 * seen);
-        let (old, new) = self.words.words_mut::<u64>().split_at_mut(seen);
-        let (before, mut lengths) = (self.depth, self.lengths);
-        (self.depth, self.lengths) = with_avx2_if_present(
+    /// Takes a word of each key that is new in `records`, which are all the segment's so far.
+    pub fn note(&mut self, records: RecordSlice) {
+        let first_key = records.key(0);
+        let mut new_records = records;
+        new_records.split_off_front(self.count);
+        self.words.reserve(8 * records.count(), 8 * self.count);
+        with_avx2_if_present(
             #[inline(always)]
             move || {
-                let shared = |depth: usize, key| first.truncated(depth).common_prefix(key, 0);
-                let depth = if before == 0 { 0 } else { all.keys().fold(before, shared) };
-                if depth < before {
-                    shift_back(old, first, before, depth);
+                let (old_words, new_words) = self.words.words_mut::<u64>().split_at_mut(self.count);
+                let mut depth = self.depth;
+                if depth > 0 {
+                    for key in new_records.keys() {
+                        depth = first_key.truncated(depth).common_prefix(key, 0);
+                    }
                 }
-                for (word, key) in new.iter_mut().zip(all.keys()) {
+                if depth < self.depth {
+                    shift_back(old_words, first_key, self.depth, depth);
+                }
+                let mut lengths = self.lengths;
+                for (word, key) in new_words.iter_mut().zip(new_records.keys()) {
                     lengths.note(key.length());
                     *word = key.word(depth);
                 }
-                (depth, lengths)
+                self.count = records.count();
+                self.depth = depth;
+                self.lengths = lengths;
             },
         );
     }
 
-    /// An entry for each of `records` with a key below the `ceiling`, in order. `spare` has a word
-    /// for each record.
+    /// The sorted entries of `records`, less those whose keys are not below the `ceiling`. `spare`
+    /// has a word for each record.
     pub fn sort(
         &mut self,
         records: RecordSlice,
         ceiling: Option<&[u8]>,
         spare: &mut [u64],
     ) -> &mut [u64] {
-        let (all, numbering) = (records.count(), EntryLayout::new(records.count()));
-        if self.count < all && records.key_words().is_none() {
+        let count = records.count();
+        if self.count < count && records.key_words().is_none() {
             self.note(records);
         }
-        self.words.reserve(8 * all, 8 * self.count);
-        let (mut entries, sorter) =
-            (&mut self.words.words_mut()[..all], EntrySorter { keys: records, numbering });
-        let (mut depth, mut lengths) = (self.depth, self.lengths);
+        self.words.reserve(8 * count, 8 * self.count);
+        let layout = EntryLayout::new(count);
+        let mut entries = &mut self.words.words_mut()[..count];
+        let mut depth = self.depth;
+        let mut lengths = self.lengths;
         with_avx2_if_present(
             #[inline(always)]
             move || {
-                if let Some(words) = records.key_words() {
-                    (depth, lengths) = (take_words(words, entries), KeyLengths(8, 8));
+                if let Some(keys) = records.key_words() {
+                    depth = take_words(keys, entries);
+                    lengths.note(8);
                 }
-                for (entry, record) in entries.iter_mut().zip(0..) {
-                    *entry = *entry & !numbering.mask | record;
+                for (record, entry) in entries.iter_mut().enumerate() {
+                    *entry = layout.entry(*entry, record);
                 }
                 if let Some(ceiling) = ceiling {
-                    let mut kept = 0;
-                    for (at, key) in records.keys().enumerate() {
-                        entries[kept] = entries[at];
-                        kept += usize::from(key.bytes() < ceiling);
-                    }
-                    entries = &mut entries[..kept];
+                    entries = keep_below(ceiling, records, entries);
                 }
-                let spare = &mut spare[..entries.len()];
-                if entries.is_sorted_by(|a, b| a | numbering.mask >= *b) {
-                    let key = |entry: &u64| sorter.key(*entry);
-                    let falls = |a: &u64, b: &u64| a > b || key(a).compare(key(b), depth).is_gt();
-                    if entries.is_sorted_by(falls) {
-                        entries.reverse();
-                        return entries;
-                    }
+                let sorter = EntrySorter::new(records, layout);
+                if strictly_descend(entries, sorter, layout, depth) {
+                    entries.reverse();
+                } else {
+                    let spare = &mut spare[..entries.len()];
+                    sorter.sort(entries, spare, depth, lengths);
                 }
-                let deeper = sorter.sort_filled(entries, spare, depth, lengths);
-                sorter.break_ties(entries, spare, deeper);
                 entries
             },
         )
     }
 }
 
-/// Makes `words` that begin at `old` begin at `new`, in keys that agree with `first` before `old`.
+/// Makes `words` that begin at `old_depth` begin at the lesser `new_depth`. All their keys agree
+/// with `first_key` before `old_depth`, so no key is read again.
 #[inline(always)]
-fn shift_back(words: &mut [u64], first: PaddedKey, old: usize, new: usize) {
-    let (front, bits) = (first.truncated(old).word(new), 8 * (old - new).min(8) as u32);
-    words.iter_mut().for_each(|word| *word = front | word.unbounded_shr(bits));
+fn shift_back(words: &mut [u64], first_key: PaddedKey, old_depth: usize, new_depth: usize) {
+    let shared_front = first_key.truncated(old_depth).word(new_depth);
+    let shift = 8 * (old_depth - new_depth).min(8) as u32;
+    for word in words {
+        *word = shared_front | word.unbounded_shr(shift);
+    }
 }
 
-/// Fills `entries` from keys that are `words`, past the bytes that they share, and counts those.
+/// Fills `words` from `keys` of one word each, less the bytes that all share, and returns the
+/// count of those bytes.
 #[inline(always)]
-fn take_words(words: &[[u8; 8]], entries: &mut [u64]) -> usize {
-    let words = || words.iter().map(|word| u64::from_be_bytes(*word));
-    let first = words().next().unwrap_or(0);
-    let depth = (words().fold(1, |bits, word| bits | (word ^ first)).leading_zeros() / 8) as usize;
-    entries.iter_mut().zip(words()).for_each(|(entry, word)| *entry = word << (8 * depth));
+fn take_words(keys: &[[u8; 8]], words: &mut [u64]) -> usize {
+    let values = || keys.iter().map(|key| u64::from_be_bytes(*key));
+    let first = values().next().unwrap_or(0);
+    // Starting from 1 keeps the shift below 64 when all keys are equal.
+    let differing = values().fold(1, |bits, value| bits | (value ^ first));
+    let depth = differing.leading_zeros() as usize / 8;
+    for (word, value) in words.iter_mut().zip(values()) {
+        *word = value << (8 * depth);
+    }
     depth
+}
+
+/// The `entries`, one for each of `records`, whose keys are less than `ceiling`.
+#[inline(always)]
+fn keep_below<'e>(ceiling: &[u8], records: RecordSlice, entries: &'e mut [u64]) -> &'e mut [u64] {
+    let mut kept = 0;
+    for (index, key) in records.keys().enumerate() {
+        entries[kept] = entries[index];
+        kept += usize::from(key.bytes() < ceiling);
+    }
+    &mut entries[..kept]
+}
+
+/// Whether each key is less than the one before. With equal keys, reversing would not be stable.
+#[inline(always)]
+fn strictly_descend(
+    entries: &[u64],
+    sorter: EntrySorter<RecordSlice>,
+    layout: EntryLayout,
+    depth: usize,
+) -> bool {
+    // The entries alone rule out most segments, before any key is read.
+    entries.is_sorted_by(|&a, &b| a > b || layout.tied(a, b))
+        && entries
+            .is_sorted_by(|&a, &b| a > b || sorter.key(a).compare(sorter.key(b), depth).is_gt())
 }

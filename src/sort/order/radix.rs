@@ -1,9 +1,12 @@
-//! Sorts 64-bit words: one wide radix pass where they are spread evenly, and then a small sort for
-//! each group of neighbouring buckets.
+//! Sorts 64-bit words: one wide radix pass where the words are spread evenly, and then a sorting
+//! network for each group of neighbouring buckets.
 //!
-//! A pass takes its digit from the range that the words span and, with vector instructions, only
+//! A pass takes its digit from the range that the words span and, where the processor can, only
 //! from the bits that differ, which makes digits and letters nearly as even as random bytes. Words
-//! that would crowd a few buckets are partitioned instead, until their parts are even.
+//! that would crowd a few buckets are partitioned as in quicksort, until their parts are even.
+//!
+//! Each step moves the words between two buffers of one size, `here` and `there`. `stay` says
+//! whether the sorted words must end up `here`, so that no step copies them back.
 
 use crate::sys::machine;
 use crate::sys::scan::touch;
@@ -12,28 +15,28 @@ use crate::sys::vector_sort::{self, VectorKernel};
 /// A pass aims at about two to the power of this many words in a bucket.
 const BUCKET_BITS: u32 = 3;
 
-/// Words that are this many times the size of a core's cache are spread over few buckets first,
-/// since each bucket's next line must stay in the cache.
-const CACHES: usize = 4;
-const NARROW_BITS: u32 = 8;
+/// Words that fill a core's cache more than this many times get a digit of [`NARROW_DIGIT_BITS`]
+/// first, since the line that each bucket writes next must stay in the cache.
+const MOST_CACHES_FOR_WIDE_DIGIT: usize = 4;
+const NARROW_DIGIT_BITS: u32 = 8;
 
 /// Up to so many words, partitions cost less than a pass.
-const BY_PARTITIONS: usize = 256;
+const MOST_BY_PARTITIONS: usize = 256;
 
-/// The room for more words than this has likely left the cache, and is read ahead of a pass.
-const COLD: usize = 8192;
+/// A buffer for more words than this has likely left the cache.
+const MOST_CACHED_WORDS: usize = 8192;
 
 /// The steps that depend on the processor.
 trait SortKernel: Copy {
-    /// The most words that [`Self::sort_few`] is given at a time, by choice.
+    /// The most words that [`Self::sort_few`] sorts quickly.
     const FEW: usize;
-    /// Runs `work`, compiled for this kernel.
+    /// Runs `work`, compiled for this kernel's instructions.
     fn run<T>(self, work: impl FnOnce() -> T) -> T;
-    /// A number that orders as `word` among words that differ only in the bits of `mask`.
+    /// A number that orders as `word` does among words that differ only in the bits of `mask`.
     fn extract(self, word: u64, mask: u64) -> u64;
-    /// Sorts the words `here`, and leaves them there if `stay`, or else `there`.
+    /// Sorts the words `here`, and leaves them `here` if `stay`, or else `there`.
     fn sort_few(self, here: &mut [u64], there: &mut [u64], stay: bool);
-    /// As [`VectorKernel::partition`], if it can be done quickly.
+    /// As [`VectorKernel::partition`], or `None` if this kernel has no quick way to partition.
     fn partition(self, from: &mut [u64], to: &mut [u64], pivot: u64) -> Option<usize>;
 }
 
@@ -97,56 +100,65 @@ pub fn sort_words(words: &mut [u64], spare: &mut [u64]) {
 
 /// As [`sort_words`], with these `vectors` or with none.
 pub fn sort_by(vectors: Option<VectorKernel>, words: &mut [u64], spare: &mut [u64]) {
-    let patience = 2 * words.len().max(1).ilog2();
+    let levels = 2 * words.len().max(1).ilog2();
     match vectors {
-        Some(vectors) => sort(vectors, words, spare, true, patience),
-        None => sort(PortableKernel, words, spare, true, patience),
+        Some(vectors) => sort(vectors, words, spare, true, levels),
+        None => sort(PortableKernel, words, spare, true, levels),
     }
 }
 
-/// Sorts the words `here`, and leaves them there if `stay`, or else `there`. After `patience` more
-/// steps, they are left to the standard sort.
-fn sort<K: SortKernel>(kernel: K, here: &mut [u64], there: &mut [u64], stay: bool, patience: u32) {
+/// Sorts the words `here`, and leaves them `here` if `stay`, or else `there`. Below so many more
+/// `levels` the standard sort takes over, which bounds the cost of bad pivots as introsort does.
+fn sort<K: SortKernel>(kernel: K, here: &mut [u64], there: &mut [u64], stay: bool, levels: u32) {
     if here.len() <= K::FEW {
         return kernel.sort_few(here, there, stay);
     }
-    if patience == 0 {
+    if levels == 0 {
         return PortableKernel.sort_few(here, there, stay);
     }
-    let digit = (here.len() > BY_PARTITIONS).then(|| RadixDigit::new(kernel, here));
-    let uneven = digit.is_none_or(|digit| !digit.spreads(here));
-    let split = uneven.then(|| pivot(here)).and_then(|pivot| kernel.partition(here, there, pivot));
-    let finish = |here: &mut [u64], there: &mut [u64], start: usize, end: usize| {
-        sort(kernel, &mut there[start..end], &mut here[start..end], !stay, patience - 1);
+    // Sorts a part that a partition or a pass has moved `there`.
+    let sort_part = |here: &mut [u64], there: &mut [u64], start: usize, end: usize| {
+        sort(kernel, &mut there[start..end], &mut here[start..end], !stay, levels - 1);
     };
-    if let Some(split) = split {
-        finish(here, there, 0, split);
-        return finish(here, there, split, here.len());
-    }
-    let (mut start, mut last) = (0, 0);
-    for end in digit.unwrap_or_else(|| RadixDigit::new(kernel, here)).spread(here, there) {
-        if end as usize - start > K::FEW && last > start {
-            finish(here, there, start, last);
-            start = last;
+    let digit = (here.len() > MOST_BY_PARTITIONS).then(|| RadixDigit::new(kernel, here));
+    let worth_a_pass = digit.is_some_and(|digit| digit.spreads(here));
+    if !worth_a_pass {
+        let pivot = choose_pivot(here);
+        if let Some(split) = kernel.partition(here, there, pivot) {
+            sort_part(here, there, 0, split);
+            return sort_part(here, there, split, here.len());
         }
-        last = end as usize;
     }
-    finish(here, there, start, last);
+    let digit = digit.unwrap_or_else(|| RadixDigit::new(kernel, here));
+    // A network costs the same however full it is, so it takes as many whole buckets as fit.
+    let mut group_start = 0;
+    let mut group_end = 0;
+    for bucket_end in digit.distribute(here, there) {
+        let bucket_fits = bucket_end as usize - group_start <= K::FEW;
+        if !bucket_fits && group_end > group_start {
+            sort_part(here, there, group_start, group_end);
+            group_start = group_end;
+        }
+        group_end = bucket_end as usize;
+    }
+    sort_part(here, there, group_start, group_end);
 }
 
-/// The median of three medians of three.
-fn pivot(words: &[u64]) -> u64 {
+/// The median of three medians of three words.
+fn choose_pivot(words: &[u64]) -> u64 {
     let median = |[a, b, c]: [u64; 3]| a.min(b).max(a.max(b).min(c));
     let step = words.len() / 9;
     let third = |i| median([words[i * step], words[(i + 3) * step], words[(i + 6) * step]]);
     median([third(0), third(1), third(2)])
 }
 
-/// Gives each of some words a bucket, in their order.
+/// Gives each of some words a bucket, such that a greater word never has a lesser bucket.
 #[derive(Clone, Copy)]
 struct RadixDigit<K> {
     kernel: K,
+    /// The bits that are not the same in all the words.
     differing: u64,
+    /// Those bits of the least word.
     least: u64,
     shift: u32,
     buckets: usize,
@@ -154,51 +166,62 @@ struct RadixDigit<K> {
 
 impl<K: SortKernel> RadixDigit<K> {
     fn new(kernel: K, words: &[u64]) -> Self {
-        let (least, most, differing) = kernel.run(
+        let [least, greatest, differing] = kernel.run(
             #[inline(always)]
             || {
-                words.iter().fold((u64::MAX, 0, 0), |(least, most, bits), &word| {
-                    (least.min(word), most.max(word), bits | (word ^ words[0]))
+                words.iter().fold([u64::MAX, 0, 0], |[least, greatest, differing], &word| {
+                    [least.min(word), greatest.max(word), differing | (word ^ words[0])]
                 })
             },
         );
-        let [least, most] = [least, most].map(|word| kernel.extract(word, differing));
-        let bits = match size_of_val(words) > CACHES * machine::l2_cache_bytes() {
-            true => NARROW_BITS,
-            false => words.len().ilog2() + 1 - BUCKET_BITS,
-        };
-        let shift = (u64::BITS - (most - least).leading_zeros()).saturating_sub(bits);
-        Self { kernel, differing, least, shift, buckets: ((most - least) >> shift) as usize + 1 }
+        let least = kernel.extract(least, differing);
+        let span = kernel.extract(greatest, differing) - least;
+        let beyond_cache =
+            size_of_val(words) > MOST_CACHES_FOR_WIDE_DIGIT * machine::l2_cache_bytes();
+        let digit_bits =
+            if beyond_cache { NARROW_DIGIT_BITS } else { words.len().ilog2() + 1 - BUCKET_BITS };
+        let shift = (u64::BITS - span.leading_zeros()).saturating_sub(digit_bits);
+        Self { kernel, differing, least, shift, buckets: (span >> shift) as usize + 1 }
     }
 
     #[inline(always)]
-    fn of(self, word: u64) -> usize {
+    fn bucket(self, word: u64) -> usize {
         ((self.kernel.extract(word, self.differing) - self.least) >> self.shift) as usize
     }
 
-    /// Whether most of a sample of sixteen have buckets of their own.
+    /// Whether most of a sample of sixteen words have buckets of their own.
     fn spreads(self, words: &[u64]) -> bool {
-        let hash = |&word: &u64| (self.of(word) as u64).wrapping_mul(0x9E37_79B9_7F4A_7C15) >> 58;
+        // Each bucket is hashed to one bit of a word, and the bits that are set are counted.
+        let hash = |word: u64| (self.bucket(word) as u64).wrapping_mul(0x9E37_79B9_7F4A_7C15) >> 58;
         let sample = words.iter().step_by(words.len() / 16).take(16);
-        sample.fold(0u64, |seen, word| seen | 1 << hash(word)).count_ones() >= 10
+        sample.fold(0u64, |seen, &word| seen | 1 << hash(word)).count_ones() >= 10
     }
 
-    /// Moves the words into their buckets in `to`, and returns the end of each.
-    fn spread(self, from: &[u64], to: &mut [u64]) -> Vec<u32> {
+    /// Moves the words into their buckets in `to`, and returns the end of each bucket.
+    fn distribute(self, from: &[u64], to: &mut [u64]) -> Vec<u32> {
         let mut ends = vec![0u32; self.buckets];
-        let slots = &mut ends[..];
+        let cursors = &mut ends[..];
         self.kernel.run(
             #[inline(always)]
             move || {
-                let (digit, from, to) = (self, from, to);
-                if from.len() > COLD {
+                // Copies of what the closure captured can live in registers.
+                let digit = self;
+                let from = from;
+                let to = to;
+                if from.len() > MOST_CACHED_WORDS {
+                    // Read in order, the buffer arrives far sooner than by scattered stores.
                     touch(to);
                 }
-                from.iter().for_each(|&word| slots[digit.of(word)] += 1);
-                slots.iter_mut().fold(0, |total, slot| total + std::mem::replace(slot, total));
                 for &word in from {
-                    let slot = &mut slots[digit.of(word)];
-                    let at = std::mem::replace(slot, *slot + 1);
+                    cursors[digit.bucket(word)] += 1;
+                }
+                let mut start = 0;
+                for cursor in &mut *cursors {
+                    start += std::mem::replace(cursor, start);
+                }
+                for &word in from {
+                    let cursor = &mut cursors[digit.bucket(word)];
+                    let at = std::mem::replace(cursor, *cursor + 1);
                     to[at as usize] = word;
                 }
             },
@@ -214,11 +237,11 @@ mod tests {
 
     #[test]
     fn all_kernels_agree_with_the_standard_sort() {
-        let mut dice = SeededRng(0);
+        let mut rng = SeededRng(0);
         for count in (0..200).chain([1000, 5000, 600_000]) {
             for (spread, skew) in [(1, 1), (7, 1), (1 << 20, 1), (usize::MAX, 1), (usize::MAX, 64)]
             {
-                let mut word = || !(dice.below(spread) as u64 >> dice.below(skew));
+                let mut word = || !(rng.below(spread) as u64 >> rng.below(skew));
                 let words: Vec<_> = (0..count).map(|_| word()).collect();
                 let mut expected = words.clone();
                 expected.sort();

@@ -1,4 +1,4 @@
-//! With AVX-512, a row holds eight whole words.
+//! The sorting network and the partition for AVX-512, where a row holds eight whole words.
 
 use std::arch::x86_64::*;
 
@@ -15,11 +15,14 @@ pub fn run<T>(work: impl FnOnce() -> T) -> T {
     work()
 }
 
-/// For each mask, the lanes that it has and then those that it has not.
+/// For each mask, the lanes in the mask and then the others.
 static SPLITS: [[u8; 8]; 256] = {
-    let (mut splits, mut mask) = ([[0; 8]; 256], 0usize);
+    let mut splits = [[0; 8]; 256];
+    let mut mask = 0usize;
     while mask < 256 {
-        let (mut next, mut lane) = ([mask.count_ones() as usize, 0], 0);
+        // The next place for a lane outside the mask, and for one in the mask.
+        let mut next = [mask.count_ones() as usize, 0];
+        let mut lane = 0;
         while lane < 8 {
             splits[mask][next[mask >> lane & 1]] = lane as u8;
             next[mask >> lane & 1] += 1;
@@ -34,8 +37,10 @@ static SPLITS: [[u8; 8]; 256] = {
 pub fn partition(from: &[u64], to: &mut [u64], pivot: u64) -> usize {
     assert!(from.len() == to.len() && from.len() >= 16);
     let pivot = _mm512_set1_epi64(pivot as i64);
-    let (mut low, mut high) = (0, to.len());
-    // The lanes that are not present hold the greatest word, and count among the others.
+    // `to` fills from both ends, and `low..high` is still free.
+    let mut low = 0;
+    let mut high = to.len();
+    // The `absent` lanes hold the greatest word, so they come last and are not stored.
     let mut place = |words: __m512i, absent: usize| {
         let below = _mm512_cmplt_epu64_mask(words, pivot);
         let split = _mm_cvtsi64_si128(i64::from_le_bytes(SPLITS[usize::from(below)]));
@@ -48,7 +53,8 @@ pub fn partition(from: &[u64], to: &mut [u64], pivot: u64) -> usize {
             _mm512_mask_storeu_epi64(back.cast(), lanes(8 - absent), words);
         }
         let lows = below.count_ones() as usize;
-        (low, high) = (low + lows, high + lows + absent - 8);
+        low += lows;
+        high -= 8 - absent - lows;
     };
     // The odd words go first, so that the two stores of the last step coincide.
     let (whole, rest) = from.as_chunks::<8>();
@@ -80,12 +86,13 @@ pub fn sort_few(here: &mut [u64], there: &mut [u64], stay: bool) {
     let from = here.as_mut_ptr();
     let to = if stay { from } else { there.as_mut_ptr() };
     let get = |row: usize| {
-        let (padding, from) = (_mm512_set1_epi64(-1), from.wrapping_add(8 * row));
+        let padding = _mm512_set1_epi64(-1);
+        let from = from.wrapping_add(8 * row);
         // SAFETY: the load touches only the lanes of the mask, which lie inside `here`.
         WordRow(unsafe { _mm512_mask_loadu_epi64(padding, masks[row], from.cast()) })
     };
     let put = |row: usize, WordRow(words)| {
-        // SAFETY: likewise for the store, and `there` is as long.
+        // SAFETY: the store touches only the lanes of the mask, and `there` is as long as `here`.
         unsafe { _mm512_mask_storeu_epi64(to.wrapping_add(8 * row).cast(), masks[row], words) }
     };
     if here.len() <= 8 {
@@ -102,14 +109,14 @@ pub fn sort_few(here: &mut [u64], there: &mut [u64], stay: bool) {
     }
 }
 
-/// Made only in functions that have AVX-512.
+/// Eight words. A `WordRow` is made only in functions that have AVX-512.
 #[derive(Clone, Copy)]
 struct WordRow(__m512i);
 
 impl NetworkRow for WordRow {
     #[inline(always)]
     fn order(self, other: Self) -> (Self, Self) {
-        // SAFETY: that a `Words` exists proves the feature.
+        // SAFETY: that a `WordRow` exists proves that the processor has AVX-512.
         unsafe {
             (Self(_mm512_min_epu64(self.0, other.0)), Self(_mm512_max_epu64(self.0, other.0)))
         }
@@ -117,7 +124,7 @@ impl NetworkRow for WordRow {
 
     #[inline(always)]
     fn swap<const FLIP: i32>(self) -> Self {
-        // SAFETY: likewise.
+        // SAFETY: as in `order`.
         Self(unsafe {
             let lanes = _mm512_setr_epi64(0, 1, 2, 3, 4, 5, 6, 7);
             _mm512_permutexvar_epi64(
@@ -130,7 +137,7 @@ impl NetworkRow for WordRow {
     #[inline(always)]
     fn blend<const FLIP: i32>(self, upper: Self) -> Self {
         let mask = [0xAA, 0xCC, 0xF0][FLIP.ilog2() as usize];
-        // SAFETY: likewise.
+        // SAFETY: as in `order`.
         Self(unsafe { _mm512_mask_blend_epi64(mask, self.0, upper.0) })
     }
 
@@ -138,11 +145,13 @@ impl NetworkRow for WordRow {
     fn transpose(mut rows: [Self; 8]) -> [Self; 8] {
         let [low, high]: [__m512i; 2] =
             bytemuck::cast([[0i64, 8, 1, 9, 2, 10, 3, 11], [4, 12, 5, 13, 6, 14, 7, 15]]);
+        // Three perfect shuffles of 64 lanes exchange the row and the column of each.
         for _ in 0..3 {
             let before = rows;
             for (at, row) in rows.iter_mut().enumerate() {
-                let (Self(a), Self(b)) = (before[at / 2], before[at / 2 + 4]);
-                // SAFETY: likewise.
+                let a = before[at / 2].0;
+                let b = before[at / 2 + 4].0;
+                // SAFETY: as in `order`.
                 *row = Self(unsafe { _mm512_permutex2var_epi64(a, [low, high][at % 2], b) });
             }
         }

@@ -17,8 +17,8 @@ pub const NETWORK_WORDS: usize = 64;
 #[derive(Clone, Copy, Debug)]
 pub struct VectorKernel {
     set: InstructionSet,
-    /// Whether its bit extraction is quick.
-    extracts: bool,
+    /// Whether the processor extracts bits (PEXT) quickly.
+    fast_extract: bool,
 }
 
 #[derive(Clone, Copy, Debug)]
@@ -29,15 +29,15 @@ enum InstructionSet {
     Avx2,
 }
 
-/// Calls the function for the set that `$vectors` proves.
+/// Calls `$function` in the module of the instruction set that `$vectors` proves.
 macro_rules! proven {
     ($vectors:expr, $function:ident $arguments:tt) => {
         match $vectors.set {
             #[cfg(target_arch = "x86_64")]
-            // SAFETY: only `all` makes a `Vectors`, once the module has found its features.
+            // SAFETY: only `all` makes a `VectorKernel`, after finding the features of its set.
             InstructionSet::Avx512 => unsafe { avx512::$function $arguments },
             #[cfg(target_arch = "x86_64")]
-            // SAFETY: likewise.
+            // SAFETY: as above.
             InstructionSet::Avx2 => unsafe { avx2::$function $arguments },
         }
     };
@@ -45,7 +45,7 @@ macro_rules! proven {
 
 #[cfg_attr(not(target_arch = "x86_64"), allow(unused_variables))]
 impl VectorKernel {
-    /// The sets that this processor has, the best first.
+    /// The kernels that this processor can run, the best first.
     pub fn all() -> impl Iterator<Item = Self> {
         let sets: [(InstructionSet, bool); _] = [
             #[cfg(target_arch = "x86_64")]
@@ -55,44 +55,45 @@ impl VectorKernel {
         ];
         // Before Zen 3, which brought VAES, AMD's bit extraction is microcode and far too slow.
         #[cfg(target_arch = "x86_64")]
-        let extracts = !is_x86_feature_detected!("sse4a") || is_x86_feature_detected!("vaes");
+        let fast_extract = !is_x86_feature_detected!("sse4a") || is_x86_feature_detected!("vaes");
         #[cfg(not(target_arch = "x86_64"))]
-        let extracts = false;
-        sets.into_iter().filter_map(move |(set, present)| present.then_some(Self { set, extracts }))
+        let fast_extract = false;
+        sets.into_iter()
+            .filter_map(move |(set, present)| present.then_some(Self { set, fast_extract }))
     }
 
-    /// The best of them.
+    /// The best kernel that this processor can run.
     pub fn best() -> Option<Self> {
         static BEST: OnceLock<Option<VectorKernel>> = OnceLock::new();
         *BEST.get_or_init(|| Self::all().next())
     }
 
-    /// Runs `work`, compiled for them as far as it is inlined.
+    /// Runs `work`, compiled for this kernel's instructions as far as `work` is inlined.
     #[inline(always)]
     pub fn run<T>(self, work: impl FnOnce() -> T) -> T {
         proven!(self, run(work))
     }
 
-    /// The bits of `word` that `mask` has, pushed together at the low end. Where that is slow, all
-    /// of its bits.
+    /// The bits of `word` that `mask` has, pushed together at the low end. Where that is slow,
+    /// `word` itself.
     #[inline(always)]
     pub fn extract(self, word: u64, mask: u64) -> u64 {
         #[cfg(target_arch = "x86_64")]
-        if self.extracts {
+        if self.fast_extract {
             // SAFETY: each set includes BMI2.
             return unsafe { std::arch::x86_64::_pext_u64(word, mask) };
         }
         word
     }
 
-    /// Sorts up to [`NETWORK_WORDS`] words. It leaves them `here` if `stay`, or else `there`.
+    /// Sorts up to [`NETWORK_WORDS`] words, and leaves them `here` if `stay`, or else `there`.
     #[inline(always)]
     pub fn sort_few(self, here: &mut [u64], there: &mut [u64], stay: bool) {
         proven!(self, sort_few(here, there, stay))
     }
 
-    /// Moves the words below `pivot` to the front of `to` and the others to its back, and counts
-    /// the former. There are sixteen words or more, and `from` is left in any state.
+    /// Moves the words below `pivot` to the front of `to` and the others to its back, and returns
+    /// how many are below. There must be sixteen words or more, and `from` is left in any state.
     #[inline(always)]
     pub fn partition(self, from: &mut [u64], to: &mut [u64], pivot: u64) -> usize {
         proven!(self, partition(from, to, pivot))

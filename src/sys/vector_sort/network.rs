@@ -1,4 +1,7 @@
 //! Bitonic sorting networks over rows of eight lanes, of any width.
+//!
+//! A network makes the same comparisons whatever the numbers are, so it has no branch to mispredict
+//! and makes eight comparisons at a time.
 
 /// Eight numbers in a vector.
 pub trait NetworkRow: Copy {
@@ -8,7 +11,7 @@ pub trait NetworkRow: Copy {
     fn swap<const FLIP: i32>(self) -> Self;
     /// Takes from `upper` each lane `i` that lies above lane `i ^ FLIP`.
     fn blend<const FLIP: i32>(self, upper: Self) -> Self;
-    /// Makes rows of the columns.
+    /// Exchanges rows and columns.
     fn transpose(rows: [Self; 8]) -> [Self; 8];
 }
 
@@ -23,12 +26,12 @@ pub fn sort_row<R: NetworkRow>(row: R) -> R {
 #[inline(always)]
 pub fn sort_pair<R: NetworkRow>(first: R, second: R) -> [R; 2] {
     let (less, greater) = sort_row(first).order(sort_row(second).swap::<7>());
-    [settle(less), settle(greater)]
+    [sort_bitonic(less), sort_bitonic(greater)]
 }
 
 /// Sorts eight numbers that rise and then fall, or are a rotation of such.
 #[inline(always)]
-fn settle<R: NetworkRow>(row: R) -> R {
+fn sort_bitonic<R: NetworkRow>(row: R) -> R {
     exchange::<1, R>(exchange::<2, R>(exchange::<4, R>(row)))
 }
 
@@ -39,10 +42,11 @@ macro_rules! order_rows {
     };
 }
 
-/// Sorts 64 numbers. It counts them down the columns, and transposes at the end. Most of its steps
-/// then compare whole rows, and need no shuffle.
+/// Sorts 64 numbers. The network sorts down the columns and transposes at the end, so that most
+/// steps compare whole rows, and need no shuffle.
 #[inline(always)]
 pub fn sort_square<R: NetworkRow>(mut rows: [R; 8]) -> [R; 8] {
+    // The shortest network for eight inputs sorts each column.
     order_rows!(rows: 0 2, 1 3, 4 6, 5 7, 0 4, 1 5, 2 6, 3 7, 0 1, 2 3, 4 5, 6 7);
     order_rows!(rows: 2 4, 3 5, 1 4, 3 6, 1 2, 3 4, 5 6);
     merge_columns::<1, R>(&mut rows);
