@@ -7,21 +7,27 @@ use std::sync::Arc;
 
 use toml::de::DeValue;
 
-use super::value::SettingValue;
-use super::{RecordFormat, SettingOrigin};
+use super::number_marks::NumberMarks;
+use super::settings::RecordFormat;
+use super::value::{SettingOrigin, SettingValue};
 use crate::error::Result;
 use crate::key::binary::BinaryType;
 use crate::key::collate::IcuCollation;
 use crate::key::date::{self, DateFormat};
 use crate::record::wording::{quoted, suggestion};
-use crate::record::{ByteRange, DecimalMark, KeyRule, KeyType, NumberFormat};
+use crate::record::{ByteRange, KeyRule, KeyType, NumberFormat};
 
 const MAX_KEYS: usize = 64;
+
+/// The key types of text records. Binary records have [`BinaryType::NAMES`] too.
 const TYPES: &[&str] =
     &["text", "nocase", "number", "size", "version", "date", "month", "ip", "collate"];
-const ORDERS: &[(&str, bool)] =
+
+/// Each name of a direction, and whether it is descending.
+const DIRECTIONS: &[(&str, bool)] =
     &[("asc", false), ("desc", true), ("ascending", false), ("descending", true)];
 
+/// What a key that is written as a table may set.
 #[rustfmt::skip]
 pub(super) const SETTINGS: &[&str] = &[
     "field", "offset", "length", "type", "order", "nulls", "pattern", "zone", "locale", "decimal",
@@ -36,61 +42,17 @@ pub enum KeyField {
     Span(ByteRange),
 }
 
-/// `decimal` and `thousands`.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub struct NumberMarks {
-    decimal: Option<DecimalMark>,
-    thousands: Option<Option<u8>>,
-}
-
-impl NumberMarks {
-    /// The decimal mark, if it is given or follows from the thousands separator.
-    pub fn decimal(self) -> Option<DecimalMark> {
-        self.decimal.or(match self.thousands {
-            Some(Some(b',')) => Some(DecimalMark::Point),
-            Some(Some(b'.')) => Some(DecimalMark::Comma),
-            _ => None,
-        })
-    }
-
-    /// These marks, and those of `farther` that do not contradict them.
-    pub(super) fn or(self, farther: Self) -> Self {
-        let decimal = self.decimal().or(farther.decimal);
-        let merged = Self { decimal, thousands: self.thousands.or(farther.thousands) };
-        if merged.clash() { Self { thousands: None, ..merged } } else { merged }
-    }
-
-    pub(super) fn numerals(self) -> NumberFormat {
-        NumberFormat {
-            mark: self.decimal().unwrap_or(DecimalMark::Either),
-            thousands: self.thousands,
+impl KeyField {
+    /// What messages call a key of this field.
+    fn label(&self) -> String {
+        match self {
+            Self::Named(name) => format!("field {}", quoted(name)),
+            Self::Span(ByteRange::WHOLE) => "the record".into(),
+            Self::Span(ByteRange { offset, length: None }) => format!("the key at offset {offset}"),
+            Self::Span(ByteRange { offset, length: Some(length) }) => {
+                format!("the key at offset {offset} of length {length}")
+            }
         }
-    }
-
-    pub(super) fn set(&mut self, node: &SettingValue) -> Result<()> {
-        if node.name == "decimal" {
-            self.decimal =
-                Some(node.choice(&[(".", DecimalMark::Point), (",", DecimalMark::Comma)])?);
-        } else {
-            self.thousands = Some(match node.string()? {
-                "" => None,
-                " " | "\u{A0}" | "\u{202F}" => Some(b' '),
-                "'" | "’" => Some(b'\''),
-                mark @ ("," | "." | "_") => mark.bytes().next(),
-                _ => return Err(node.must_be(r#"",", ".", " ", "'", "_" or "" for none"#)),
-            });
-        }
-        match self.clash() {
-            true => Err(node.error("`decimal` and `thousands` are the same mark; change one")),
-            false => Ok(()),
-        }
-    }
-
-    fn clash(self) -> bool {
-        matches!(
-            (self.decimal, self.thousands.flatten()),
-            (Some(DecimalMark::Point), Some(b'.')) | (Some(DecimalMark::Comma), Some(b','))
-        )
     }
 }
 
@@ -98,156 +60,163 @@ impl NumberMarks {
 #[derive(Clone, Debug)]
 pub struct KeySetting {
     pub field: KeyField,
-    /// In a [`Spec`](super::Spec), this has the settings of the whole manifest worked in.
+    /// In a resolved specification, the rule includes the settings of the whole manifest.
     pub rule: KeyRule,
     pub marks: NumberMarks,
+    /// The key's own `nulls`, which overrides the manifest's.
     pub(super) nulls_first: Option<bool>,
     origin: SettingOrigin,
 }
 
 impl KeySetting {
-    /// Whether records of `format` can have this key.
+    fn new(field: KeyField, kind: KeyType, descending: bool, item: &SettingValue) -> Result<Self> {
+        if matches!(&field, KeyField::Named(name) if name.trim().parse() == Ok(0usize)) {
+            return Err(item.error("fields count from 1, so there is no field 0"));
+        }
+        let rule = KeyRule { kind, descending, label: field.label(), ..KeyRule::default() };
+        let marks = NumberMarks::default();
+        Ok(Self { field, rule, marks, nulls_first: None, origin: item.origin() })
+    }
+
+    /// Checks that records of `format` can have this key.
     pub fn check(&self, format: RecordFormat, record_size: Option<usize>) -> Result<()> {
-        let (label, name) = (&self.rule.label, format.name());
-        let problem = match (&self.field, &self.rule.kind, record_size) {
-            (KeyField::Named(_), ..) if format.is_binary() => format!(
-                "{name} records have no {label}; write the key as {{ offset = ..., length = ... }}"
-            ),
-            (_, kind @ KeyType::Binary(_), _) if !format.is_binary() && !kind.is_bytes() => {
-                format!(
-                    "the type {} is for binary records, and the format here is {name}; use number or \
-                 text, or set format = \"fixed\" or \"prefixed\"",
-                    kind.name()
-                )
-            }
-            (KeyField::Span(ByteRange { offset, length }), _, Some(size))
-                if format == RecordFormat::Fixed
-                    && offset.saturating_add(length.unwrap_or(1)) > size =>
-            {
-                format!("{label} does not fit in record_size = {size}; offsets count from 0")
-            }
-            _ => return Ok(()),
-        };
-        Err(self.origin.error(problem))
-    }
-
-    fn new(field: KeyField, kind: KeyType, descending: bool, node: &SettingValue) -> Result<Self> {
-        let label = match &field {
-            KeyField::Named(name) if name.trim().parse() == Ok(0usize) => {
-                return Err(node.error("fields count from 1, so there is no field 0"));
-            }
-            KeyField::Named(name) => format!("field {}", quoted(name)),
-            KeyField::Span(ByteRange::WHOLE) => "the record".into(),
-            KeyField::Span(ByteRange { offset, length: None }) => {
-                format!("the key at offset {offset}")
-            }
-            KeyField::Span(ByteRange { offset, length: Some(length) }) => {
-                format!("the key at offset {offset} of length {length}")
-            }
-        };
-        let rule = KeyRule { kind, descending, label, ..KeyRule::default() };
-        Ok(Self {
-            field,
-            rule,
-            marks: NumberMarks::default(),
-            nulls_first: None,
-            origin: node.origin(),
-        })
+        let KeyRule { label, kind, .. } = &self.rule;
+        let format_name = format.name();
+        if format.is_binary() && matches!(self.field, KeyField::Named(_)) {
+            return Err(self.origin.error(format!(
+                "{format_name} records have no {label}; write the key as \
+                 {{ offset = ..., length = ... }}"
+            )));
+        }
+        let needs_binary_records = matches!(kind, KeyType::Binary(_)) && !kind.is_bytes();
+        if needs_binary_records && !format.is_binary() {
+            return Err(self.origin.error(format!(
+                "the type {} is for binary records, and the format here is {format_name}; use \
+                 number or text, or set format = \"fixed\" or \"prefixed\"",
+                kind.name()
+            )));
+        }
+        if let KeyField::Span(range) = self.field
+            && let Some(size) = record_size.filter(|_| format == RecordFormat::Fixed)
+            && range.offset.saturating_add(range.length.unwrap_or(1)) > size
+        {
+            return Err(self.origin.error(format!(
+                "{label} does not fit in record_size = {size}; offsets count from 0"
+            )));
+        }
+        Ok(())
     }
 }
 
-pub(super) fn parse(node: &SettingValue) -> Result<Vec<KeySetting>> {
-    let key = |item: &SettingValue| match (item.value, item.entries()) {
-        (_, Some(entries)) => table(item, &entries),
-        (DeValue::String(text), _) => short(item, text),
-        (DeValue::Integer(_), _) => KeySetting::new(field(item)?, KeyType::Text, false, item),
+/// Reads the value of `keys`.
+pub(super) fn parse(setting: &SettingValue) -> Result<Vec<KeySetting>> {
+    setting.items(MAX_KEYS, "keys")?.iter().map(parse_key).collect()
+}
+
+/// Reads the value of `nulls`.
+pub(super) fn nulls_first(setting: &SettingValue) -> Result<bool> {
+    setting.choice(&[("first", true), ("last", false)])
+}
+
+fn parse_key(item: &SettingValue) -> Result<KeySetting> {
+    if let Some(entries) = item.entries() {
+        return parse_table(item, &entries);
+    }
+    match item.value {
+        DeValue::String(text) => parse_short(item, text),
+        DeValue::Integer(_) => KeySetting::new(named_field(item)?, KeyType::Text, false, item),
         _ => Err(item.must_be("a list of strings such as \"amount:number:desc\", or of tables")),
-    };
-    node.items(MAX_KEYS, "keys")?.iter().map(key).collect()
+    }
 }
 
-pub(super) fn nulls_first(node: &SettingValue) -> Result<bool> {
-    node.choice(&[("first", true), ("last", false)])
-}
-
-/// `FIELD[:TYPE][:desc]`, where no field stands for the whole record.
-fn short(node: &SettingValue, text: &str) -> Result<KeySetting> {
-    let (mut name, mut kind, mut descending) = (text, None, None);
-    while let Some((before, last)) = name.rsplit_once(':') {
-        let last = last.trim().to_ascii_lowercase();
-        match ORDERS.iter().find(|(order, _)| *order == last) {
-            Some((_, order)) if descending.is_none() => descending = Some(*order),
+/// Reads `FIELD[:TYPE][:desc]`, where an empty field stands for the whole record.
+fn parse_short(item: &SettingValue, text: &str) -> Result<KeySetting> {
+    let mut name = text;
+    let mut kind = None;
+    let mut descending = None;
+    while let Some((before, suffix)) = name.rsplit_once(':') {
+        let suffix = suffix.trim().to_ascii_lowercase();
+        match DIRECTIONS.iter().find(|(direction, _)| *direction == suffix) {
+            Some(&(_, is_descending)) if descending.is_none() => descending = Some(is_descending),
+            // Any colon before the type is part of the name.
             _ if kind.is_some() => break,
             _ => {
-                let hint = format!(" If the colon is part of the name, write \"{name}:text\"");
-                let named = kind_named(&last, &["desc"]);
-                kind = Some(named.map_err(|message| node.error(message + "." + &hint))?);
+                let hint = format!("If the colon is part of the name, write \"{name}:text\"");
+                let named = type_named(&suffix, &["desc"]);
+                kind = Some(named.map_err(|message| item.error(format!("{message}. {hint}")))?);
             }
         }
         name = before;
     }
     let kind = kind.unwrap_or_default();
     let field = match name {
-        "" if text.is_empty() => return Err(node.must_be("a list of fields")),
-        "" => KeyField::Span(span(node, &kind, 0, None)?),
+        "" if text.is_empty() => return Err(item.must_be("a list of fields")),
+        "" => KeyField::Span(byte_range(item, &kind, 0, None)?),
         name => KeyField::Named(name.into()),
     };
-    KeySetting::new(field, kind, descending.unwrap_or(false), node)
+    KeySetting::new(field, kind, descending.unwrap_or(false), item)
 }
 
-fn table(node: &SettingValue, entries: &[SettingValue]) -> Result<KeySetting> {
-    if let Some(stranger) = entries.iter().find(|entry| !SETTINGS.contains(&entry.name)) {
-        return Err(stranger.unknown("a key", SETTINGS));
+/// Reads a key such as `{ field = "paid", type = "date" }`.
+fn parse_table(item: &SettingValue, entries: &[SettingValue]) -> Result<KeySetting> {
+    if let Some(unknown) = entries.iter().find(|entry| !SETTINGS.contains(&entry.name)) {
+        return Err(unknown.unknown("a key", SETTINGS));
     }
     let get = |name: &str| entries.iter().find(|entry| entry.name == name);
     let mut kind = match get("type") {
-        Some(entry) => entry.parsed(|name| kind_named(&name.trim().to_ascii_lowercase(), &[]))?,
+        Some(entry) => entry.parsed(|name| type_named(&name.trim().to_ascii_lowercase(), &[]))?,
         None => KeyType::Text,
     };
     let mut marks = NumberMarks::default();
     for entry in entries {
-        let needs = |types: &str| entry.error(format!("`{}` needs type = {types}", entry.name));
-        match (entry.name, &mut kind) {
-            ("pattern", KeyType::Date(dates)) => {
-                entry.parsed(date::check_pattern)?;
-                dates.pattern = Some(entry.string()?.into());
-            }
-            ("zone", KeyType::Date(dates)) => dates.zone = Some(entry.parsed(date::zone)?),
-            ("locale", KeyType::Collate(collation)) => {
-                *collation = entry.parsed(IcuCollation::new)?.into()
-            }
-            ("decimal" | "thousands", KeyType::Number(_) | KeyType::Size(_)) => marks.set(entry)?,
-            ("pattern" | "zone", _) => return Err(needs("\"date\"")),
-            ("locale", _) => return Err(needs("\"collate\"")),
-            ("decimal" | "thousands", _) => return Err(needs("\"number\" or \"size\"")),
-            _ => {}
-        }
+        configure_type(&mut kind, &mut marks, entry)?;
     }
     let field = match (get("field"), get("offset").or(get("length"))) {
         (Some(_), Some(range)) => {
             return Err(range.error("a key has either `field`, or `offset` and `length`, not both"));
         }
-        (Some(entry), None) => field(entry)?,
+        (Some(entry), None) => named_field(entry)?,
         (None, _) => {
             let offset = get("offset").map_or(Ok(0), |entry| entry.at_least(0))?;
             let length = get("length").map(|entry| entry.at_least(1)).transpose()?;
-            KeyField::Span(span(node, &kind, offset, length)?)
+            KeyField::Span(byte_range(item, &kind, offset, length)?)
         }
     };
-    let descending = get("order").map_or(Ok(false), |entry| entry.choice(ORDERS))?;
+    let descending = get("order").map_or(Ok(false), |entry| entry.choice(DIRECTIONS))?;
     let nulls_first = get("nulls").map(nulls_first).transpose()?;
-    Ok(KeySetting { marks, nulls_first, ..KeySetting::new(field, kind, descending, node)? })
+    Ok(KeySetting { marks, nulls_first, ..KeySetting::new(field, kind, descending, item)? })
 }
 
-fn field(node: &SettingValue) -> Result<KeyField> {
-    let name = node.value.as_str().map(String::from);
-    let name = name.or_else(|| node.natural().map(|number: u64| number.to_string()));
-    name.map(KeyField::Named).ok_or_else(|| node.must_be("a name, or a number from 1"))
+/// Applies `entry` if it is a setting that only some key types have.
+fn configure_type(kind: &mut KeyType, marks: &mut NumberMarks, entry: &SettingValue) -> Result<()> {
+    let needs = |types: &str| entry.error(format!("`{}` needs type = {types}", entry.name));
+    match (entry.name, kind) {
+        ("pattern", KeyType::Date(format)) => {
+            entry.parsed(date::check_pattern)?;
+            format.pattern = Some(entry.string()?.into());
+        }
+        ("zone", KeyType::Date(format)) => format.zone = Some(entry.parsed(date::zone)?),
+        ("locale", KeyType::Collate(collation)) => {
+            *collation = entry.parsed(IcuCollation::new)?.into();
+        }
+        ("decimal" | "thousands", KeyType::Number(_) | KeyType::Size(_)) => marks.set(entry)?,
+        ("pattern" | "zone", _) => return Err(needs("\"date\"")),
+        ("locale", _) => return Err(needs("\"collate\"")),
+        ("decimal" | "thousands", _) => return Err(needs("\"number\" or \"size\"")),
+        _ => {}
+    }
+    Ok(())
 }
 
-/// A type of one width needs no `length`.
-fn span(
-    node: &SettingValue,
+fn named_field(setting: &SettingValue) -> Result<KeyField> {
+    let name = setting.value.as_str().map(String::from);
+    let name = name.or_else(|| setting.unsigned().map(|number: u64| number.to_string()));
+    name.map(KeyField::Named).ok_or_else(|| setting.must_be("a name, or a number from 1"))
+}
+
+/// The bytes of a key. A type of fixed width needs no `length`.
+fn byte_range(
+    item: &SettingValue,
     kind: &KeyType,
     offset: usize,
     length: Option<usize>,
@@ -255,14 +224,14 @@ fn span(
     let width = if let KeyType::Binary(binary) = kind { binary.width() } else { None };
     match (width, length) {
         (Some(width), Some(length)) if width != length => {
-            Err(node.error(format!("the type {} has length {width}, not {length}", kind.name())))
+            Err(item.error(format!("the type {} has length {width}, not {length}", kind.name())))
         }
         _ => Ok(ByteRange { offset, length: length.or(width) }),
     }
 }
 
-/// The type called `name`. `others` are words that could have been meant in its place.
-fn kind_named(name: &str, others: &[&str]) -> Result<KeyType, String> {
+/// The type called `name`. `other_words` could also have been meant in its place.
+fn type_named(name: &str, other_words: &[&str]) -> Result<KeyType, String> {
     Ok(match name {
         "text" => KeyType::Text,
         "nocase" => KeyType::NoCase,
@@ -272,22 +241,29 @@ fn kind_named(name: &str, others: &[&str]) -> Result<KeyType, String> {
         "date" => KeyType::Date(DateFormat::default()),
         "month" => KeyType::Month,
         "ip" => KeyType::Ip,
+        // "und" is the root locale, which has Unicode's default order.
         "collate" => KeyType::Collate(Arc::new(IcuCollation::new("und")?)),
-        _ => KeyType::Binary(BinaryType::from_name(name).ok_or_else(|| {
-            let meant = match name {
-                "n" | "int" | "integer" | "float" | "double" | "decimal" => "number",
-                "str" | "string" => "text",
-                "time" | "timestamp" => "date",
-                "r" | "reverse" => "desc",
-                other => other,
-            };
-            format!(
-                "{} is not a key type{} The types are {}, and for binary records {}",
-                quoted(name),
-                suggestion(meant, &[TYPES, BinaryType::NAMES, others].concat()),
-                TYPES.join(", "),
-                BinaryType::NAMES.join(", ")
-            )
-        })?),
+        _ => match BinaryType::from_name(name) {
+            Some(binary) => KeyType::Binary(binary),
+            None => return Err(unknown_type_message(name, other_words)),
+        },
     })
+}
+
+fn unknown_type_message(name: &str, other_words: &[&str]) -> String {
+    // Other tools' names for a type are not close to ours in spelling.
+    let meant = match name {
+        "n" | "int" | "integer" | "float" | "double" | "decimal" => "number",
+        "str" | "string" => "text",
+        "time" | "timestamp" => "date",
+        "r" | "reverse" => "desc",
+        other => other,
+    };
+    format!(
+        "{} is not a key type{} The types are {}, and for binary records {}",
+        quoted(name),
+        suggestion(meant, &[TYPES, BinaryType::NAMES, other_words].concat()),
+        TYPES.join(", "),
+        BinaryType::NAMES.join(", ")
+    )
 }

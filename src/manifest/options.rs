@@ -1,7 +1,10 @@
 //! GNU sort's ordering options, from a manifest's `options` or from the command line.
 //!
-//! Both go through one `clap` definition. The rule that is easy to miss: a key inherits the global
-//! flags only if it has none of its own, so `-r -k2n` does not reverse the key.
+//! Both go through one `clap` definition, so they accept the same words.
+
+mod key_definition;
+#[cfg(test)]
+mod tests;
 
 use std::ffi::OsString;
 use std::os::unix::ffi::OsStrExt;
@@ -9,9 +12,10 @@ use std::os::unix::ffi::OsStrExt;
 use clap::error::{ContextKind, ErrorKind};
 use clap::{Args, Parser, ValueEnum};
 
-use crate::key::gnu::{ByteFilter, GnuKey, GnuKeyType, GnuOrdering, KeyPosition};
+use self::key_definition::parse_key;
+use crate::key::gnu::GnuOrdering;
 
-const MOST_KEYS: usize = 64;
+const MAX_KEYS: usize = 64;
 
 /// The options that say what the order is.
 #[derive(Args, Clone, Debug, Default, PartialEq)]
@@ -70,7 +74,7 @@ pub struct OrderingArgs {
     zero_terminated: bool,
 }
 
-/// An argument of `--sort`. The value of each is its flag.
+/// An argument of `--sort`. The value of each variant is its short flag.
 #[derive(Clone, Copy, Debug, PartialEq, ValueEnum)]
 #[repr(u8)]
 enum SortWord {
@@ -82,6 +86,7 @@ enum SortWord {
     Version = b'V',
 }
 
+/// The command line that a manifest's `options` is parsed as.
 #[derive(Parser)]
 #[command(no_binary_name = true, disable_help_flag = true)]
 #[command(args_override_self = true, infer_long_args = true)]
@@ -93,22 +98,22 @@ struct ManifestOptions {
 /// The ordering that `text` gives, split into words as a shell would.
 pub fn parse(text: &str) -> Result<GnuOrdering, String> {
     let words = shlex::split(text).ok_or("a quote is never closed, or a backslash comes last")?;
-    let options = ManifestOptions::try_parse_from(protect_equals_separator(
-        words.into_iter().map(OsString::from),
-    ));
-    options.map_err(|error| explain(&error))?.ordering.ordering()
+    let words = protect_equals_separator(words.into_iter().map(OsString::from));
+    let options = ManifestOptions::try_parse_from(words).map_err(|error| one_line(&error))?;
+    options.ordering.ordering()
 }
 
 /// Rewrites `-t=` as `-t==`, since `clap` drops an equals sign after a short option.
 pub fn protect_equals_separator(
     words: impl IntoIterator<Item = OsString>,
 ) -> impl Iterator<Item = OsString> {
-    let mut operands = false;
+    const FLAGS_WITHOUT_VALUE: &[u8] = b"bcCdfghimMnrRsuVz";
+    let mut are_operands = false;
     words.into_iter().map(move |mut word| {
-        operands |= word == "--";
-        if let [b'-', flags @ .., b't', b'='] = word.as_bytes()
-            && flags.iter().all(|flag| b"bcCdfghimMnrRsuVz".contains(flag))
-            && !operands
+        are_operands |= word == "--";
+        if !are_operands
+            && let [b'-', flags @ .., b't', b'='] = word.as_bytes()
+            && flags.iter().all(|flag| FLAGS_WITHOUT_VALUE.contains(flag))
         {
             word.push("=");
         }
@@ -116,11 +121,11 @@ pub fn protect_equals_separator(
     })
 }
 
-/// One line for what `clap` would print as a page.
-fn explain(error: &clap::Error) -> String {
+/// Shortens to one line an error that `clap` would print with a usage page.
+fn one_line(error: &clap::Error) -> String {
     let context = |kind| error.get(kind).map(ToString::to_string);
-    if let (ErrorKind::UnknownArgument, Some(word)) =
-        (error.kind(), context(ContextKind::InvalidArg))
+    if error.kind() == ErrorKind::UnknownArgument
+        && let Some(word) = context(ContextKind::InvalidArg)
     {
         let remedy = match context(ContextKind::SuggestedArg) {
             Some(nearest) => format!("did you mean {nearest}?"),
@@ -136,17 +141,19 @@ fn explain(error: &clap::Error) -> String {
 impl OrderingArgs {
     /// The ordering that these options give, or what is wrong with them.
     pub fn ordering(&self) -> Result<GnuOrdering, String> {
-        if self.key.len() > MOST_KEYS {
-            return Err(format!("there are {} keys, and the limit is {MOST_KEYS}", self.key.len()));
+        if self.key.len() > MAX_KEYS {
+            return Err(format!("there are {} keys, and the limit is {MAX_KEYS}", self.key.len()));
         }
-        let global = self.global_flags();
+        let global_flags = self.global_flags();
         let mut keys = Vec::new();
         for definition in &self.key {
-            let key = parse_key(definition, &global);
+            let key = parse_key(definition, &global_flags);
             keys.push(key.map_err(|why| format!("invalid key {definition:?}: {why}"))?);
         }
-        if keys.is_empty() && global.contains(|flag| flag != 'r') {
-            keys.push(parse_key("1", &global)?);
+        // With no -k, the flags make a key of the whole line. A lone -r needs no key, since the
+        // last-resort comparison is reversed too.
+        if keys.is_empty() && global_flags.contains(|flag| flag != 'r') {
+            keys.push(parse_key("1", &global_flags)?);
         }
         Ok(GnuOrdering {
             keys,
@@ -159,6 +166,7 @@ impl OrderingArgs {
         })
     }
 
+    /// The global options, as the letters that a key definition would have for them.
     fn global_flags(&self) -> String {
         let flags = [
             ('b', self.ignore_leading_blanks),
@@ -177,17 +185,11 @@ impl OrderingArgs {
         flags.into_iter().filter_map(|(flag, given)| given.then_some(flag)).chain(words).collect()
     }
 
+    /// The byte of `-t`, which may be repeated with the same value.
     fn separator(&self) -> Result<Option<u8>, String> {
         let mut separator = None;
         for given in &self.field_separator {
-            let byte = match given.as_bytes() {
-                [byte] => *byte,
-                br"\0" => 0,
-                br"\t" => {
-                    return Err(r#"-t takes a tab itself, not \t; write -t $'\t' in a shell, or options = "-t '\t'" in a manifest"#.into());
-                }
-                _ => return Err(format!("-t takes one byte, and {given:?} is {}", given.len())),
-            };
+            let byte = separator_byte(given)?;
             if separator.replace(byte).is_some_and(|earlier| earlier != byte) {
                 return Err("-t is given twice, with different separators; keep one".into());
             }
@@ -196,80 +198,13 @@ impl OrderingArgs {
     }
 }
 
-/// One side of the comma in a key's definition.
-struct KeyDefinitionPosition<'a> {
-    field: usize,
-    character: Option<usize>,
-    flags: &'a str,
-}
-
-impl<'a> KeyDefinitionPosition<'a> {
-    fn parse(text: &'a str) -> Result<Self, String> {
-        let (field, rest) = count(text).ok_or("a field number is missing, as in -k2,2n")?;
-        let field = field.checked_sub(1).ok_or("fields are counted from 1")?;
-        let (character, flags) = match rest.strip_prefix('.').map(count) {
-            Some(Some((character, flags))) => (Some(character), flags),
-            Some(None) => return Err("a character number must follow the dot, as in -k2.3".into()),
-            None => (None, rest),
-        };
-        match flags.chars().find(|&flag| !"bdfghiMnRrV".contains(flag)) {
-            Some(stray) => Err(format!("{stray:?} is not one of the flags bdfghiMnRrV")),
-            None => Ok(Self { field, character, flags }),
-        }
+fn separator_byte(given: &OsString) -> Result<u8, String> {
+    match given.as_bytes() {
+        [byte] => Ok(*byte),
+        br"\0" => Ok(0),
+        br"\t" => Err("-t takes a tab itself, not \\t; write -t $'\\t' in a shell, or \
+                       options = \"-t '\\t'\" in a manifest"
+            .into()),
+        _ => Err(format!("-t takes one byte, and {given:?} is {}", given.len())),
     }
 }
-
-/// The count that `text` begins with, and the rest. One too large to hold is past every line's end.
-fn count(text: &str) -> Option<(usize, &str)> {
-    let text = text.trim_ascii_start();
-    let text = text.strip_prefix('+').unwrap_or(text);
-    let (digits, rest) = text.split_at(text.bytes().take_while(u8::is_ascii_digit).count());
-    (!digits.is_empty()).then(|| (digits.parse().unwrap_or(usize::MAX), rest))
-}
-
-fn parse_key(definition: &str, global_flags: &str) -> Result<GnuKey, String> {
-    let (start, end) = match definition.split_once(',') {
-        Some((start, end)) => {
-            (KeyDefinitionPosition::parse(start)?, Some(KeyDefinitionPosition::parse(end)?))
-        }
-        None => (KeyDefinitionPosition::parse(definition)?, None),
-    };
-    let (start_flags, end_flags) = match (start.flags, end.as_ref().map_or("", |end| end.flags)) {
-        ("", "") => (global_flags, global_flags),
-        own => own,
-    };
-    let has = |flag: char| start_flags.contains(flag) || end_flags.contains(flag);
-    let offset = start.character.unwrap_or(1).checked_sub(1);
-    let offset = offset.ok_or("characters are counted from 1")?;
-    Ok(GnuKey {
-        start: KeyPosition { field: start.field, offset, skip_blanks: start_flags.contains('b') },
-        end: end.map(|end| KeyPosition {
-            field: end.field,
-            offset: end.character.unwrap_or(0),
-            skip_blanks: end_flags.contains('b'),
-        }),
-        kind: kind(has)?,
-        keep: match (has('d'), has('i')) {
-            (true, _) => ByteFilter::Dictionary,
-            (false, true) => ByteFilter::Printable,
-            (false, false) => ByteFilter::All,
-        },
-        fold_case: has('f'),
-        reverse: has('r'),
-    })
-}
-
-/// The comparison that a key's flags choose. Those on text combine, and `R` wins over `V`.
-fn kind(has: impl Fn(char) -> bool) -> Result<GnuKeyType, String> {
-    use GnuKeyType::{General, Human, Month, Numeric, Random, Text, Version};
-    let families = ["g", "h", "M", "n", "diRV"];
-    let mut chosen = families.iter().filter_map(|family| family.chars().find(|&flag| has(flag)));
-    if let (Some(one), Some(other)) = (chosen.next(), chosen.next()) {
-        return Err(format!("options -{one} and -{other} are incompatible; keep one"));
-    }
-    let kinds = [General, Human, Month, Numeric, Random, Version];
-    Ok(kinds.into_iter().find(|&kind| has(char::from(kind as u8))).unwrap_or(Text))
-}
-
-#[cfg(test)]
-mod tests;

@@ -1,11 +1,13 @@
-//! The manifests that govern one view, laid over one another.
+//! Combines the manifests that govern one view. Setting by setting, the nearest manifest wins.
 //!
-//! A directory's manifest serves files of many formats, so a setting that means nothing for one of
-//! them, such as `delimiter` for JSON Lines, is passed over and is no error.
+//! A directory's manifest serves files of many formats. So a setting that means nothing for one
+//! format, such as `delimiter` for JSON Lines, is ignored there and is no error.
 
-use super::{
-    HeaderSetting, Manifest, NumberMarks, OrderSetting, RecordFormat, SettingOrigin, StripeSetting,
-};
+use super::file::Manifest;
+use super::keys::KeySetting;
+use super::number_marks::NumberMarks;
+use super::order::OrderSetting;
+use super::settings::{FormatSetting, HeaderSetting, RecordFormat, StripeSetting};
 use crate::error::Result;
 use crate::record::{LengthPrefix, TextEncoding};
 
@@ -31,85 +33,76 @@ pub struct SortSpec {
 }
 
 impl SortSpec {
-    /// Lays `manifests` over one another, the farthest first.
+    /// Combines `manifests`, of which the first is the farthest from the view.
     pub fn resolve(manifests: &[&Manifest]) -> Result<Self> {
-        let level = manifests.iter().rposition(|manifest| manifest.sorting.is_some()).unwrap_or(0);
-        let mut sorting =
-            nearest(manifests, |m| m.sorting.clone()).unwrap_or(OrderSetting::Keys(vec![]));
+        let order_level = manifests.iter().rposition(|m| m.order.is_some()).unwrap_or(0);
+        let order = nearest(manifests, |m| m.order.clone());
+        let mut order = order.unwrap_or(OrderSetting::Keys(Vec::new()));
         let mut unique = nearest(manifests, |m| m.unique).unwrap_or(false);
         let mut format = nearest(manifests, |m| m.format.as_ref());
-        match &mut sorting {
-            // `options` stands for format = "lines" at its own level, and its -u for unique = true.
+        match &mut order {
+            // At its own level, `options` stands for format = "lines", and -u for unique = true.
+            // So only nearer manifests can override them.
             OrderSetting::Options(ordering) => {
-                format = nearest(&manifests[level..], |m| m.format.as_ref());
-                let nearer = nearest(&manifests[level + 1..], |m| m.unique);
-                unique = nearer.unwrap_or(unique || ordering.unique());
+                format = nearest(&manifests[order_level..], |m| m.format.as_ref());
+                let nearer_unique = nearest(&manifests[order_level + 1..], |m| m.unique);
+                unique = nearer_unique.unwrap_or(unique || ordering.unique);
                 ordering.unique = unique;
             }
             OrderSetting::Keys(keys) => {
-                let marks = manifests.iter().fold(NumberMarks::default(), |all, m| m.marks.or(all));
-                for key in keys {
-                    key.marks = key.marks.or(marks);
-                    if let Some(numerals) = key.rule.kind.number_format_mut() {
-                        *numerals = key.marks.numerals();
-                    }
-                    let nulls_first = key.nulls_first.or(nearest(manifests, |m| m.nulls_first));
-                    key.rule.nulls_first = nulls_first.unwrap_or(false);
-                    key.rule.invalid_as_null = nearest(manifests, |m| m.lenient).unwrap_or(false);
-                }
+                keys.iter_mut().for_each(|key| inherit_key_settings(key, manifests));
             }
         }
-        let record_size = nearest(manifests, |m| m.record_size);
-        let prefix = nearest(manifests, |m| m.prefix);
-        if let Some((format, origin)) = format {
-            sorting.check(*format, origin, record_size)?;
-            if *format == RecordFormat::Fixed && record_size.is_none() {
-                return Err(origin.error("format = \"fixed\" needs a `record_size`, in bytes"));
-            }
-            if *format == RecordFormat::Prefixed && prefix.is_none() {
-                return Err(
-                    origin.error("format = \"prefixed\" needs a `prefix`, such as \"u32le\"")
-                );
-            }
-        }
-        Ok(Self {
+        let spec = Self {
             unique,
             limit: nearest(manifests, |m| m.limit),
             stripes: nearest(manifests, |m| m.stripes.clone()).unwrap_or_default(),
             block_size: nearest(manifests, |m| m.block_size),
             compress: nearest(manifests, |m| m.compress).flatten(),
-            format: format.map(|(format, _)| *format),
-            order: sorting,
+            format: format.map(|setting| setting.format),
+            order,
             header: nearest(manifests, |m| m.header),
             delimiter: nearest(manifests, |m| m.delimiter),
             quote: nearest(manifests, |m| m.quote).unwrap_or(true),
             encoding: nearest(manifests, |m| m.encoding),
-            record_size,
-            prefix,
-        })
-    }
-}
-
-impl OrderSetting {
-    /// Whether records of `format`, which was set at `origin`, can be ordered so.
-    pub(super) fn check(
-        &self,
-        format: RecordFormat,
-        origin: &SettingOrigin,
-        size: Option<usize>,
-    ) -> Result<()> {
-        match self {
-            Self::Keys(keys) => keys.iter().try_for_each(|key| key.check(format, size)),
-            Self::Options(_) if format == RecordFormat::Lines => Ok(()),
-            Self::Options(_) => Err(origin.error(format!(
-                "format = {:?} cannot go with `options`, which orders lines as GNU sort does; give \
-                 the order as `keys`",
-                format.name()
-            ))),
+            record_size: nearest(manifests, |m| m.record_size),
+            prefix: nearest(manifests, |m| m.prefix),
+        };
+        if let Some(format) = format {
+            spec.check_format(format)?;
         }
+        Ok(spec)
+    }
+
+    /// Checks the settings that depend on the format, which may come from another manifest.
+    fn check_format(&self, setting: &FormatSetting) -> Result<()> {
+        self.order.check(setting, self.record_size)?;
+        let problem = match setting.format {
+            RecordFormat::Fixed if self.record_size.is_none() => {
+                "format = \"fixed\" needs a `record_size`, in bytes"
+            }
+            RecordFormat::Prefixed if self.prefix.is_none() => {
+                "format = \"prefixed\" needs a `prefix`, such as \"u32le\""
+            }
+            _ => return Ok(()),
+        };
+        Err(setting.origin.error(problem))
     }
 }
 
+/// Gives `key` the settings of the whole manifests that the key does not override.
+fn inherit_key_settings(key: &mut KeySetting, manifests: &[&Manifest]) {
+    let marks = manifests.iter().fold(NumberMarks::default(), |far, near| near.marks.inherit(far));
+    key.marks = key.marks.inherit(marks);
+    if let Some(number_format) = key.rule.kind.number_format_mut() {
+        *number_format = key.marks.number_format();
+    }
+    let nulls_first = key.nulls_first.or(nearest(manifests, |m| m.nulls_first));
+    key.rule.nulls_first = nulls_first.unwrap_or(false);
+    key.rule.invalid_as_null = nearest(manifests, |m| m.invalid_as_null).unwrap_or(false);
+}
+
+/// The value from the last of `manifests` that has one.
 fn nearest<'a, T>(
     manifests: &[&'a Manifest],
     get: impl Fn(&'a Manifest) -> Option<T>,
