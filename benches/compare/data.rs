@@ -3,7 +3,9 @@
 //! The generator is seeded and is written out here, so the same bytes come on every machine and
 //! with every version of every dependency.
 
+use std::fs::Permissions;
 use std::io::{BufWriter, Write};
+use std::os::unix::fs::PermissionsExt;
 use std::path::{Path, PathBuf};
 
 use crate::verify::{Digest, Order};
@@ -53,6 +55,10 @@ pub const RACED: [Workload; 12] = [
     workload("jsonl", 3_000_000, Order::Score, event),
 ];
 
+pub const MAIN: &[Workload] = RACED.split_at(4).0;
+pub const SHAPES: &[Workload] = RACED.split_at(4).1;
+pub const LARGE_URLS: Workload = workload("urls", 110_000_000, Order::Line, url);
+
 /// The first line of a file in [`Order::City`].
 pub const CSV_HEADER: &[u8] = b"id,city,amount,ts,note";
 
@@ -68,10 +74,17 @@ impl Input {
     /// Reads the file through, which also brings it into the page cache.
     fn open(path: PathBuf, order: Order) -> Result<Self> {
         let digest = Digest::of_input(std::fs::File::open(&path)?, order)?;
-        Ok(Self { bytes: path.metadata()?.len(), path, order, digest })
+        let input = Self { bytes: path.metadata()?.len(), path, order, digest };
+        std::fs::write(input.manifest_path(), format!("{}\n", order.manifest()))?;
+        Ok(input)
     }
 
-    /// The name that it has in a mount.
+    /// The manifest that lies beside the file, so that the data can also be sorted by hand.
+    pub fn manifest_path(&self) -> PathBuf {
+        self.path.with_added_extension("sortfs.toml")
+    }
+
+    /// The name that the file has in a mount.
     pub fn name(&self) -> String {
         self.path.file_name().unwrap_or_default().to_string_lossy().into_owned()
     }
@@ -93,12 +106,18 @@ impl Workload {
     }
 }
 
+/// How many records a sort puts in a run, and in a block.
+pub struct RunShape {
+    pub run: u64,
+    pub block: u64,
+}
+
 /// The input on which a merge is hardest to overlap with reading, after Dementiev and Sanders,
 /// "Asynchronous Parallel Disk Sorting". All runs have the same keys, and each block is one key
 /// repeated and then the next once. So no block is needed for long, and then one of every run.
-/// `run` and `block` count records.
-pub fn lockstep(directory: &Path, records: u64, run: u64, block: u64) -> Result<Input> {
+pub fn lockstep(directory: &Path, records: u64, shape: RunShape) -> Result<Input> {
     const PRIME: u64 = 2_147_483_647;
+    let RunShape { run, block } = shape;
     let path = directory.join("lockstep.bin");
     generate(&path, Order::Binary, records, |random, index, out| {
         // Shuffled within the run, or it would be taken for sorted input.
@@ -123,7 +142,8 @@ fn generate(
     if order == Order::City {
         file.write_all(&[CSV_HEADER, b"\n"].concat())?;
     }
-    let (mut random, mut line) = (Random(1), Vec::new());
+    let mut random = Random(1);
+    let mut line = Vec::new();
     for index in 0..records {
         line.clear();
         record(&mut random, index, &mut line);
@@ -134,7 +154,8 @@ fn generate(
     }
     // Writing back later would fall into somebody's time.
     file.into_inner().map_err(std::io::IntoInnerError::into_error)?.sync_all()?;
-    partial.persist(path)?;
+    // An ordinary user must be able to read what root has generated.
+    partial.persist(path)?.set_permissions(Permissions::from_mode(0o644))?;
     Ok(())
 }
 

@@ -1,50 +1,61 @@
 //! The benchmark: sortfs through a real mount, beside what a user could pick instead.
 //!
-//! Results go to standard output as Markdown, and progress to standard error. A missed target is a
-//! result; only a wrong output or a failed command makes the run fail.
+//! Figures go to standard output as Markdown, and progress to standard error. Only a wrong output
+//! or a failed command makes the run fail.
 
+mod budget;
 mod chart;
 mod data;
 mod disk;
-mod floor;
 mod mount;
 mod passthrough;
 mod peers;
 mod report;
+mod scratch;
 mod shell;
 mod suites;
+mod unsorted;
+#[path = "../../tests/support/user_session.rs"]
+mod user_session;
 mod verify;
+mod ways;
 
-use std::path::{Path, PathBuf};
+use std::path::PathBuf;
 use std::process::ExitCode;
 
 use clap::{Parser, ValueEnum};
 use tempfile::TempDir;
 
+use crate::budget::Budget;
 use crate::peers::Peer;
 use crate::suites::Suite;
+use crate::ways::Way;
 
 type Result<T, E = Box<dyn std::error::Error + Send + Sync>> = std::result::Result<T, E>;
 
 const MIB: u64 = 1 << 20;
 
-/// Measures sortfs, its peers and its floor
+/// Measures sortfs and its peers
 #[derive(Parser)]
-#[command(bin_name = "benches/run")]
+#[command(bin_name = "benches/run", args_override_self = true)]
 struct Bench {
     /// What to run [default: all]
     suites: Vec<Suite>,
-    /// Only these workloads of `peers` and `shapes`
+    /// Only these workloads of `data`, `peers`, `shapes` and `serial`
     #[arg(long, value_delimiter = ',', value_parser = data::RACED.map(|workload| workload.name))]
     workload: Vec<String>,
-    /// The peers to run beside sortfs and the floor; give no value for none
-    #[arg(long, value_delimiter = ',', num_args = 0.., default_value = "duckdb,polars,gnu,uutils")]
+    /// The ways of sorting with sortfs to race
+    #[arg(long, value_delimiter = ',', default_value = "copy,link,command,script,unsorted")]
+    ways: Vec<Way>,
+    /// The peers to race; give no value for none
+    #[arg(long, value_delimiter = ',', num_args = 0..)]
+    #[arg(default_value = "clickhouse,duckdb,polars,gnu,uutils")]
     contenders: Vec<Peer>,
-    /// The memory for `peers` [default: both] and `shapes` [default: ample]
+    /// Budgets in place of a suite's own: `ample` for half of the machine's memory, or as in 256M
     #[arg(long, value_delimiter = ',')]
-    memory: Vec<Memory>,
+    memory: Vec<Budget>,
     /// Only these sets of `disks`
-    #[arg(long, value_delimiter = ',', value_parser = suites::disks::SETS.map(|(name, _)| name))]
+    #[arg(long, value_delimiter = ',', value_parser = suites::disks::SETS.map(|set| set.name))]
     set: Vec<String>,
     /// Multiplies the size of all data
     #[arg(long, default_value_t = 1.0)]
@@ -52,6 +63,9 @@ struct Bench {
     /// How many timed runs a median is taken of
     #[arg(long, default_value_t = 3, value_parser = clap::value_parser!(u16).range(1..))]
     repeats: u16,
+    /// Stop a peer that has taken this many times as long as the fastest peer
+    #[arg(long, value_name = "FACTOR", default_value_t = 2.0)]
+    stop_at: f64,
     /// Let slow peers finish, repeat them all, and verify their outputs at full size
     #[arg(long)]
     thorough: bool,
@@ -75,40 +89,18 @@ struct Bench {
     bench: bool,
 }
 
-/// How much memory a contender may use.
-#[derive(Clone, Copy, PartialEq, ValueEnum)]
-enum Memory {
-    /// Half of the machine's
-    Ample,
-    #[value(name = "256M")]
-    Tight,
-}
-
-impl Memory {
-    fn bytes(self) -> Result<u64> {
-        match self {
-            Self::Ample => Ok(shell::proc_bytes("/proc/meminfo", "MemTotal")? / 2 / MIB * MIB),
-            Self::Tight => Ok(256 * MIB),
-        }
-    }
-
-    fn name(self) -> &'static str {
-        match self {
-            Self::Ample => "ample",
-            Self::Tight => "256M",
-        }
-    }
-}
-
 impl Bench {
-    fn run(&self) -> Result<()> {
+    fn run(mut self) -> Result<()> {
         std::fs::create_dir_all(&self.data)?;
-        clear_interrupted_runs(&self.data.canonicalize()?)?;
-        println!("{}", report::machine(self)?);
-        let all = Suite::value_variants();
-        for suite in if self.suites.is_empty() { all } else { &self.suites } {
-            suite.run(self)?;
+        self.data = self.data.canonicalize()?;
+        scratch::clear_interrupted_runs(&self.data)?;
+        println!("{}", report::machine(&self)?);
+        let suites = if self.suites.is_empty() { Suite::value_variants() } else { &self.suites };
+        for suite in suites {
+            suite.run(&self)?;
         }
+        // A shared disk changes its pace, and the two measurements show by how much.
+        println!("\nAt the end, {}.", report::disk_speed(&self)?);
         Ok(())
     }
 
@@ -117,26 +109,23 @@ impl Bench {
         ((records as f64 * self.scale) as u64).max(1)
     }
 
-    /// An empty directory on the disk that holds the data, which goes when it is dropped.
-    fn scratch(&self) -> Result<TempDir> {
-        let prefix = format!("scratch-{}-", std::process::id());
-        Ok(TempDir::with_prefix_in(prefix, self.data.canonicalize()?)?)
+    /// The budgets of `--memory`, or else a suite's `defaults`.
+    fn budgets(&self, defaults: &[Budget]) -> Vec<Budget> {
+        if self.memory.is_empty() { defaults.to_vec() } else { self.memory.clone() }
     }
-}
 
-/// Removes the scratch directories of processes that are gone, and their dead mounts.
-fn clear_interrupted_runs(data: &Path) -> Result<()> {
-    for entry in data.read_dir()? {
-        let path = entry?.path();
-        let name = path.file_name().unwrap_or_default().to_string_lossy();
-        if let Some((pid, _)) = name.strip_prefix("scratch-").and_then(|rest| rest.split_once('-'))
-            && !Path::new("/proc").join(pid).exists()
-        {
-            shell::detach(&path.join(mount::POINT));
-            std::fs::remove_dir_all(&path)?;
+    /// Those of `workloads` that `--workload` leaves in.
+    fn chosen(&self, workloads: &[data::Workload]) -> Vec<data::Workload> {
+        let mut chosen = workloads.to_vec();
+        if !self.workload.is_empty() {
+            chosen.retain(|workload| self.workload.iter().any(|name| name == workload.name));
         }
+        chosen
     }
-    Ok(())
+
+    fn scratch(&self) -> Result<TempDir> {
+        scratch::create(&self.data)
+    }
 }
 
 fn main() -> ExitCode {

@@ -2,25 +2,28 @@
 
 use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
-use std::process::Child;
-use std::time::{Duration, Instant};
+use std::process::{Child, Command};
+use std::time::Duration;
 
 use serde_json::Value;
 use tempfile::TempDir;
 
+use crate::budget::Budget;
 use crate::data::Input;
 use crate::shell::{self, command};
 use crate::verify::{self, Standard};
-use crate::{Bench, Result};
-
-/// The name of the mountpoint in a scratch directory.
-pub const POINT: &str = "mnt";
+use crate::{Bench, Result, scratch};
 
 /// A process stuck in a FUSE request is freed only by the daemon's death, so it dies at this age.
 const LIFETIME: &str = "30m";
 
-/// The longest wait for the space of a deleted file.
-const FREEING: Duration = Duration::from_secs(30);
+/// The command that runs `sortfs` in the foreground. A store and a mountpoint are still to be added.
+pub fn daemon_command(bench: &Bench, sortfs: &Path, budget: Budget) -> Result<Command> {
+    let mut daemon = command!("timeout", "--foreground", "-sKILL", LIFETIME, sortfs, "-f");
+    daemon.arg(format!("--memory={}K", budget.bytes()? / 1024)).env("RUST_LOG", "error");
+    daemon.args(bench.options.iter().flat_map(|options| ["-o", options]));
+    Ok(daemon)
+}
 
 /// A running daemon. Dropping it unmounts, and deletes the store.
 pub struct Mount {
@@ -31,29 +34,26 @@ pub struct Mount {
 }
 
 impl Mount {
-    pub fn new(bench: &Bench, memory: u64) -> Result<Self> {
-        Self::with_manifest(bench, memory, None)
+    pub fn new(bench: &Bench, budget: Budget) -> Result<Self> {
+        Self::with_manifest(bench, budget, None)
     }
 
-    pub fn with_manifest(bench: &Bench, memory: u64, manifest: Option<&str>) -> Result<Self> {
+    pub fn with_manifest(bench: &Bench, budget: Budget, manifest: Option<&str>) -> Result<Self> {
         let scratch = bench.scratch()?;
-        let point = scratch.path().join(POINT);
+        let point = scratch.path().join(scratch::MOUNTPOINT);
         std::fs::create_dir(&point)?;
-        let mut daemon =
-            command!("timeout", "--foreground", "-sKILL", LIFETIME, &bench.sortfs, "-f");
-        daemon.arg(scratch.path().join("store")).arg(&point).env("RUST_LOG", "error");
-        daemon.arg(format!("--memory={}K", memory / 1024));
-        daemon.args(bench.options.iter().flat_map(|options| ["-o", options]));
+        let mut daemon = daemon_command(bench, &bench.sortfs, budget)?;
+        daemon.arg(scratch.path().join("store")).arg(&point);
         if let Some(manifest) = manifest {
             let file = scratch.path().join("manifest.toml");
             std::fs::write(&file, manifest)?;
             daemon.arg("--manifest").arg(file);
         }
 
-        let outside = point.metadata()?.dev();
-        let (sortfs, daemon) = (bench.sortfs.clone(), daemon.spawn()?);
-        let mut mount = Self { point, sortfs, daemon, _scratch: scratch };
-        while mount.point.metadata()?.dev() == outside {
+        let outer_device = point.metadata()?.dev();
+        let daemon = daemon.spawn()?;
+        let mut mount = Self { point, sortfs: bench.sortfs.clone(), daemon, _scratch: scratch };
+        while mount.point.metadata()?.dev() == outer_device {
             if let Some(status) = mount.daemon.try_wait()? {
                 return Err(format!("sortfs did not mount: {status}").into());
             }
@@ -80,6 +80,11 @@ impl Mount {
         shell::time(command!("cp", &input.path, &self.point))
     }
 
+    /// Times `ln -s FILE MOUNT/`.
+    pub fn link_in(&self, input: &Input) -> Result<f64> {
+        shell::time(command!("ln", "-s", &input.path, &self.point))
+    }
+
     /// Times `cat MOUNT/sorted/FILE > /dev/null`.
     pub fn read_out(&self, input: &Input) -> Result<f64> {
         shell::time(command!("cat", self.view(&input.name()))).map_err(|error| {
@@ -88,45 +93,9 @@ impl Mount {
         })
     }
 
-    /// Times the whole job, and then deletes the copy.
-    pub fn sort(&self, input: &Input) -> Result<f64> {
-        let seconds = self.copy_in(input)? + self.read_out(input)?;
-        self.remove(&input.name())?;
-        Ok(seconds)
-    }
-
-    /// The same, and checks the view before it goes.
-    pub fn sort_and_verify(&self, input: &Input) -> Result<f64> {
-        self.prepare(input)?;
-        let seconds = self.copy_in(input)? + self.read_out(input)?;
-        self.verify(&input.name(), input)?;
-        self.remove(&input.name())?;
-        Ok(seconds)
-    }
-
     /// Fails unless the view called `name` is `input`, sorted.
     pub fn verify(&self, name: &str, input: &Input) -> Result<()> {
         verify_file(&self.view(name), input)
-    }
-
-    /// Deletes an input, and lets the daemon finish with it before anything else is timed.
-    pub fn remove(&self, name: &str) -> Result<()> {
-        let large = self.point.join(name).metadata()?.len() > 10 * crate::MIB;
-        let (stored, start) = (self.stored()?, Instant::now());
-        shell::time(command!("rm", self.point.join(name)))?;
-        // A disk that discards what is freed may be busy with that for seconds.
-        while large && self.stored()? >= stored.max(1) && start.elapsed() < FREEING {
-            std::thread::sleep(Duration::from_millis(20));
-        }
-        std::thread::sleep(Duration::from_millis(if large { 300 } else { 10 }));
-        Ok(())
-    }
-
-    /// The bytes on all its stripes.
-    fn stored(&self) -> Result<u64> {
-        let status = self.status(".mount")?;
-        let stripes = status["stripes"].as_array().ok_or("the status names no stripes")?;
-        Ok(stripes.iter().filter_map(|stripe| stripe["bytes_stored"].as_u64()).sum())
     }
 
     pub fn status(&self, name: &str) -> Result<Value> {
@@ -141,6 +110,10 @@ impl Mount {
 
 impl Drop for Mount {
     fn drop(&mut self) {
+        // Unmounting would first make the inputs durable, which takes time and is of no use.
+        for entry in self.point.read_dir().into_iter().flatten().flatten() {
+            let _ = std::fs::remove_file(entry.path());
+        }
         if shell::time(command!(&self.sortfs, "unmount", &self.point)).is_err() {
             shell::detach(&self.point);
         }

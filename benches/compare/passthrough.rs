@@ -1,7 +1,9 @@
 //! The least FUSE filesystem that stores files: names in memory, bytes in nameless backing files.
 //!
-//! The floor and the simulated disks are both this, with a different [`Device`] to say when a
-//! transfer is done. Files are opened for direct I/O, so every transfer reaches the device.
+//! The mount that does not sort and the simulated disks differ only in the [`Device`], which says
+//! when a transfer is done.
+//!
+//! Files are opened for direct I/O, so every transfer reaches the device.
 
 use std::collections::BTreeMap;
 use std::ffi::{OsStr, OsString};
@@ -21,7 +23,7 @@ use parking_lot::Mutex;
 use rustix::fs::FallocateFlags;
 use tempfile::TempDir;
 
-use crate::{Bench, Result, mount};
+use crate::{Bench, Result, scratch};
 
 const TTL: Duration = Duration::from_secs(3600);
 const OPEN: FopenFlags =
@@ -45,7 +47,7 @@ pub struct Mounted {
 /// Mounts an empty filesystem on `device`, served by one thread in the order of arrival.
 pub fn mount(bench: &Bench, device: Arc<impl Device>) -> Result<Mounted> {
     let scratch = bench.scratch()?;
-    let point = scratch.path().join(mount::POINT);
+    let point = scratch.path().join(scratch::MOUNTPOINT);
     std::fs::create_dir(&point)?;
     let backing = File::open(scratch.path())?;
     let tree =

@@ -6,16 +6,24 @@ use std::time::Instant;
 
 use clap::ValueEnum;
 
+use crate::budget::Budget;
 use crate::data::Input;
-use crate::shell::{self, command};
+use crate::report::Measurement;
+use crate::shell::{self, command, operand};
 use crate::verify::{self, Order, Standard};
 use crate::{Bench, Result};
 
-/// Allowed on top of a time limit, for starting Python.
-const START_UP: f64 = 1.0;
+/// The time limit for a peer with none to beat, in seconds.
+pub const PATIENCE: f64 = 1800.0;
+
+/// The exit status of `timeout` when the time is up.
+const TIMED_OUT: i32 = 124;
+/// The exit status that `time` gives for `peers.py` when the time is up.
+const ALARMED: i32 = 128 + libc::SIGALRM;
 
 #[derive(Clone, Copy, PartialEq, ValueEnum)]
 pub enum Peer {
+    Clickhouse,
     Duckdb,
     Polars,
     Gnu,
@@ -24,19 +32,17 @@ pub enum Peer {
 
 /// How one run of a peer ended.
 pub enum Outcome {
-    Finished {
-        seconds: f64,
-        peak_memory: u64,
-    },
-    /// It was still running after this many seconds.
+    Finished(Measurement),
+    /// The peer was still running after this many seconds.
     Stopped(f64),
-    /// It gave up, as for want of memory.
+    /// The peer gave up, as for want of memory.
     Failed,
 }
 
 impl Peer {
     pub fn name(self) -> &'static str {
         match self {
+            Self::Clickhouse => "ClickHouse",
             Self::Duckdb => "DuckDB",
             Self::Polars => "Polars",
             Self::Gnu => "GNU sort",
@@ -44,14 +50,15 @@ impl Peer {
         }
     }
 
-    /// Whether it can be held to a memory limit.
-    pub fn has_limit(self) -> bool {
-        self != Self::Polars
+    /// Whether the peer can be told to keep to `budget`.
+    pub fn takes(self, budget: Budget) -> bool {
+        self != Self::Polars || budget == Budget::Ample
     }
 
     pub fn version(self, bench: &Bench) -> Result<String> {
         let mut command = self.program(bench);
         match self {
+            Self::Clickhouse => command.args(["-c", "import chdb; print(chdb.engine_version)"]),
             Self::Duckdb => command.args(["-c", "import duckdb; print(duckdb.__version__)"]),
             Self::Polars => command.args(["-c", "import polars; print(polars.__version__)"]),
             Self::Gnu | Self::Uutils => command.arg("--version"),
@@ -61,45 +68,50 @@ impl Peer {
     }
 
     /// Sorts `input`, and fails unless the output is right. Returns the seconds that both took.
-    pub fn verify(self, bench: &Bench, input: &Input, memory: u64) -> Result<f64> {
+    pub fn verify(self, bench: &Bench, input: &Input, budget: Budget) -> Result<f64> {
         let scratch = bench.scratch()?;
+        let sort = self.command(bench, input, budget, scratch.path(), PATIENCE)?;
         let start = Instant::now();
-        let sort = self.command(bench, input, memory, scratch.path())?;
         shell::pipe(sort, |output| verify::check(output, input, Standard::Peer))?;
-        Ok(own_time(scratch.path()).unwrap_or(start.elapsed().as_secs_f64()))
+        Ok(query_time(scratch.path()).unwrap_or(start.elapsed().as_secs_f64()))
     }
 
     /// Sorts `input` to /dev/null, for no longer than `limit` seconds.
-    pub fn time(self, bench: &Bench, input: &Input, memory: u64, limit: f64) -> Result<Outcome> {
-        const TIMED_OUT: i32 = 124;
+    pub fn time(self, bench: &Bench, input: &Input, budget: Budget, limit: f64) -> Result<Outcome> {
         let scratch = bench.scratch()?;
-        let sort = self.command(bench, input, memory, scratch.path())?;
-        let peak = scratch.path().join("peak");
-        let mut measured = command!("time", "-f%M", "-o", &peak, "timeout", "--foreground");
-        measured.arg((limit + START_UP).to_string()).arg(sort.get_program()).args(sort.get_args());
+        let sort = self.command(bench, input, budget, scratch.path(), limit)?;
+        let peak_file = scratch.path().join("peak");
 
         let start = Instant::now();
-        let status = measured.stdout(Stdio::null()).status()?;
-        let seconds = own_time(scratch.path()).unwrap_or(start.elapsed().as_secs_f64());
+        let status = shell::noting_peak(&sort, &peak_file).stdout(Stdio::null()).status()?;
+        let seconds = query_time(scratch.path()).unwrap_or(start.elapsed().as_secs_f64());
         Ok(match status.code() {
             Some(0) => {
-                let kibibytes: u64 = std::fs::read_to_string(peak)?.trim().parse()?;
-                Outcome::Finished { seconds, peak_memory: kibibytes * 1024 }
+                let peak_memory = Some(shell::read_peak(&peak_file)?);
+                Outcome::Finished(Measurement { seconds, peak_memory, passes: None })
             }
-            Some(TIMED_OUT) => Outcome::Stopped(limit),
+            Some(TIMED_OUT | ALARMED) => Outcome::Stopped(limit),
             _ => Outcome::Failed,
         })
     }
 
     fn program(self, bench: &Bench) -> Command {
         match self {
-            Self::Duckdb | Self::Polars => command!(bench.tools.join("python/bin/python")),
             Self::Gnu => command!("sort"),
             Self::Uutils => command!(bench.tools.join("uutils/bin/sort")),
+            _ => command!(bench.tools.join("python/bin/python")),
         }
     }
 
-    fn command(self, bench: &Bench, input: &Input, memory: u64, scratch: &Path) -> Result<Command> {
+    /// The command that sorts `input` to standard output, and is stopped after `limit` seconds.
+    fn command(
+        self,
+        bench: &Bench,
+        input: &Input,
+        budget: Budget,
+        scratch: &Path,
+        limit: f64,
+    ) -> Result<Command> {
         // `sort` knows neither CSV nor JSON, but these files let it find the keys by position.
         let (order, options): (_, &[_]) = match input.order {
             Order::Line => ("line", &[]),
@@ -109,25 +121,30 @@ impl Peer {
             Order::Binary => return Err("no peer sorts binary records".into()),
         };
         let cores = shell::cores();
+        let memory = budget.bytes()?;
         let mut command = self.program(bench);
-        match self {
-            Self::Duckdb | Self::Polars => command
+        if let Self::Gnu | Self::Uutils = self {
+            command = command!("timeout", "--foreground", limit.to_string(), command.get_program());
+            command
+                .args(options)
+                .args([format!("-S{}K", memory / 1024), format!("--parallel={cores}")])
+                .arg(operand("--temporary-directory", scratch));
+        } else {
+            // The script keeps the limit itself, so that its start does not count towards it.
+            command
                 .arg(concat!(env!("CARGO_MANIFEST_DIR"), "/benches/peers.py"))
                 .args([&self.name().to_lowercase(), order])
                 .args([format!("--memory={memory}"), format!("--threads={cores}")])
-                .arg(shell::operand("--temporary", &scratch.join("spill")))
-                .arg(shell::operand("--seconds", &scratch.join("seconds"))),
-            Self::Gnu | Self::Uutils => command
-                .args(options)
-                .args([format!("-S{}K", memory / 1024), format!("--parallel={cores}")])
-                .arg(shell::operand("--temporary-directory", scratch)),
-        };
+                .arg(format!("--limit={limit}"))
+                .arg(operand("--temporary", &scratch.join("spill")))
+                .arg(operand("--seconds", &scratch.join("seconds")));
+        }
         command.arg(&input.path);
         Ok(command)
     }
 }
 
 /// The time of the query alone, from a peer that reports it.
-fn own_time(scratch: &Path) -> Option<f64> {
+fn query_time(scratch: &Path) -> Option<f64> {
     std::fs::read_to_string(scratch.join("seconds")).ok()?.trim().parse().ok()
 }

@@ -2,11 +2,24 @@
 
 use std::fmt;
 
-use crate::shell::{self, command};
+use serde::Deserialize;
+
+use crate::data::BINARY;
+use crate::shell::{self, command, operand};
 use crate::{Bench, MIB, Result};
 
-/// What the daemon may hold beyond its budget.
-const MEMORY_ALLOWANCE: u64 = 32 * MIB;
+/// The disk's speed is measured with this many records of 100 bytes.
+const DISK_TRIAL_RECORDS: u64 = 2_500_000;
+
+/// What one timed sort showed.
+#[derive(Deserialize)]
+pub struct Measurement {
+    pub seconds: f64,
+    /// The most bytes resident, where that is known.
+    pub peak_memory: Option<u64>,
+    /// The passes over the data, where a status file tells them.
+    pub passes: Option<u64>,
+}
 
 /// The seconds that the runs of one thing took.
 #[derive(Default)]
@@ -20,6 +33,10 @@ impl Times {
             times.push(run()?);
         }
         Ok(times)
+    }
+
+    pub fn once(seconds: f64) -> Self {
+        Self(vec![seconds])
     }
 
     pub fn push(&mut self, seconds: f64) {
@@ -59,15 +76,9 @@ pub fn row(cells: &[&dyn fmt::Display]) {
     println!("| {} |", Vec::from_iter(cells.iter().map(ToString::to_string)).join(" | "));
 }
 
-/// A target, and whether it was met.
-pub fn verdict(target: impl fmt::Display, met: bool) -> String {
-    format!("{target}: {}", if met { "met" } else { "**missed**" })
-}
-
-/// A peak of the daemon's memory, and whether `budget` allows it.
-pub fn within_budget(peak: u64, budget: u64) -> String {
-    let limit = budget + MEMORY_ALLOWANCE;
-    verdict(format!("{} of at most {}", peak.div_ceil(MIB), mebibytes(limit)), peak <= limit)
+/// A cell that may have no figure.
+pub fn or_dash(figure: Option<impl fmt::Display>) -> String {
+    figure.map_or("–".into(), |figure| figure.to_string())
 }
 
 pub fn mebibytes(bytes: u64) -> String {
@@ -95,13 +106,38 @@ pub fn machine(bench: &Bench) -> Result<String> {
         programs.push(format!("{} {}", peer.name(), peer.version(bench)?));
     }
     Ok(format!(
-        "{} cores of {}, {} of memory, Linux {}. {}. Scale {}, medians of {}.",
+        "{} cores of {}, {} of memory, Linux {}; {}. {}. Scale {}. A time with a range is the \
+         median (least–most) of up to {} runs; in a table of seconds, any other is one run.",
         shell::cores(),
         cpu.as_deref().unwrap_or(std::env::consts::ARCH),
         mebibytes(shell::proc_bytes("/proc/meminfo", "MemTotal")?),
         std::fs::read_to_string("/proc/sys/kernel/osrelease")?.trim(),
+        disk_speed(bench)?,
         programs.join(", "),
         bench.scale,
         bench.repeats,
+    ))
+}
+
+/// How fast the disk that takes the stores is by itself, with direct I/O.
+pub fn disk_speed(bench: &Bench) -> Result<String> {
+    let input = BINARY.input_in(&bench.data, bench.scaled(DISK_TRIAL_RECORDS))?;
+    let scratch = bench.scratch()?;
+    let copy = scratch.path().join("copy");
+    let dd = |source| command!("dd", "bs=4M", "status=none", operand("if", source));
+    let mut write = dd(&input.path);
+    write.arg(operand("of", &copy)).args(["oflag=direct", "conv=fsync"]);
+    let mut read = dd(&copy);
+    read.arg("iflag=direct");
+
+    let Ok(write_seconds) = shell::time(write) else {
+        return Ok("the disk's speed is unknown, as a direct write failed".into());
+    };
+    let read_seconds = shell::time(read)?;
+    let megabytes = input.bytes as f64 / 1e6;
+    Ok(format!(
+        "the disk writes {:.0} MB/s and reads {:.0} MB/s",
+        megabytes / write_seconds,
+        megabytes / read_seconds
     ))
 }

@@ -32,6 +32,18 @@ pub fn time(mut command: Command) -> Result<f64> {
     }
 }
 
+/// `command` under GNU `time`, which leaves its peak of memory in `file` for [`read_peak`].
+pub fn noting_peak(command: &Command, file: &Path) -> Command {
+    let mut measured = command!("time", "--format=%M", "--output", file, command.get_program());
+    measured.args(command.get_args());
+    measured
+}
+
+/// The most bytes that a command had resident.
+pub fn read_peak(file: &Path) -> Result<u64> {
+    Ok(std::fs::read_to_string(file)?.trim().parse::<u64>()? * 1024)
+}
+
 /// Runs a command, and hands its output to `reader`.
 pub fn pipe<T>(mut command: Command, reader: impl FnOnce(ChildStdout) -> Result<T>) -> Result<T> {
     let run = || -> Result<T> {

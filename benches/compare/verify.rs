@@ -66,7 +66,8 @@ impl Order {
 pub enum Standard {
     /// The header is on top, every byte is kept, and numbered records with equal keys keep their order.
     Exact,
-    /// Ties and the header may fall anywhere, and an amount may lose its trailing zeros.
+    /// Ties and the header may fall anywhere, CSV fields may gain quotes, and an amount may lose
+    /// its trailing zeros.
     Peer,
 }
 
@@ -90,7 +91,7 @@ pub struct Digest {
 
 impl Digest {
     pub fn of_input(file: impl Read, order: Order) -> Result<Self> {
-        scan(file, order, |_| Ok(()))
+        scan(file, order, Standard::Exact, |_| Ok(()))
     }
 
     fn add(&mut self, record: &[u8], order: Order) {
@@ -115,9 +116,12 @@ impl Digest {
 
 /// Fails unless `output` is `input`, sorted.
 pub fn check(output: impl Read, input: &Input, standard: Standard) -> Result<()> {
-    let (mut text, mut number, mut serial) = (Vec::new(), f64::MIN, 0.0);
+    // The key of the record before.
+    let mut text = Vec::new();
+    let mut number = f64::MIN;
+    let mut serial = 0.0;
     let mut seen = 0u64;
-    let found = scan(output, input.order, |record| {
+    let found = scan(output, input.order, standard, |record| {
         seen += 1;
         if record == CSV_HEADER && (seen == 1 || standard == Standard::Peer) {
             return Ok(());
@@ -131,7 +135,8 @@ pub fn check(output: impl Read, input: &Input, standard: Standard) -> Result<()>
             return Err(format!("record {seen} is out of order").into());
         }
         key.text.clone_into(&mut text);
-        (number, serial) = (key.number, key.serial);
+        number = key.number;
+        serial = key.serial;
         Ok(())
     })?;
     let wanted = &input.digest;
@@ -147,10 +152,12 @@ pub fn check(output: impl Read, input: &Input, standard: Standard) -> Result<()>
 fn scan(
     file: impl Read,
     order: Order,
+    standard: Standard,
     mut visit: impl FnMut(&[u8]) -> Result<()>,
 ) -> Result<Digest> {
     let mut file = BufReader::with_capacity(1 << 20, file);
-    let (mut digest, mut record) = (Digest::default(), Vec::new());
+    let mut digest = Digest::default();
+    let mut record = Vec::new();
     while !file.fill_buf()?.is_empty() {
         if order == Order::Binary {
             record.resize(100, 0);
@@ -159,6 +166,9 @@ fn scan(
             record.clear();
             file.read_until(b'\n', &mut record)?;
             record.pop_if(|end| *end == b'\n').ok_or("the last line has no end")?;
+        }
+        if order == Order::City && standard == Standard::Peer {
+            record.retain(|&byte| byte != b'"');
         }
         visit(&record)?;
         digest.add(&record, order);

@@ -75,11 +75,12 @@ fn a_deleted_file_lives_until_it_is_closed_and_then_gives_its_space_back() {
 fn a_name_that_is_replaced_by_rename_never_seems_absent() {
     Mount::with("").sh(r#"
         seq 3 >mnt/f
-        replace() { for _ in $(seq 150); do seq 3 >mnt/.new; mv mnt/.new mnt/f; done; touch done; }
+        replace() { eventually test -e reading; for _ in $(seq 150); do seq 3 >mnt/.new; mv mnt/.new mnt/f; done; touch done; }
         meanwhile replace
         until [ -e done ]; do
             read -r first <mnt/f; is 1 "$first"
             read -r least <mnt/sorted/f; is 1 "$least"
+            touch reading
         done
         all_succeed
     "#);

@@ -2,7 +2,7 @@
 
 use std::fs;
 
-use crate::{Mount, SPILLS, TIGHT};
+use crate::{Mount, SPILLS, SPILLS_TINY, TIGHT, TINY};
 
 #[test]
 fn text_formats_keep_their_records_and_headers() {
@@ -23,10 +23,10 @@ fn text_formats_keep_their_records_and_headers() {
 
 #[test]
 fn binary_formats_are_sorted_and_half_a_record_is_refused() {
-    let mount = Mount::with(TIGHT);
+    let mount = Mount::with(TINY);
     let mut random = fastrand::Rng::with_seed(1);
     let mut records: Vec<_> =
-        (0..SPILLS as u32).map(|index| (random.i16(..), index, random.u8(..190))).collect();
+        (0..SPILLS_TINY as u32).map(|index| (random.i16(..), index, random.u8(..190))).collect();
     let mut write = |name: &str| {
         for prefixed in [false, true] {
             let bytes = records.iter().flat_map(|&(key, index, padding)| {
@@ -47,7 +47,7 @@ fn binary_formats_are_sorted_and_half_a_record_is_refused() {
         manifest prefixed 'format = "prefixed"' 'prefix = "u8"'
         for format in fixed prefixed; do
             cp $format.in mnt/$format
-            cmp $format.want mnt/sorted/$format; cmp $format.in mnt/$format
+            cmp $format.want mnt/sorted/$format; cmp $format.in mnt/$format; spilled $format
             printf half >>mnt/$format
             refuses $format 'Invalid argument' "byte offset $(wc -c <$format.in)"
         done
@@ -76,17 +76,18 @@ fn compressed_inputs_have_plain_views_and_truncated_ones_fail() {
 
 #[test]
 fn bad_data_is_named_by_its_line_and_the_manifest_alone_mends_it() {
-    Mount::with(TIGHT).records("clean", SPILLS).sh(r#"
-        sed '187654s/ [0-9]* / plenty /' clean >f
+    Mount::with(TINY).records("clean", SPILLS_TINY).sh(r#"
+        sed '37654s/ [0-9]* / plenty /' clean >f
         manifest f 'keys = ["2:number"]'
         cp f mnt/
-        refuses f 'Invalid argument' 'f, line 187654' plenty 'invalid = '
-        holds 'line 187654' <store/sortfs.log
+        refuses f 'Invalid argument' 'f, line 37654' plenty 'invalid = '
+        holds 'line 37654' <store/sortfs.log
         remount
-        refuses f 'Invalid argument' 'f, line 187654'
+        refuses f 'Invalid argument' 'f, line 37654'
         cmp f mnt/f
         manifest f 'keys = ["2:number"]' 'invalid = "last"'
-        (sed 187654d f | sort -s -k2,2n; sed -n 187654p f) | cmp - mnt/sorted/f
+        (sed 37654d f | sort -s -k2,2n; sed -n 37654p f) | cmp - mnt/sorted/f
+        spilled f
     "#);
 }
 
@@ -98,6 +99,7 @@ fn detection_does_not_depend_on_the_sizes_of_writes() {
             iconv -f utf-8 -t utf-16 >f.csv
         echo 'keys = ["day:date", "sum:number:desc"]' | tee keys.toml >mnt/sortfs.toml
         sortfs sort --manifest keys.toml f.csv >want
+        is "$(wc -c <f.csv)" "$(wc -c <want)"; cmp -s f.csv want && false
         for size in 37 4096 65537 1M; do
             dd if=f.csv of=mnt/$size.csv bs=$size status=none
             cmp want mnt/sorted/$size.csv

@@ -1,19 +1,19 @@
 //! Views of other files.
 
-use crate::{Mount, SPILLS, TIGHT};
+use crate::{Mount, SPILLS, SPILLS_TINY, TIGHT, TINY};
 
 #[test]
 fn one_input_has_several_orders() {
-    Mount::with(TIGHT).records("f", SPILLS).sh(r#"
+    Mount::with(TINY).records("f", SPILLS_TINY).sh(r#"
         manifest by-number 'inputs = ["f"]' 'keys = ["2:number"]'
         refuses by-number 'Invalid argument' 'matches no file'
         cp f mnt/
         mkdir mnt/d; manifest d/reversed 'inputs = ["../f"]' 'options = "-r"'
         check() { sort -s -k2,2n f | cmp - mnt/sorted/by-number; sort -r f | cmp - mnt/sorted/d/reversed; sorts f; }
-        check; remount; check
+        check; spilled by-number; remount; check
         rm mnt/by-number.sortfs.toml mnt/d/reversed.sortfs.toml
         is 'd f' $(ls mnt/sorted)
-        eventually space_below 24 one two
+        eventually space_below 7 one two
     "#);
 }
 

@@ -16,6 +16,7 @@ mod manifests;
 #[path = "../support/mod.rs"]
 mod support;
 mod tools;
+#[path = "../support/user_session.rs"]
 mod user_session;
 mod views;
 
@@ -26,7 +27,7 @@ use std::path::PathBuf;
 use std::process::Command;
 
 use fastrand::Rng;
-use support::assert_holds;
+use support::{PROJECT, SORTFS, assert_holds};
 use user_session::{USER_ID, UserSession};
 
 /// The smallest budget, on two stripes.
@@ -34,6 +35,13 @@ const TIGHT: &str = "--memory 16M --stripe one --stripe two";
 
 /// So many records of 100 bytes do not fit that budget.
 const SPILLS: usize = 200_000;
+
+/// A budget that only tests may have, on two stripes. It is quicker to pass, but says nothing of
+/// the promise about memory.
+const TINY: &str = "--memory 2M --stripe one --stripe two";
+
+/// So many records of 100 bytes are twice that budget.
+const SPILLS_TINY: usize = 40_000;
 
 /// A scratch directory with the mountpoint `mnt`. Its daemon and its mounts end with it.
 struct Mount {
@@ -50,7 +58,7 @@ impl Mount {
             for name in ["", "mnt"] {
                 chown(mount.path(name), Some(USER_ID), Some(USER_ID)).unwrap();
             }
-            mount.user_session = Some(UserSession::start());
+            mount.user_session = Some(UserSession::start(SORTFS.as_ref(), PROJECT.as_ref()));
         }
         mount
     }
@@ -95,8 +103,14 @@ impl Mount {
     fn sh(&self, script: &str) -> String {
         let scratch = self.scratch.path();
         let script = format!(r#"set -e; cd "$0"; . "$PROJECT/tests/mount/prelude.sh"; {script}"#);
-        let prefix = self.user_session.as_ref().map(|session| session.command_prefix(scratch));
-        let mut command: Vec<&str> = prefix.iter().flatten().map(String::as_str).collect();
+        let mut prefix = Vec::new();
+        if let Some(session) = &self.user_session {
+            prefix = session.command_prefix();
+            prefix.push(format!("HOME={}", scratch.display()));
+            prefix.push(format!("PROJECT={}", session.shared_directory().display()));
+            prefix.push(format!("SORTFS={}", session.sortfs().display()));
+        }
+        let mut command = Vec::from_iter(prefix.iter().map(String::as_str));
         command.extend(["bash", "-c", &script, scratch.to_str().unwrap()]);
         support::run(&command)
     }

@@ -1,13 +1,13 @@
 //! Manifests: when they come, which wins, and what a bad one does.
 
-use crate::{Mount, SPILLS, TIGHT};
+use crate::{Mount, SPILLS_TINY, TINY};
 
 #[test]
 fn a_manifest_may_come_before_or_after_its_input_and_change_or_go() {
-    Mount::with(TIGHT).records("f", SPILLS).sh(r#"
+    Mount::with(TINY).records("f", SPILLS_TINY).sh(r#"
         manifest f 'keys = ["2:number"]'
         silent ls mnt/sorted
-        cp f mnt/; sorts f -s -k2,2n
+        cp f mnt/; sorts f -s -k2,2n; spilled f
         manifest f 'options = "-k2,2nr -k3,3"'
         sorts f -k2,2nr -k3,3
         rm mnt/f.sortfs.toml
@@ -65,9 +65,9 @@ fn a_reader_never_sees_a_manifest_half_written() {
     Mount::with("").sh(r#"
         seq 9 11 >mnt/f
         manifest f 'keys = [":number"]'
-        rewrite() { for _ in $(seq 300); do echo 'keys = [":number"]' >mnt/f.sortfs.toml; done; touch done; }
+        rewrite() { eventually test -e reading; for _ in $(seq 300); do echo 'keys = [":number"]' >mnt/f.sortfs.toml; done; touch done; }
         meanwhile rewrite
-        until [ -e done ]; do read -r least <mnt/sorted/f; is 9 "$least"; done
+        until [ -e done ]; do read -r least <mnt/sorted/f; is 9 "$least"; touch reading; done
         all_succeed
     "#);
 }

@@ -13,10 +13,10 @@ abort() {
     exit 1
 }
 
-# Mounts with these options, and notes them and the daemon.
+# Mounts with these options, and notes them and the daemon. The budget may be as small as 1M.
 up() {
     echo "$*" >options
-    sortfs --store "$PWD/store" "$@" "$PWD/mnt"
+    SORTFS_TEST_SMALL_BUDGETS=1 sortfs --store "$PWD/store" "$@" "$PWD/mnt"
     field .mount pid >./pid
 }
 
@@ -93,6 +93,9 @@ field() {
     sed -nE "/^ *\"$2\": / { s///; s/,$//; s/^\"(.*)\"$/\1/; p }" "mnt/status/$1" ||
         abort "cannot read the status of $1"
 }
+
+# spilled VIEW: some of the view's runs must have been read from the stripes.
+spilled() { [ "$(field "$1" passes | head -1)" -ge 2 ] || abort "$1 was sorted in memory"; }
 
 # manifest NAME SETTING...: writes the manifest of a view.
 manifest() { printf '%s\n' "${@:2}" | dd status=none "of=mnt/$1.sortfs.toml"; }

@@ -1,6 +1,6 @@
 //! What a view holds, when it is ready, and how it can be read.
 
-use crate::{Mount, SPILLS, TIGHT};
+use crate::{Mount, SPILLS, SPILLS_TINY, TIGHT, TINY};
 
 #[test]
 fn real_files_come_out_as_from_gnu_sort_in_one_pass_and_in_two() {
@@ -56,7 +56,8 @@ fn millions_of_equal_keys_keep_their_order_at_any_offset() {
         seq 2500000 | sed 's/^/k /; 1~1000000s/k/z/' >f
         manifest f 'keys = ["1"]'
         cp f mnt/; sort -s -k1,1 f >want
-        cmp <(tail -c 13000000 want | head) <(tail -c 13000000 mnt/sorted/f | head)
+        tail -c 13000000 want | head >middle; test -s middle
+        tail -c 13000000 mnt/sorted/f | head | cmp - middle
         cmp want mnt/sorted/f
         yes $'b\na' | head -6000000 >mnt/letters
         is '3000000 a 3000000 b' $(uniq -c mnt/sorted/letters)
@@ -66,16 +67,16 @@ fn millions_of_equal_keys_keep_their_order_at_any_offset() {
 
 #[test]
 fn a_unique_view_has_its_exact_size_from_the_first_open() {
-    Mount::with(TIGHT).records("f", SPILLS).sh(r#"
+    Mount::with(TINY).records("f", SPILLS_TINY).sh(r#"
         manifest f 'keys = ["2:number"]' 'unique = true'
         sort -u -k2,2n f >want
         exec 3>mnt/f
         cat f >&3
-        is 20000000 "$(stat -c %s mnt/sorted/f)"
+        is 4000000 "$(stat -c %s mnt/sorted/f)"
         is receiving "$(field f state)"
         cp mnt/sorted/f out 3>&- &
         exec 3>&-
-        wait $!; cmp want out
+        wait $!; cmp want out; spilled f
         is 100000 "$(stat -c %s mnt/sorted/f)"
         for reader in 'cp mnt/sorted/f out' 'tail -n 1000 mnt/sorted/f >out' 'tac mnt/sorted/f | tac >out'; do
             remount; rm -f out; eval "$reader"; cmp want out
@@ -101,9 +102,10 @@ fn a_limit_view_writes_no_runs() {
 
 #[test]
 fn an_open_view_is_a_snapshot() {
-    Mount::with(TIGHT).records("f", SPILLS).sh(r#"
+    Mount::with(TINY).records("f", SPILLS_TINY).sh(r#"
         cp f mnt/; sort f >want
         exec 3<mnt/sorted/f 4<mnt/sorted/f 5<mnt/sorted/f
+        spilled f
         head -c 1000 <&3 >got
         printf '!' | dd of=mnt/f conv=notrunc status=none
         is '!' "$(head -c 1 mnt/sorted/f)"

@@ -1,93 +1,50 @@
-//! Whether speed and memory hold where the budget is just passed, far passed, shared or tiny.
-//!
-//! Each row has a mount of its own, so that the peak of memory is that row's.
+//! Whether speed and memory hold where the budget is just passed, shared or tiny.
 
 use std::time::Instant;
 
+use crate::budget::Budget;
 use crate::data::{BINARY, LETTERS};
 use crate::mount::Mount;
 use crate::report::{self, Times};
 use crate::shell::{self, command};
-use crate::{Bench, MIB, Result};
+use crate::ways::Way;
+use crate::{Bench, Result};
 
-const BUDGET: u64 = 256 * MIB;
-const LEAST_BUDGET: u64 = 16 * MIB;
-const CONCURRENT: usize = 16;
+const LEAST_MEBIBYTES: u64 = 16;
+const CONCURRENT_SORTS: usize = 16;
 
 pub fn run(bench: &Bench) -> Result<()> {
-    report::heading(
-        "Memory",
-        "Incompressible 100-byte records and 256M, unless the row says otherwise.",
-    );
-    report::table(&["what", "takes", "ratio", "target", "peak memory"]);
+    report::heading("Memory", "Incompressible 100-byte records, unless the row says otherwise.");
+    report::table(&["what", "memory", "seconds", "peak memory"]);
     at_the_edge(bench)?;
-    ten_times(bench)?;
     concurrent(bench)?;
     letters(bench)
 }
 
-/// Prints a row, with a ratio and the most that it should be.
-fn row(
-    what: &str,
-    seconds: &str,
-    ratio: Option<(f64, f64)>,
-    mount: &Mount,
-    budget: u64,
-) -> Result<()> {
-    let verdict = |(ratio, most)| report::verdict(format!("at most {most}"), ratio <= most);
-    report::row(&[
-        &what,
-        &seconds,
-        &ratio.map_or("–".into(), |(ratio, _)| format!("{ratio:.2}")),
-        &ratio.map_or("–".into(), verdict),
-        &report::within_budget(mount.peak_memory()?, budget),
-    ]);
-    Ok(())
+fn print_row(what: &str, budget: Budget, times: &Times, peak_memory: Option<u64>) {
+    report::row(&[&what, &budget, times, &report::or_dash(peak_memory.map(report::mebibytes))]);
 }
 
 fn at_the_edge(bench: &Bench) -> Result<()> {
-    let budget = bench.scaled(BUDGET).max(LEAST_BUDGET);
-    let under = BINARY.input_in(&bench.data, budget / 100 * 95 / 100)?;
-    let over = BINARY.input_in(&bench.data, budget / 100 * 105 / 100)?;
-    let mount = Mount::new(bench, budget)?;
-    mount.sort_and_verify(&under)?;
-    mount.sort_and_verify(&over)?;
-    let [mut below, mut above] = <[Times; 2]>::default();
-    for _ in 0..bench.repeats {
-        below.push(mount.sort(&under)?);
-        above.push(mount.sort(&over)?);
+    let budget = Budget::Mebibytes(bench.scaled(256).max(LEAST_MEBIBYTES));
+    for percent in [95, 105] {
+        let input = BINARY.input_in(&bench.data, budget.bytes()? / 100 * percent / 100)?;
+        let mut times = Times::default();
+        let mut peak_memory = None;
+        for round in 0..bench.repeats {
+            let measurement = Way::Copy.time(bench, &input, budget, round == 0)?;
+            times.push(measurement.seconds);
+            peak_memory = peak_memory.max(measurement.peak_memory);
+        }
+        print_row(&format!("{percent}% of the budget"), budget, &times, peak_memory);
     }
-    let per_byte = (above.median() / over.bytes as f64) / (below.median() / under.bytes as f64);
-    let seconds = format!("{above} s, {below} s");
-    row(
-        "5% over the budget and 5% under, per byte",
-        &seconds,
-        Some((per_byte, 1.2)),
-        &mount,
-        budget,
-    )
-}
-
-fn ten_times(bench: &Bench) -> Result<()> {
-    let mount = Mount::new(bench, BUDGET)?;
-    let small = BINARY.input_in(&bench.data, bench.scaled(10_000_000))?;
-    mount.sort_and_verify(&small)?;
-    let base = Times::of(bench, || mount.sort(&small))?;
-    row(&report::size(small.bytes), &format!("{base} s"), None, &mount, BUDGET)?;
-
-    let scratch = bench.scratch()?;
-    let large = BINARY.input_in(scratch.path(), bench.scaled(100_000_000))?;
-    let first = mount.sort_and_verify(&large)?;
-    let times = Times::of(bench, || mount.sort(&large))?;
-    let what = format!("{}, beside the row above", report::size(large.bytes));
-    let seconds = format!("{times} s; {first:.2} s to warm up");
-    row(&what, &seconds, Some((times.median() / base.median(), 13.0)), &mount, BUDGET)
+    Ok(())
 }
 
 fn concurrent(bench: &Bench) -> Result<()> {
-    let (mount, input) = (Mount::new(bench, BUDGET)?, BINARY.input(bench)?);
-    std::fs::write(mount.point.join("sortfs.toml"), input.order.manifest())?;
-    let names = Vec::from_iter((0..CONCURRENT).map(|index| format!("copy-{index}")));
+    let input = BINARY.input(bench)?;
+    let mount = Mount::with_manifest(bench, Budget::TIGHT, Some(input.order.manifest()))?;
+    let names = Vec::from_iter((0..CONCURRENT_SORTS).map(|index| format!("copy-{index}")));
     let sort = |name: &String| {
         shell::time(command!("cp", &input.path, mount.point.join(name)))?;
         shell::time(command!("cat", mount.view(name))).map(drop)
@@ -97,15 +54,18 @@ fn concurrent(bench: &Bench) -> Result<()> {
         let sorts = Vec::from_iter(names.iter().map(|name| scope.spawn(|| sort(name))));
         sorts.into_iter().try_for_each(|sort| sort.join().map_err(|_| "a thread panicked")?)
     })?;
-    let seconds = report::duration(start.elapsed().as_secs_f64());
+    let times = Times::once(start.elapsed().as_secs_f64());
     names.iter().try_for_each(|name| mount.verify(name, &input))?;
-    let what = format!("{CONCURRENT} sorts of {} at once", report::size(input.bytes));
-    row(&what, &seconds, None, &mount, BUDGET)
+    let what = format!("{CONCURRENT_SORTS} sorts of {} at once", report::size(input.bytes));
+    print_row(&what, Budget::TIGHT, &times, Some(mount.peak_memory()?));
+    Ok(())
 }
 
 fn letters(bench: &Bench) -> Result<()> {
-    let (mount, input) = (Mount::new(bench, LEAST_BUDGET)?, LETTERS.input(bench)?);
-    let seconds = report::duration(mount.sort_and_verify(&input)?);
-    let what = format!("{} of one-letter lines in 16M", report::size(input.bytes));
-    row(&what, &seconds, None, &mount, LEAST_BUDGET)
+    let budget = Budget::Mebibytes(LEAST_MEBIBYTES);
+    let input = LETTERS.input(bench)?;
+    let measurement = Way::Copy.time(bench, &input, budget, true)?;
+    let what = format!("{} of one-letter lines", report::size(input.bytes));
+    print_row(&what, budget, &Times::once(measurement.seconds), measurement.peak_memory);
+    Ok(())
 }

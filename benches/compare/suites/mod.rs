@@ -5,22 +5,33 @@ mod memory;
 mod minute;
 mod pipeline;
 pub mod race;
+mod scale;
 
 use clap::ValueEnum;
 
-use crate::{Bench, Result};
+use crate::{Bench, Result, data};
 
 #[derive(Clone, Copy, ValueEnum)]
 pub enum Suite {
-    /// The four main workloads, beside the peers and the floor
+    /// Only generate the files of `peers` and `shapes`, with their manifests
+    Data,
+    /// The four main workloads, beside the peers
     Peers,
-    /// Other shapes of data, likewise
+    /// Other shapes of data, beside the peers
     Shapes,
+    /// 6 GB of URLs at 256M, beside the peers
+    Large,
+    /// 10 GB at 64M: its passes and its peak of memory
+    Passes,
+    /// 10 GB beside 1 GB, at 256M
+    Growth,
+    /// The share of a sort from a link, or by the command, that more cores do not shorten
+    Serial,
+    /// Striping on simulated disks, at 32M and 64M
+    Disks,
     /// Small calls, small files, first bytes and added inputs
     Pipeline,
-    /// Striping, on simulated disks
-    Disks,
-    /// Inputs at, far beyond and competing for the budget
+    /// Inputs at the edge of the budget, and competing for it
     Memory,
     /// From disk to disk: Datamation, and the most in one minute
     Minute,
@@ -29,10 +40,18 @@ pub enum Suite {
 impl Suite {
     pub fn run(self, bench: &Bench) -> Result<()> {
         match self {
+            Self::Data => {
+                let workloads = bench.chosen(&data::RACED);
+                workloads.iter().try_for_each(|workload| workload.input(bench).map(drop))
+            }
             Self::Peers => race::peers(bench),
             Self::Shapes => race::shapes(bench),
-            Self::Pipeline => pipeline::run(bench),
+            Self::Large => race::large(bench),
+            Self::Passes => scale::passes(bench),
+            Self::Growth => scale::growth(bench),
+            Self::Serial => scale::serial(bench),
             Self::Disks => disks::run(bench),
+            Self::Pipeline => pipeline::run(bench),
             Self::Memory => memory::run(bench),
             Self::Minute => minute::run(bench),
         }

@@ -2,79 +2,81 @@
 
 use std::path::Path;
 
+use crate::budget::Budget;
 use crate::data::{Input, RECORDS};
 use crate::mount::Mount;
 use crate::report::{self, Times};
 use crate::shell::{self, command, operand};
-use crate::{Bench, Memory, Result};
+use crate::ways::Way;
+use crate::{Bench, Result};
 
 /// How often the job that takes milliseconds is run for each repeat.
-const SMALL_RUNS: u16 = 15;
+const SMALL_RUNS: u16 = 5;
 
 pub fn run(bench: &Bench) -> Result<()> {
     let input = RECORDS.input(bench)?;
     let text =
         format!("On {} of `records`, where no other size is given.", report::size(input.bytes));
     report::heading("Pipelines", &text);
-    report::table(&["what", "takes", "beside", "which takes", "ratio", "target"]);
-    let ample = Mount::new(bench, Memory::Ample.bytes()?)?;
-    small_calls(bench, &ample)?;
-    small_file(bench, &ample)?;
-    first_byte(bench, &ample, &input, Memory::Ample)?;
-    added_input(bench, &ample, &input)?;
-    drop(ample);
-
-    let tight = Mount::new(bench, Memory::Tight.bytes()?)?;
-    first_byte(bench, &tight, &input, Memory::Tight)?;
-    both_ends(bench, &tight, &input)
+    report::table(&["what", "takes", "beside", "which takes", "ratio"]);
+    small_calls(bench)?;
+    small_file(bench)?;
+    first_byte(bench, &input, Budget::Ample)?;
+    first_byte(bench, &input, Budget::TIGHT)?;
+    added_input(bench, &input)?;
+    both_ends(bench, &input)
 }
 
-/// Prints a row whose target is that `time` be at most `most` times `base`.
-fn compare(what: &str, time: &Times, beside: &str, base: &Times, most: f64) {
-    let (time, base) = (time.median(), base.median());
+fn print_row(what: &str, times: &Times, beside: &str, base: &Times) {
     report::row(&[
         &what,
-        &report::duration(time),
+        &report::duration(times.median()),
         &beside,
-        &report::duration(base),
-        &format!("{:.3}", time / base),
-        &report::verdict(format!("at most {most}"), time <= most * base),
+        &report::duration(base.median()),
+        &format!("{:.3}", times.median() / base.median()),
     ]);
 }
 
-fn small_calls(bench: &Bench, mount: &Mount) -> Result<()> {
+/// The times of `dd` with one block size.
+#[derive(Default)]
+struct DdTimes {
+    write: Times,
+    read: Times,
+}
+
+fn small_calls(bench: &Bench) -> Result<()> {
     let input = RECORDS.input_in(&bench.data, bench.scaled(3_000_000))?;
     let name = input.name();
     let dd = |size, from: &Path, to: &Path| {
         shell::time(command!("dd", size, operand("if", from), operand("of", to), "status=none"))
     };
-    mount.sort_and_verify(&input)?;
-    let [mut small, mut large] = <[[Times; 2]; 2]>::default();
+    let mut small = DdTimes::default();
+    let mut large = DdTimes::default();
     for round in 0..bench.repeats {
-        for (size, [write, read]) in [("bs=4k", &mut small), ("bs=1M", &mut large)] {
-            write.push(dd(size, &input.path, &mount.point.join(&name))?);
-            read.push(dd(size, &mount.view(&name), Path::new("/dev/null"))?);
+        for (size, times) in [("bs=4k", &mut small), ("bs=1M", &mut large)] {
+            let mount = Mount::new(bench, Budget::Ample)?;
+            times.write.push(dd(size, &input.path, &mount.point.join(&name))?);
+            times.read.push(dd(size, &mount.view(&name), Path::new("/dev/null"))?);
             if round == 0 {
                 mount.verify(&name, &input)?;
             }
-            mount.remove(&name)?;
         }
     }
     let size = report::size(input.bytes);
-    compare(&format!("`dd bs=4k` in, {size}"), &small[0], "`bs=1M`", &large[0], 2.0);
-    compare(&format!("`dd bs=4k` out, {size}"), &small[1], "`bs=1M`", &large[1], 2.0);
+    print_row(&format!("`dd bs=4k` in, {size}"), &small.write, "`bs=1M`", &large.write);
+    print_row(&format!("`dd bs=4k` out, {size}"), &small.read, "`bs=1M`", &large.read);
     Ok(())
 }
 
-fn small_file(bench: &Bench, mount: &Mount) -> Result<()> {
+fn small_file(bench: &Bench) -> Result<()> {
     let input = RECORDS.input_in(&bench.data, 1000)?;
-    mount.sort_and_verify(&input)?;
-    let [mut sortfs, mut gnu] = <[Times; 2]>::default();
-    for _ in 0..SMALL_RUNS.saturating_mul(bench.repeats) {
-        sortfs.push(mount.sort(&input)?);
+    let mut sortfs = Times::default();
+    let mut gnu = Times::default();
+    for round in 0..SMALL_RUNS.saturating_mul(bench.repeats) {
+        sortfs.push(Way::Copy.time(bench, &input, Budget::Ample, round == 0)?.seconds);
         gnu.push(shell::time(command!("sort", &input.path))?);
     }
-    compare("1,000 lines, `cp` and `cat`", &sortfs, "GNU sort", &gnu, 10.0);
+    print_row("1,000 lines, `cp` and `cat`", &sortfs, "GNU sort", &gnu);
     Ok(())
 }
 
@@ -82,57 +84,57 @@ fn until_first_byte(mount: &Mount, name: &str) -> Result<f64> {
     shell::time(command!("head", "-c1", mount.view(name)))
 }
 
-fn first_byte(bench: &Bench, mount: &Mount, input: &Input, memory: Memory) -> Result<()> {
-    mount.sort(input)?;
-    let [mut wait, mut whole] = <[Times; 2]>::default();
+fn first_byte(bench: &Bench, input: &Input, budget: Budget) -> Result<()> {
+    let mut wait = Times::default();
+    let mut whole = Times::default();
     for _ in 0..bench.repeats {
-        whole.push(mount.sort(input)?);
+        whole.push(Way::Copy.time(bench, input, budget, false)?.seconds);
+        let mount = Mount::new(bench, budget)?;
         mount.copy_in(input)?;
-        wait.push(until_first_byte(mount, &input.name())?);
-        mount.remove(&input.name())?;
+        wait.push(until_first_byte(&mount, &input.name())?);
     }
-    let what = format!("`close` to first byte, {} memory", memory.name());
-    compare(&what, &wait, "the whole job", &whole, 0.05);
+    print_row(&format!("`close` to first byte, {budget} memory"), &wait, "the whole job", &whole);
     Ok(())
 }
 
-fn added_input(bench: &Bench, mount: &Mount, input: &Input) -> Result<()> {
+fn added_input(bench: &Bench, input: &Input) -> Result<()> {
     let addition = RECORDS.input_in(&bench.data, bench.scaled(100_000))?;
-    // With this the view never lacks an input, which would be an error.
-    std::fs::write(mount.point.join("day-0"), "")?;
-    std::fs::write(mount.point.join("all.sortfs.toml"), r#"inputs = ["day-*"]"#)?;
-    let add = |input: &Input, name: &str| -> Result<f64> {
-        let copy = shell::time(command!("cp", &input.path, mount.point.join(name)))?;
-        Ok(copy + until_first_byte(mount, "all")?)
-    };
-    let [mut first, mut added] = <[Times; 2]>::default();
+    let mut first = Times::default();
+    let mut added = Times::default();
     for _ in 0..bench.repeats {
+        let mount = Mount::new(bench, Budget::Ample)?;
+        // With an empty file the view never lacks an input, which would be an error.
+        std::fs::write(mount.point.join("day-0"), "")?;
+        std::fs::write(mount.point.join("all.sortfs.toml"), r#"inputs = ["day-*"]"#)?;
+        let add = |input: &Input, name: &str| -> Result<f64> {
+            let copy = shell::time(command!("cp", &input.path, mount.point.join(name)))?;
+            Ok(copy + until_first_byte(&mount, "all")?)
+        };
         first.push(add(input, "day-1")?);
         added.push(add(&addition, "day-2")?);
-        if std::fs::File::open(mount.view("all"))?.metadata()?.len() != input.bytes + addition.bytes
-        {
+        let view_bytes = std::fs::File::open(mount.view("all"))?.metadata()?.len();
+        if view_bytes != input.bytes + addition.bytes {
             return Err("the view of two inputs is not as long as both".into());
         }
-        mount.remove("day-2")?;
-        mount.remove("day-1")?;
     }
     let what = format!("adding {} to a view, up to its first byte", report::size(addition.bytes));
-    compare(&what, &added, "the first sort, likewise", &first, 0.1);
+    print_row(&what, &added, "the first sort, likewise", &first);
     Ok(())
 }
 
-/// Each repeat has a new copy, so that nothing is found in the page cache.
-fn both_ends(bench: &Bench, mount: &Mount, input: &Input) -> Result<()> {
-    let view = mount.view(&input.name());
-    let [mut head, mut tail, mut whole] = <[Times; 3]>::default();
+fn both_ends(bench: &Bench, input: &Input) -> Result<()> {
+    let mut head = Times::default();
+    let mut tail = Times::default();
+    let mut whole = Times::default();
     for _ in 0..bench.repeats {
+        let mount = Mount::new(bench, Budget::TIGHT)?;
+        let view = mount.view(&input.name());
         mount.copy_in(input)?;
         head.push(shell::time(command!("head", &view))?);
         tail.push(shell::time(command!("tail", &view))?);
         whole.push(mount.read_out(input)?);
-        mount.remove(&input.name())?;
     }
-    compare("`head`, 256M memory", &head, "a whole read", &whole, 0.1);
-    compare("`tail`, 256M memory", &tail, "a whole read", &whole, 0.1);
+    print_row("`head`, 256M memory", &head, "a whole read", &whole);
+    print_row("`tail`, 256M memory", &tail, "a whole read", &whole);
     Ok(())
 }

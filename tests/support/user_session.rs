@@ -1,14 +1,12 @@
-//! Lets tests that run as root act as an ordinary user.
+//! Lets a test or a benchmark that runs as root act as an ordinary user.
 //!
 //! That user may be unable to open `/dev/fuse`, as on a machine without udev, or to reach the
-//! build directory. So each test gets a private mount namespace, which holds a FUSE device node
-//! with the usual mode and the project's files. Nothing changes outside the namespace.
+//! build directory. So the user gets a private mount namespace, which holds a FUSE device node
+//! with the usual mode, sortfs and one shared directory. Nothing changes outside the namespace.
 
 use std::io::{BufRead, BufReader};
-use std::path::Path;
+use std::path::{Path, PathBuf};
 use std::process::{Child, Command, Stdio};
-
-use crate::support::{PROJECT, SORTFS};
 
 /// The user and group `nobody`.
 pub const USER_ID: u32 = 65534;
@@ -18,13 +16,12 @@ const SETUP: &str = r#"
     # A copy of another test's mount would keep that test's daemon from ending.
     umount --all --lazy --no-canonicalize --no-mtab --types fuse.sortfs 2>/dev/null || true
     mount --no-mtab --types tmpfs --options mode=755 tmpfs "$1"
-    cd "$1"
-    mknod --mode 666 fuse c 10 229
-    mkdir project
-    touch sortfs
-    mount --no-mtab --bind fuse /dev/fuse
-    mount --no-mtab --bind "$2" sortfs
-    mount --no-mtab --bind "$3" project
+    mknod --mode 666 "$1/fuse" c 10 229
+    mkdir "$1/shared"
+    touch "$1/sortfs"
+    mount --no-mtab --bind "$1/fuse" /dev/fuse
+    mount --no-mtab --bind "$2" "$1/sortfs"
+    mount --no-mtab --bind "$3" "$1/shared"
     echo ready
     exec cat
 "#;
@@ -36,12 +33,13 @@ pub struct UserSession {
 }
 
 impl UserSession {
-    pub fn start() -> Self {
+    /// Makes the namespace, and lets the user reach the program `sortfs` and the directory `shared`.
+    pub fn start(sortfs: &Path, shared: &Path) -> Self {
         let directory = tempfile::tempdir().unwrap();
         let mut keeper = Command::new("unshare")
             .args(["--mount", "--propagation=private", "sh", "-euc", SETUP, "setup"])
             .arg(directory.path())
-            .args([SORTFS, PROJECT])
+            .args([sortfs, shared])
             .stdin(Stdio::piped())
             .stdout(Stdio::piped())
             .spawn()
@@ -52,8 +50,18 @@ impl UserSession {
         Self { keeper, directory }
     }
 
-    /// The words to put before a command, so that the user runs it with `home` as home directory.
-    pub fn command_prefix(&self, home: &Path) -> Vec<String> {
+    /// Where the user finds the program.
+    pub fn sortfs(&self) -> PathBuf {
+        self.directory.path().join("sortfs")
+    }
+
+    /// Where the user finds the shared directory.
+    pub fn shared_directory(&self) -> PathBuf {
+        self.directory.path().join("shared")
+    }
+
+    /// The words that make the user run a command. Settings of variables may follow them.
+    pub fn command_prefix(&self) -> Vec<String> {
         let directory = self.directory.path().display();
         vec![
             "nsenter".into(),
@@ -63,10 +71,7 @@ impl UserSession {
             format!("--regid={USER_ID}"),
             "--clear-groups".into(),
             "env".into(),
-            format!("HOME={}", home.display()),
             format!("PATH={directory}:/usr/local/bin:/usr/bin:/bin"),
-            format!("PROJECT={directory}/project"),
-            format!("SORTFS={directory}/sortfs"),
         ]
     }
 }

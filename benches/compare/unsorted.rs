@@ -1,4 +1,4 @@
-//! The floor: the same bytes into and out of a FUSE filesystem that stores them and does not sort.
+//! The same bytes into and out of a FUSE filesystem that stores them and does not sort.
 //!
 //! It writes to the page cache of the store's disk, keeps no checksums and never syncs.
 
@@ -10,27 +10,22 @@ use fuser::{ReplyData, ReplyWrite};
 use parking_lot::Mutex;
 
 use crate::data::Input;
-use crate::passthrough::{self, Device, Mounted};
+use crate::passthrough::{self, Device};
+use crate::report::Measurement;
 use crate::shell::{self, command};
 use crate::{Bench, Result};
 
-pub struct Floor(Mounted);
-
-impl Floor {
-    pub fn mount(bench: &Bench) -> Result<Self> {
-        Ok(Self(passthrough::mount(bench, Arc::new(Immediate::default()))?))
-    }
-
-    /// Times `cp` in and `cat` out, and then deletes the copy.
-    pub fn time(&self, input: &Input) -> Result<f64> {
-        let copy = self.0.point.join(input.name());
-        let copy_in = shell::time(command!("cp", &input.path, &copy))?;
-        let read_out = shell::time(command!("cat", &copy))?;
-        shell::time(command!("rm", &copy))?;
-        Ok(copy_in + read_out)
-    }
+/// Times `cp` in and `cat` out, on a fresh mount.
+pub fn time(bench: &Bench, input: &Input) -> Result<Measurement> {
+    let mounted = passthrough::mount(bench, Arc::new(Immediate::default()))?;
+    let copy = mounted.point.join(input.name());
+    let copy_in = shell::time(command!("cp", &input.path, &copy))?;
+    let read_out = shell::time(command!("cat", &copy))?;
+    shell::time(command!("rm", &copy))?;
+    Ok(Measurement { seconds: copy_in + read_out, peak_memory: None, passes: None })
 }
 
+/// A device that answers as soon as the page cache has.
 #[derive(Default)]
 struct Immediate {
     buffer: Mutex<Vec<u8>>,
