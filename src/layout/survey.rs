@@ -5,11 +5,11 @@
 
 use std::sync::Arc;
 
-use serde_json::{Value as Json, json};
+use serde_json::{Value, json};
 
+use super::file_layout::FileLayout;
 use super::key_evidence::{DecimalConvention, KeyEvidence};
-use super::sample::each_record;
-use super::{FileLayout, LayoutDetection};
+use super::sample::each_row;
 use crate::error::{FilePosition, RecordFault, Result};
 use crate::key::date::DayOrder;
 use crate::record::cells::CellSeparator;
@@ -19,158 +19,164 @@ use crate::record::{
     TextKey, TextOrder,
 };
 
-/// A layout that lacks only the reading of its keys.
+/// A layout that lacks only the way to read its keys' values.
 pub struct DraftLayout {
+    /// The file's name, for messages.
     pub name: String,
     pub layout: FileLayout,
     pub framing: TextFraming,
-    pub split: CellSeparator,
+    pub separator: CellSeparator,
     pub keys: Vec<TextKey>,
-    pub custom: DecimalConvention,
+    pub convention: DecimalConvention,
     /// The JSON paths that the first records have.
-    pub paths: Vec<String>,
+    pub json_paths: Vec<String>,
 }
 
 /// A search through a file for the records that settle its keys.
-pub struct KeySurvey(Box<SurveyState>);
-
-struct SurveyState {
-    draft: DraftLayout,
+pub struct KeySurvey {
+    draft: Box<DraftLayout>,
+    /// Finds the values. It reads them in no settled way, so its keys are not those of the file.
     codec: Arc<TextCodec>,
-    tallies: Vec<KeyEvidence>,
+    /// One for each key.
+    evidence: Vec<KeyEvidence>,
     /// The line of the next record.
     line: u64,
     /// Some record is more than blanks.
     has_records: bool,
 }
 
-impl DraftLayout {
-    /// Counts the `records` of the head, and settles the keys if they are enough.
-    pub fn examine(self, records: &[u8], complete: bool) -> Result<LayoutDetection> {
-        let codec =
-            Arc::new(TextCodec::new(self.framing, self.split, TextOrder::Keys(self.keys.clone())));
-        let (tallies, line) =
-            (vec![KeyEvidence::default(); self.keys.len()], self.layout.header_lines + 1);
-        let mut state = SurveyState { draft: self, codec, tallies, line, has_records: false };
-        state.observe(records, complete, true);
-        if complete || state.is_settled() {
-            return state.finish().map(LayoutDetection::Complete);
-        }
-        state.line = line;
-        Ok(LayoutDetection::NeedsSurvey(KeySurvey(Box::new(state))))
-    }
+/// Which part of the file a survey is reading.
+#[derive(Clone, Copy, PartialEq)]
+enum SurveyPhase {
+    /// Every value of every key counts.
+    Head,
+    /// Only the undecided keys are looked at, and only until they are decided.
+    Rest,
 }
 
 impl KeySurvey {
+    /// Counts the `records` in the file's head, which may end within one unless `is_whole_file`.
+    pub(super) fn of_head(draft: DraftLayout, records: &[u8], is_whole_file: bool) -> Self {
+        let order = TextOrder::Keys(draft.keys.clone());
+        let first_line = draft.layout.header_lines + 1;
+        let mut survey = Self {
+            codec: Arc::new(TextCodec::new(draft.framing, draft.separator, order)),
+            evidence: vec![KeyEvidence::default(); draft.keys.len()],
+            draft: Box::new(draft),
+            line: first_line,
+            has_records: false,
+        };
+        survey.observe(records, is_whole_file, SurveyPhase::Head);
+        // The caller feeds the file from its first record again.
+        survey.line = first_line;
+        survey
+    }
+
     /// Cuts the file into records. Its keys are not yet those of the file.
     pub fn codec(&self) -> Arc<dyn RecordCodec> {
-        self.0.codec.clone()
+        self.codec.clone()
     }
 
     /// The offset of the first record.
     pub fn records_offset(&self) -> usize {
-        self.0.draft.layout.records_offset
+        self.draft.layout.records_offset
     }
 
     /// Reads the next `records`, of which the last of the file may lack its line end. Returns true
     /// once no more are needed.
     pub fn feed(&mut self, records: &[u8]) -> bool {
-        self.0.observe(records, true, false);
-        self.0.is_settled()
+        self.observe(records, true, SurveyPhase::Rest);
+        self.is_decided()
     }
 
-    /// The layout, or the doubt that no record has settled.
+    /// The layout, or an error for the ambiguous value that no record has settled.
     pub fn finish(self) -> Result<FileLayout> {
-        self.0.finish()
+        let DraftLayout { name, mut layout, framing, separator, mut keys, convention, json_paths } =
+            *self.draft;
+        for (key, evidence) in keys.iter_mut().zip(&self.evidence) {
+            if self.has_records && !evidence.is_present {
+                let warning = explain_absence(key, &json_paths);
+                layout
+                    .warnings
+                    .push(warning.map_err(|fault| fault.at(&name, FilePosition::Whole))?);
+            }
+            layout.warnings.extend(evidence.settle(&mut key.rule, convention, &name)?);
+        }
+        layout.describe("keys", keys.iter().map(describe).collect::<Value>());
+        layout.codec = Arc::new(TextCodec::new(framing, separator, TextOrder::Keys(keys)));
+        log::debug!("{name:?}: the keys are read as {}", layout.detected["keys"]);
+        Ok(layout)
     }
-}
 
-impl SurveyState {
-    /// Counts the values of `every` key, or only of those that are open.
-    fn observe(&mut self, records: &[u8], last: bool, every: bool) {
-        let (mut scratch, mut spare) = (DecodeBuffers::default(), Vec::new());
-        let DraftLayout { framing, custom, .. } = self.draft;
-        each_record(framing, records, last, |record| {
-            let mut telling = false;
-            self.codec.inspect(record, &mut scratch, |index, value| {
-                let (key, tally) = (&self.draft.keys[index], &mut self.tallies[index]);
-                if every || is_open(key, tally, custom) {
-                    let met = tally.met();
-                    tally.observe(&key.rule.kind, value, self.line, &mut spare);
-                    telling |= tally.met() != met;
+    /// Whether no later record could change how a key is read.
+    pub(super) fn is_decided(&self) -> bool {
+        let mut keys = self.draft.keys.iter().zip(&self.evidence);
+        !keys.any(|(key, evidence)| is_undecided(key, evidence, self.draft.convention))
+    }
+
+    fn observe(&mut self, records: &[u8], is_file_end: bool, phase: SurveyPhase) {
+        let mut buffers = DecodeBuffers::default();
+        let mut scratch = Vec::new();
+        each_row(self.draft.framing, records, is_file_end, |record| {
+            let mut tells_something_new = false;
+            self.codec.inspect(record, &mut buffers, |index, value| {
+                let key = &self.draft.keys[index];
+                let evidence = &mut self.evidence[index];
+                if phase == SurveyPhase::Head || is_undecided(key, evidence, self.draft.convention)
+                {
+                    let seen_before = evidence.kinds_seen();
+                    evidence.observe(&key.rule.kind, value, self.line, &mut scratch);
+                    tells_something_new |= evidence.kinds_seen() != seen_before;
                 }
             });
-            if telling && !every {
+            if tells_something_new && phase == SurveyPhase::Rest {
                 self.draft.layout.deciding_records.extend_from_slice(record);
             }
             self.has_records |= record.iter().any(|&byte| byte > b' ');
             self.line += self.codec.count_lines(record, 1).unwrap_or(1);
-            every || !self.is_settled()
+            phase == SurveyPhase::Head || !self.is_decided()
         });
     }
+}
 
-    fn is_settled(&self) -> bool {
-        let mut keys = self.draft.keys.iter().zip(&self.tallies);
-        !keys.any(|(key, tally)| is_open(key, tally, self.draft.custom))
-    }
+fn is_undecided(key: &TextKey, evidence: &KeyEvidence, convention: DecimalConvention) -> bool {
+    // A JSON path that has not been seen may be rare or misspelt, and only the whole file can tell.
+    let is_unseen_path = matches!(key.selector, FieldSelector::Path(_)) && !evidence.is_present;
+    is_unseen_path || evidence.is_undecided(&key.rule.kind, convention)
+}
 
-    fn finish(self) -> Result<FileLayout> {
-        let DraftLayout { name, mut layout, framing, split, mut keys, custom, paths } = self.draft;
-        for (key, tally) in keys.iter_mut().zip(&self.tallies) {
-            if self.has_records && !tally.present {
-                let label = &key.rule.label;
-                match &key.selector {
-                    FieldSelector::Path(path) if !key.rule.invalid_as_null => {
-                        return Err(
-                            no_such_path(path, label, &paths).at(&name, FilePosition::Whole)
-                        );
-                    }
-                    _ => layout.warnings.push(format!(
-                        "none of the first records has {label}; check the key, `format` and \
-                         `delimiter`"
-                    )),
-                }
-            }
-            let settled = tally.settle(&mut key.rule, custom);
-            layout.warnings.extend(settled.map_err(|(fault, position)| fault.at(&name, position))?);
-        }
-        layout.detected.insert("keys".into(), keys.iter().map(describe).collect());
-        layout.codec = Arc::new(TextCodec::new(framing, split, TextOrder::Keys(keys)));
-        Ok(layout)
+/// The warning about a key that no record has. For a JSON path, which was sought in the whole file,
+/// it is a fault.
+fn explain_absence(key: &TextKey, known_paths: &[String]) -> Result<String, RecordFault> {
+    let label = &key.rule.label;
+    match &key.selector {
+        FieldSelector::Path(path) if !key.rule.invalid_as_null => Err(RecordFault::new(format!(
+            "no record has {label}{} The first records have [{}]. Correct the key, or set \
+             invalid = \"last\" if the field may be absent from a whole file",
+            suggestion(path, known_paths),
+            listed(known_paths)
+        ))),
+        _ => Ok(format!(
+            "none of the first records has {label}; check the key, `format` and `delimiter`"
+        )),
     }
 }
 
-/// A JSON path that has not been seen may be rare or misspelt, and only the whole file can tell.
-fn is_open(key: &TextKey, tally: &KeyEvidence, custom: DecimalConvention) -> bool {
-    matches!(key.selector, FieldSelector::Path(_)) && !tally.present
-        || tally.is_open(&key.rule.kind, custom)
-}
-
-fn no_such_path(path: &str, label: &str, known: &[String]) -> RecordFault {
-    RecordFault::new(format!(
-        "no record has {label}{} The first records have [{}]. Correct the key, or set invalid = \
-         \"last\" if the field may be absent from a whole file",
-        suggestion(path, known),
-        listed(known)
-    ))
-}
-
-fn describe(key: &TextKey) -> Json {
+/// A key as the status file shows it.
+fn describe(key: &TextKey) -> Value {
     let mut description = match &key.selector {
         FieldSelector::Column(index) => json!({ "column": index + 1 }),
         FieldSelector::Path(path) => json!({ "path": path }),
-        FieldSelector::Span(span) => json!({ "offset": span.offset, "length": span.length }),
+        FieldSelector::Span(range) => json!({ "offset": range.offset, "length": range.length }),
     };
     description["type"] = key.rule.kind.name().into();
     match &key.rule.kind {
-        KeyType::Number(numerals) | KeyType::Size(numerals)
-            if numerals.mark != DecimalMark::Either =>
-        {
-            description["decimal"] =
-                if numerals.mark == DecimalMark::Comma { "," } else { "." }.into();
+        KeyType::Number(format) | KeyType::Size(format) if format.mark != DecimalMark::Either => {
+            let mark = if format.mark == DecimalMark::Comma { "," } else { "." };
+            description["decimal"] = mark.into();
         }
-        KeyType::Date(dates) if dates.order != DayOrder::Unknown => {
-            description["day_first"] = (dates.order == DayOrder::DayFirst).into();
+        KeyType::Date(format) if format.order != DayOrder::Unknown => {
+            description["day_first"] = (format.order == DayOrder::DayFirst).into();
         }
         _ => {}
     }

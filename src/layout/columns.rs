@@ -1,0 +1,109 @@
+//! Finds the column that each key means, and checks the keys against the first record.
+
+use super::dialect::TextDialect;
+use super::header::{self, TypedColumn};
+use super::sample::{MAX_CELL_BYTES, SampleRow};
+use crate::error::RecordFault;
+use crate::manifest::{KeyField, KeySetting, RecordFormat};
+use crate::record::wording::quoted;
+use crate::record::{FieldSelector, FieldValue, TextKey};
+
+/// The column names that `keys` use, as opposed to numbers and byte ranges.
+pub fn names_in(keys: &[KeySetting]) -> Vec<&str> {
+    let fields = keys.iter().filter_map(named_field);
+    fields.filter(|field| header::column_number(field).is_none()).collect()
+}
+
+/// The columns that `keys` give by number, each with its key's type.
+pub fn typed_columns_in<'a>(keys: &'a [KeySetting]) -> Vec<TypedColumn<'a>> {
+    let typed_column = |key: &'a KeySetting| {
+        let index = header::column_number(named_field(key)?)?.checked_sub(1)?;
+        Some(TypedColumn { index, kind: &key.rule.kind })
+    };
+    keys.iter().filter_map(typed_column).collect()
+}
+
+fn named_field(key: &KeySetting) -> Option<&str> {
+    match &key.field {
+        KeyField::Named(field) => Some(field),
+        KeyField::Span(_) => None,
+    }
+}
+
+/// The columns of a file, as far as its first rows show them.
+pub struct SampledColumns<'a> {
+    pub dialect: &'a TextDialect,
+    pub header: Option<&'a SampleRow>,
+    pub rows: &'a [SampleRow],
+}
+
+impl SampledColumns<'_> {
+    /// The column that `field`, a name or a number, means. It is counted from 0.
+    pub fn index_of(&self, field: &str) -> Result<usize, RecordFault> {
+        let width = self.rows.iter().map(|row| row.cells.len()).max().unwrap_or(0);
+        let number = header::column_number(field);
+        if let Some(number) = number.filter(|&number| number <= width) {
+            return Ok(number.saturating_sub(1));
+        }
+        // An empty file has nothing to sort, so any column will do.
+        if self.rows.iter().all(SampleRow::is_blank) {
+            return Ok(0);
+        }
+        // A number is tried as a name too, since a header may have a column called 2024.
+        let by_name = self.header.map(|header| header::find_column(header, field));
+        let format = self.dialect.format;
+        match (by_name, number) {
+            (Some(Ok(index)), _) => Ok(index),
+            // Later lines may have more fields than the first.
+            (_, Some(number)) if !format.is_table() => Ok(number - 1),
+            (_, Some(number)) => Err(RecordFault::new(format!(
+                "there is no column {number}, since rows cut at {} have {width}; correct the key, \
+                 or set `delimiter`",
+                quoted(self.dialect.delimiter().as_slice())
+            ))),
+            (Some(Err(fault)), None) if format == RecordFormat::Lines => {
+                Err(RecordFault::new(format!(
+                    "{fault}. The file is read as lines; if it is a table or JSON, set `format`"
+                )))
+            }
+            (Some(Err(fault)), None) if width == 1 => {
+                Err(RecordFault::new(format!("{fault}. If there are more, set `delimiter`")))
+            }
+            (Some(Err(fault)), None) => Err(fault),
+            (None, None) => Ok(0),
+        }
+    }
+}
+
+/// Checks the first of `records`, which follow `rows_on_top` rows.
+///
+/// A first record that is not of its key's type may be a header, or a row of units, that was not
+/// recognised. Sorting would fail on that record too, but could not suggest `header`.
+pub fn check_first_record(
+    records: &[SampleRow],
+    rows_on_top: usize,
+    keys: &[TextKey],
+) -> Result<(), RecordFault> {
+    let [first, second, ..] = records else { return Ok(()) };
+    for TextKey { selector, rule } in keys.iter().filter(|key| !key.rule.invalid_as_null) {
+        let &FieldSelector::Column(column) = selector else { continue };
+        let fits =
+            |row: &SampleRow| match FieldValue::of_cell(row.cell(column).as_bytes(), &rule.kind) {
+                // A cell that the sample has cut short cannot be judged.
+                FieldValue::Text(text) => text.len() >= MAX_CELL_BYTES || rule.kind.admits(text),
+                _ => true,
+            };
+        if !fits(first) && fits(second) {
+            let header =
+                if rows_on_top == 0 { "true".into() } else { (rows_on_top + 1).to_string() };
+            return Err(RecordFault::new(format!(
+                "{} in {} is not of the type {}; correct it, set header = {header} if this row \
+                 belongs on top, or set invalid = \"last\" to sort it with the nulls",
+                quoted(first.cell(column)),
+                rule.label,
+                rule.kind.name()
+            )));
+        }
+    }
+    Ok(())
+}

@@ -1,0 +1,13 @@
+//! The three outcomes of looking at the head of a file.
+
+use super::file_layout::FileLayout;
+use super::survey::KeySurvey;
+
+/// What the head of a file tells.
+pub enum LayoutDetection {
+    Complete(FileLayout),
+    /// The rows that stay on top do not fit in the head. Call again with twice as many bytes.
+    NeedsLongerHead,
+    /// Later records must settle how a key is read.
+    NeedsSurvey(KeySurvey),
+}
