@@ -6,11 +6,13 @@
 use std::ffi::OsStr;
 use std::path::{Path, PathBuf};
 
-use clap::{Args, CommandFactory, Parser, Subcommand, ValueHint};
+use clap::{CommandFactory, Parser, Subcommand, ValueHint};
 
 use super::generate::GenerateTarget;
 use super::mount_options::MountFlags;
 use super::sort::SortArgs;
+use super::spelling::nearest;
+use super::status::StatusArgs;
 
 const AFTER_HELP: &str = "\
 Example:
@@ -72,32 +74,7 @@ pub enum SortfsCommand {
     Generate(GenerateTarget),
 }
 
-/// What `sortfs status` is asked.
-#[derive(Debug, Args)]
-pub struct StatusArgs {
-    /// Keep showing progress until interrupted
-    #[arg(short, long)]
-    pub watch: bool,
-    /// Print JSON; with --watch, one line for each change
-    #[arg(long)]
-    pub json: bool,
-    /// An input, a view, a manifest, a directory in a mount, or the mountpoint
-    #[arg(default_value = ".", value_hint = ValueHint::AnyPath)]
-    pub path: PathBuf,
-}
-
-/// The candidate that `word` is most likely a misspelling of, if any is close.
-pub fn nearest<'a>(word: &str, candidates: impl IntoIterator<Item = &'a str>) -> Option<&'a str> {
-    let word = word.to_lowercase();
-    candidates
-        .into_iter()
-        .map(|candidate| (strsim::damerau_levenshtein(&word, candidate), candidate))
-        .filter(|(distance, candidate)| *distance <= (candidate.len() / 3).max(1))
-        .min_by_key(|(distance, _)| *distance)
-        .map(|(_, candidate)| candidate)
-}
-
-/// What to tell a user whose first argument is neither a subcommand nor a path, but like the former.
+/// What to tell a user whose first argument resembles a subcommand, and is no existing path.
 pub fn misspelt_command(first: &OsStr) -> Option<String> {
     let word = first.to_str().filter(|word| !word.contains('/') && !word.starts_with('-'))?;
     let cli = CommandLine::command();

@@ -2,10 +2,10 @@
 
 use std::path::PathBuf;
 
-use clap::{CommandFactory, Subcommand};
+use clap::Subcommand;
 use clap_complete::Shell;
 
-use super::args::CommandLine;
+use super::console::print;
 use crate::error::{Result, WithPath};
 
 /// What to write.
@@ -20,18 +20,18 @@ pub enum GenerateTarget {
     Completions { shell: Shell },
 }
 
-/// Runs `sortfs generate`.
-pub fn run(what: GenerateTarget) -> Result<()> {
-    match what {
+/// Runs `sortfs generate`, for the command that `grammar` describes.
+pub fn run(target: GenerateTarget, mut grammar: clap::Command) -> Result<()> {
+    match target {
         GenerateTarget::Man { directory } => {
             std::fs::create_dir_all(&directory).at(&directory)?;
-            clap_mangen::generate_to(CommandLine::command(), &directory).at(&directory)
+            clap_mangen::generate_to(grammar, &directory).at(&directory)
         }
         GenerateTarget::Completions { shell } => {
             // The generator panics if a write fails, so it is given memory to write to.
             let mut script = Vec::new();
-            clap_complete::generate(shell, &mut CommandLine::command(), "sortfs", &mut script);
-            super::print(&String::from_utf8_lossy(&script))
+            clap_complete::generate(shell, &mut grammar, "sortfs", &mut script);
+            print(&String::from_utf8_lossy(&script))
         }
     }
 }

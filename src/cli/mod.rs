@@ -3,12 +3,15 @@
 mod args;
 mod check;
 mod console;
+mod daemon;
 mod generate;
+mod logging;
 mod mount;
 mod mount_options;
 mod mount_table;
 mod probe;
 mod sort;
+mod spelling;
 mod status;
 mod unmount;
 
@@ -20,10 +23,15 @@ use self::args::{CommandLine, SortfsCommand};
 use self::console::print;
 use self::mount_options::MountSettings;
 use crate::error::SortfsError;
+use crate::manifest::options::protect_equals_separator;
 
 /// Runs the `sortfs` command.
 pub fn main() -> ExitCode {
     let cli = parse();
+    if cli.command.is_some() {
+        // The commands print their own errors, and log only if `RUST_LOG` asks.
+        logging::start("off");
+    }
     let outcome = match cli.command {
         None => MountSettings::try_from(cli.mount).and_then(mount::run),
         Some(SortfsCommand::Unmount { mountpoint }) => unmount::run(&mountpoint),
@@ -31,7 +39,7 @@ pub fn main() -> ExitCode {
         Some(SortfsCommand::Sort(args)) => return sort::run(*args),
         Some(SortfsCommand::Status(args)) => status::run(&args),
         Some(SortfsCommand::Probe { directories }) => probe::run(&directories),
-        Some(SortfsCommand::Generate(what)) => generate::run(what),
+        Some(SortfsCommand::Generate(target)) => generate::run(target, CommandLine::command()),
     };
     match outcome {
         // A reader such as `head` that has seen enough is no failure.
@@ -45,15 +53,12 @@ pub fn main() -> ExitCode {
 
 /// Reads the arguments, or exits with help or a usage error.
 fn parse() -> CommandLine {
-    if let Some(message) =
-        std::env::args_os().nth(1).and_then(|first| args::misspelt_command(&first))
-    {
+    let first_argument = std::env::args_os().nth(1).unwrap_or_default();
+    if let Some(message) = args::misspelt_command(&first_argument) {
         CommandLine::command().error(clap::error::ErrorKind::InvalidSubcommand, message).exit();
     }
-    if std::env::args_os().nth(1).is_some_and(|first| first == "sort") {
-        return CommandLine::parse_from(crate::manifest::options::protect_equals_separator(
-            std::env::args_os(),
-        ));
+    if first_argument == "sort" {
+        return CommandLine::parse_from(protect_equals_separator(std::env::args_os()));
     }
     CommandLine::parse()
 }

@@ -6,13 +6,13 @@
 
 use std::ffi::{OsStr, OsString};
 use std::os::unix::ffi::{OsStrExt, OsStringExt};
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 
 use clap::{Args, ValueHint};
 
-use super::args::nearest;
+use super::spelling::nearest;
 use crate::error::{Result, SortfsError};
-use crate::fuse::IoMode;
+use crate::fuse::{IoMode, SessionOptions};
 use crate::manifest::parse_size;
 
 const OPTIONS_HELP: &str = "\
@@ -26,15 +26,18 @@ ro: refuse all changes.
 
 io=auto|direct|cached: whether reads bypass the kernel's page cache.
 
+sync, dirsync: make every change, or every change of the tree, durable at once.
+
 noatime, noexec and the like go to the kernel. Write a comma in a path as \\,";
 
 /// Options that take a value.
 const VALUED: &[&str] = &["store", "memory", "threads", "stripe", "manifest", "io"];
-/// Options that sortfs acts on, and that take no value.
-const SWITCHES: &[&str] = &["allow_other", "allow_root", "ro", "rw"];
-/// Options that the kernel acts on.
-const KERNEL: &[&str] =
-    &["atime", "noatime", "exec", "noexec", "sync", "async", "dirsync", "default_permissions"];
+/// Options that take no value.
+#[rustfmt::skip]
+const SWITCHES: &[&str] = &[
+    "allow_other", "allow_root", "ro", "rw", "atime", "noatime", "exec", "noexec", "sync", "async",
+    "dirsync", "default_permissions",
+];
 /// Options that are meant for `mount`, or that make no difference here.
 #[rustfmt::skip]
 const DROPPED: &[&str] = &[
@@ -85,12 +88,7 @@ pub struct MountSettings {
     pub threads: Option<usize>,
     pub stripes: Vec<PathBuf>,
     pub manifest: Option<PathBuf>,
-    pub allow_other: bool,
-    pub allow_root: bool,
-    pub read_only: bool,
-    pub io: IoMode,
-    /// Generic flags to hand to the kernel, such as `noatime`.
-    pub kernel: Vec<String>,
+    pub session: SessionOptions,
 }
 
 impl TryFrom<MountFlags> for MountSettings {
@@ -107,34 +105,43 @@ impl TryFrom<MountFlags> for MountSettings {
                 ));
             }
         };
-        let mut args = Self { mountpoint: mountpoint.clone(), ..Self::default() };
+        let mut settings = Self { mountpoint: mountpoint.clone(), ..Self::default() };
         for option in flags.options.iter().flat_map(|list| split(list)) {
-            args.apply(&option)
+            settings
+                .apply(&option)
                 .map_err(|why| SortfsError::Invalid(format!("-o {}: {why}", option.display())))?;
         }
-        args.foreground = flags.foreground;
-        args.store = flags.store.or(args.store);
-        args.memory = flags.memory.or(args.memory);
-        args.threads = flags.threads.or(args.threads);
-        args.manifest = flags.manifest.or(args.manifest);
-        args.stripes.extend(flags.stripes);
+        settings.foreground = flags.foreground;
+        settings.store = flags.store.or(settings.store);
+        settings.memory = flags.memory.or(settings.memory);
+        settings.threads = flags.threads.or(settings.threads);
+        settings.manifest = flags.manifest.or(settings.manifest);
+        settings.stripes.extend(flags.stripes);
 
-        if let Some(source) = source.filter(|path| !NO_STORE.iter().any(|no| path == no))
-            && let Some(other) = args.store.replace(source.clone()).filter(|other| other != source)
-        {
-            let (source, other) = (source.display(), other.display());
-            return Err(SortfsError::Invalid(format!(
-                "two stores, {source} and {other}; name one"
-            )));
+        let names_a_store = |source: &&PathBuf| !NO_STORE.iter().any(|word| *source == *word);
+        if let Some(source) = source.filter(names_a_store) {
+            settings.set_store_once(source)?;
         }
-        if args.allow_other && args.allow_root {
+        if settings.session.allow_other && settings.session.allow_root {
             return Err(SortfsError::Invalid("allow_other includes allow_root; give one".into()));
         }
-        Ok(args)
+        Ok(settings)
     }
 }
 
 impl MountSettings {
+    /// Sets the store, unless an option has named another.
+    fn set_store_once(&mut self, store: &Path) -> Result<()> {
+        match self.store.replace(store.into()) {
+            Some(other) if other != store => Err(SortfsError::Invalid(format!(
+                "two stores, {} and {}; name one",
+                store.display(),
+                other.display()
+            ))),
+            _ => Ok(()),
+        }
+    }
+
     /// Takes in one `NAME` or `NAME=VALUE` of `-o`.
     fn apply(&mut self, option: &OsStr) -> Result<(), String> {
         let mut parts = option.as_bytes().splitn(2, |&byte| byte == b'=');
@@ -146,23 +153,25 @@ impl MountSettings {
             ("manifest", Some(path)) => self.manifest = Some(path.into()),
             ("memory", Some(size)) => self.memory = Some(parse_size(&size.to_string_lossy())?),
             ("threads", Some(n)) => self.threads = Some(parse_threads(&n.to_string_lossy())?),
-            ("io", Some(mode)) => self.io = parse_io(&mode.to_string_lossy())?,
-            ("allow_other", None) => self.allow_other = true,
-            ("allow_root", None) => self.allow_root = true,
-            ("ro" | "rw", None) => self.read_only = name == "ro",
-            (name, None) if KERNEL.contains(&name) => {
-                self.kernel.retain(|earlier| !same_switch(earlier, name));
-                self.kernel.push(name.into());
-            }
+            ("io", Some(mode)) => self.session.io = parse_io(&mode.to_string_lossy())?,
+            ("allow_other", None) => self.session.allow_other = true,
+            ("allow_root", None) => self.session.allow_root = true,
+            ("ro" | "rw", None) => self.session.flags.read_only = name == "ro",
+            ("noatime" | "atime", None) => self.session.flags.no_access_times = name == "noatime",
+            ("noexec" | "exec", None) => self.session.flags.no_exec = name == "noexec",
+            ("sync" | "async", None) => self.session.flags.sync = name == "sync",
+            ("dirsync", None) => self.session.flags.sync_directories = true,
+            // Every sortfs mount has this.
+            ("default_permissions", None) => {}
             (name, _) if DROPPED.contains(&name) || name.to_lowercase().starts_with("x-") => {}
             (name, None) if VALUED.contains(&name) => {
                 return Err(format!("it needs a value; write {name}=VALUE"));
             }
-            (name, _) if SWITCHES.contains(&name) || KERNEL.contains(&name) => {
+            (name, _) if SWITCHES.contains(&name) => {
                 return Err(format!("it takes no value; write {name} alone"));
             }
             (name, _) => {
-                return Err(match nearest(name, [VALUED, SWITCHES, KERNEL, DROPPED].concat()) {
+                return Err(match nearest(name, [VALUED, SWITCHES, DROPPED].concat()) {
                     Some(known) => format!("unknown option; did you mean {known}?"),
                     None => "unknown option; `sortfs --help` lists them".into(),
                 });
@@ -170,12 +179,6 @@ impl MountSettings {
         }
         Ok(())
     }
-}
-
-/// Whether two kernel flags are equal or opposite.
-fn same_switch(a: &str, b: &str) -> bool {
-    let stem = |flag: &'_ str| flag.replace("async", "sync").trim_start_matches("no").to_owned();
-    stem(a) == stem(b)
 }
 
 /// Cuts a list of options at its commas. A backslash keeps the next byte as it is.
@@ -195,9 +198,9 @@ fn split(list: &OsStr) -> Vec<OsString> {
 }
 
 fn parse_threads(text: &str) -> Result<usize, String> {
-    const MOST: usize = 1024;
-    let threads = text.parse().ok().filter(|threads| (1..=MOST).contains(threads));
-    threads.ok_or_else(|| format!("give a whole number from 1 to {MOST}"))
+    const MAX_THREADS: usize = 1024;
+    let threads = text.parse().ok().filter(|threads| (1..=MAX_THREADS).contains(threads));
+    threads.ok_or_else(|| format!("give a whole number from 1 to {MAX_THREADS}"))
 }
 
 fn parse_io(text: &str) -> Result<IoMode, String> {
@@ -215,6 +218,7 @@ mod tests {
 
     use super::*;
     use crate::cli::args::CommandLine;
+    use crate::fuse::KernelFlags;
 
     fn parse(line: &str) -> Result<MountSettings> {
         CommandLine::try_parse_from(line.split(' ')).unwrap().mount.try_into()
@@ -238,9 +242,10 @@ mod tests {
 
     #[test]
     fn the_last_of_two_opposites_wins() {
-        let args = parse("sortfs /s -f /m -o ro,noexec,noatime -o exec,rw,io=cached").unwrap();
-        assert_eq!(args.kernel, ["noatime", "exec"]);
-        assert_eq!((args.read_only, args.io), (false, IoMode::Cached));
+        let settings = parse("sortfs /s -f /m -o ro,noexec,noatime -o exec,rw,io=cached").unwrap();
+        let expected = KernelFlags { no_access_times: true, ..KernelFlags::default() };
+        assert_eq!(settings.session.flags, expected);
+        assert_eq!(settings.session.io, IoMode::Cached);
     }
 
     #[test]

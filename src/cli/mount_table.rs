@@ -13,7 +13,7 @@ pub const FSTYPE: &str = "fuse.sortfs";
 /// A line of the table of mounts.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct MountEntry {
-    /// The directory that it is mounted on.
+    /// The mountpoint.
     pub point: PathBuf,
     /// What is mounted: a device, or for sortfs the store.
     pub source: PathBuf,
@@ -22,30 +22,57 @@ pub struct MountEntry {
 }
 
 impl MountEntry {
-    /// Whether it is a mount of sortfs, alive or not.
+    /// Whether this is a mount of sortfs, alive or not.
     pub fn is_sortfs(&self) -> bool {
         self.fstype == FSTYPE
     }
 }
 
-/// The mount, of whatever type, that holds `path`. The path need not exist.
-pub fn find(path: &Path) -> Option<MountEntry> {
-    locate(path).map(|(mount, _)| mount)
+/// Where a path lies.
+pub struct MountLocation {
+    /// The mount that holds the path.
+    pub mount: MountEntry,
+    /// The rest of the path, below the mountpoint.
+    pub relative_path: PathBuf,
 }
 
-/// The mount that holds `path`, and the rest of the path, which is empty for the mountpoint.
-pub fn locate(path: &Path) -> Option<(MountEntry, PathBuf)> {
-    let table = table();
+impl MountLocation {
+    /// Whether the path is the mountpoint itself.
+    pub fn is_mountpoint(&self) -> bool {
+        self.relative_path.as_os_str().is_empty()
+    }
+}
+
+/// The mount, of whatever type, that holds `path`. The path need not exist.
+pub fn find(path: &Path) -> Option<MountEntry> {
+    locate(path).map(|location| location.mount)
+}
+
+/// Where `path` lies, if that is in a sortfs mount.
+pub fn locate_in_sortfs(path: &Path) -> Option<MountLocation> {
+    locate(path).filter(|location| location.mount.is_sortfs())
+}
+
+fn locate(path: &Path) -> Option<MountLocation> {
+    let table = read();
     let path = resolve(&table, &std::path::absolute(path).ok()?)?;
-    let mount = holder(&table, &path)?;
-    Some((mount.clone(), path.strip_prefix(&mount.point).ok()?.into()))
+    let mount = mount_holding(&table, &path)?.clone();
+    let relative_path = path.strip_prefix(&mount.point).ok()?.into();
+    Some(MountLocation { mount, relative_path })
+}
+
+/// Whether `error`, from a call on a FUSE mount, says that its daemon has died.
+pub fn means_daemon_died(error: &std::io::Error) -> bool {
+    matches!(error.raw_os_error(), Some(libc::ENOTCONN | libc::ECONNABORTED))
 }
 
 /// Every mount that this process sees, oldest first.
-pub fn table() -> Vec<MountEntry> {
+pub fn read() -> Vec<MountEntry> {
     parse(&std::fs::read("/proc/self/mountinfo").unwrap_or_default())
 }
 
+/// Parses the format of `proc_pid_mountinfo(5)`: the fifth field is the mountpoint, and the type
+/// and the source follow a lone `-`.
 fn parse(mountinfo: &[u8]) -> Vec<MountEntry> {
     let parse_line = |line: &[u8]| {
         let mut fields = line.split(|&byte| byte == b' ');
@@ -74,14 +101,16 @@ fn unescape(mut field: &[u8]) -> OsString {
 }
 
 /// The deepest mount above `path`, and of several on one directory the last.
-fn holder<'a>(table: &'a [MountEntry], path: &Path) -> Option<&'a MountEntry> {
+fn mount_holding<'a>(table: &'a [MountEntry], path: &Path) -> Option<&'a MountEntry> {
     let above = table.iter().filter(|mount| path.starts_with(&mount.point));
     above.max_by_key(|mount| mount.point.as_os_str().len())
 }
 
 /// Takes `..` and links out of an absolute path, except links in a sortfs mount.
 fn resolve(table: &[MountEntry], path: &Path) -> Option<PathBuf> {
-    crate::sys::path::resolve(path, |path| holder(table, path).is_some_and(MountEntry::is_sortfs))
+    crate::sys::path::resolve(path, |path| {
+        mount_holding(table, path).is_some_and(MountEntry::is_sortfs)
+    })
 }
 
 #[cfg(test)]
@@ -97,9 +126,9 @@ mod tests {
               30 20 0:40 / /mnt/a\\040b rw - tmpfs none rw\n\
               31 30 0:41 / /mnt/a\\040b rw shared:2 master:3 - fuse.sortfs /s\\134t rw\n",
         );
-        let mount = holder(&table, Path::new("/mnt/a b/sorted/x")).unwrap();
+        let mount = mount_holding(&table, Path::new("/mnt/a b/sorted/x")).unwrap();
         assert_eq!((mount.is_sortfs(), &*mount.source), (true, Path::new("/s\\t")));
-        assert_eq!(holder(&table, Path::new("/mnt/a bc")).unwrap().fstype, "ext4");
+        assert_eq!(mount_holding(&table, Path::new("/mnt/a bc")).unwrap().fstype, "ext4");
     }
 
     #[test]

@@ -6,10 +6,12 @@
 use std::io::IsTerminal;
 use std::path::{Path, PathBuf};
 
+use super::console::print;
+use super::mount_table;
 use crate::error::{Result, SortfsError};
 use crate::stripe::probe::{self, DiskMeasurement, DiskSpeed};
 
-/// As many as a manifest may name.
+/// As many stripes as a manifest may name.
 const MAX_STRIPES: usize = 256;
 
 /// Runs `sortfs probe`.
@@ -21,7 +23,7 @@ pub fn run(directories: &[PathBuf]) -> Result<()> {
     }
     let mut paths = Vec::new();
     for directory in directories {
-        let path = checked(directory)?;
+        let path = stripe_path(directory)?;
         if paths.contains(&path) {
             return Err(SortfsError::Invalid(format!(
                 "{} is named twice; name it once",
@@ -33,11 +35,11 @@ pub fn run(directories: &[PathBuf]) -> Result<()> {
     if std::io::stderr().is_terminal() {
         eprintln!("sortfs: measuring, which takes a few seconds");
     }
-    super::print(&manifest(&probe::measure(&paths)?))
+    print(&manifest(&probe::measure(&paths)?))
 }
 
-/// The path as a manifest must hold it.
-fn checked(directory: &Path) -> Result<PathBuf> {
+/// The canonical path of `directory`, if it can be a stripe in a manifest.
+fn stripe_path(directory: &Path) -> Result<PathBuf> {
     let refuse = |why: &str| SortfsError::Invalid(format!("{}: {why}", directory.display()));
     match directory.canonicalize() {
         Err(error) if error.kind() == std::io::ErrorKind::NotFound => {
@@ -46,7 +48,7 @@ fn checked(directory: &Path) -> Result<PathBuf> {
         Err(error) => Err(SortfsError::io(directory, error)),
         Ok(path) if !path.is_dir() => Err(refuse("not a directory; name one on each disk")),
         Ok(path) if path.to_str().is_none() => Err(refuse("a manifest needs UTF-8; rename it")),
-        Ok(path) if super::mount_table::find(&path).is_some_and(|mount| mount.is_sortfs()) => {
+        Ok(path) if mount_table::locate_in_sortfs(&path).is_some() => {
             Err(refuse("it is in a sortfs mount; name a directory on a disk"))
         }
         Ok(path) => Ok(path),
@@ -78,6 +80,7 @@ fn manifest(measurements: &[DiskMeasurement]) -> String {
     text
 }
 
+/// What is worth knowing of the stripe at `index`, beside its speed.
 fn remarks(measurements: &[DiskMeasurement], index: usize) -> Vec<String> {
     let stripe = &measurements[index];
     let others = |related: &dyn Fn(&DiskMeasurement) -> bool| {

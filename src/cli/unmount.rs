@@ -3,34 +3,66 @@
 use std::path::Path;
 use std::time::Duration;
 
-use super::mount_table;
+use serde::Deserialize;
+
+use super::mount_table::{self, MountEntry};
 use crate::error::{Result, SortfsError};
 use crate::fuse;
-use crate::sys::process;
+use crate::sys::process::ProcEntry;
+
+const POLL_INTERVAL: Duration = Duration::from_millis(2);
+
+/// The fields of `status/.mount` that say which process the daemon is.
+#[derive(Deserialize)]
+struct DaemonIdentity {
+    pid: u32,
+    /// A daemon of an older release does not give this.
+    pid_namespace: Option<u64>,
+}
+
+impl DaemonIdentity {
+    /// The daemon's process, if it can be seen from here. In another pid namespace than the
+    /// daemon's own, `pid` alone would name some other process.
+    fn process(&self) -> Option<ProcEntry> {
+        match self.pid_namespace {
+            Some(namespace) => ProcEntry::in_namespace(self.pid, namespace),
+            None => ProcEntry::of(self.pid),
+        }
+    }
+}
 
 /// Unmounts, and returns once the daemon has made everything durable and exited.
 pub fn run(mountpoint: &Path) -> Result<()> {
-    let found = mount_table::locate(mountpoint)
-        .filter(|(mount, rest)| mount.is_sortfs() && rest.as_os_str().is_empty());
-    let (mount, _) = found.ok_or_else(|| {
-        let name = mountpoint.display();
-        SortfsError::Invalid(format!(
-            "{name} is not a sortfs mountpoint; `findmnt -t fuse.sortfs` lists those"
-        ))
-    })?;
+    let mount = mount_on(mountpoint)?;
     let status = std::fs::read(mount.point.join("status/.mount"));
-    let errno = status.as_ref().err().and_then(|error| error.raw_os_error());
-    let dead = matches!(errno, Some(libc::ENOTCONN | libc::ECONNABORTED));
-    let status = serde_json::from_slice::<serde_json::Value>(&status.unwrap_or_default());
-    let daemon = status.ok().and_then(|status| u32::try_from(status["pid"].as_u64()?).ok());
-    fuse::unmount(&mount.point, dead)?;
-    let same = |other: &mount_table::MountEntry| other.is_sortfs() && other.source == mount.source;
-    if let Some(other) = mount_table::table().into_iter().find(same).filter(|_| !dead) {
-        eprintln!("sortfs: the daemon stays, as it also serves {}", other.point.display());
-        return Ok(());
+    if status.as_ref().is_err_and(mount_table::means_daemon_died) {
+        // Lazily, since processes that still have files open can do nothing with them.
+        return fuse::unmount(&mount.point, true);
     }
-    while daemon.is_some_and(process::is_running) {
-        std::thread::sleep(Duration::from_millis(2));
+    let identity = serde_json::from_slice::<DaemonIdentity>(&status.unwrap_or_default());
+    let daemon = identity.ok().and_then(|identity| identity.process());
+    fuse::unmount(&mount.point, false)?;
+
+    let is_same_store = |other: &MountEntry| other.is_sortfs() && other.source == mount.source;
+    if let Some(bind_mount) = mount_table::read().into_iter().find(is_same_store) {
+        eprintln!("sortfs: the daemon stays, as it also serves {}", bind_mount.point.display());
+    } else if let Some(daemon) = daemon {
+        while daemon.is_running() {
+            std::thread::sleep(POLL_INTERVAL);
+        }
+    } else {
+        eprintln!("sortfs: the daemon cannot be seen from here, and may still be syncing");
     }
     Ok(())
+}
+
+/// The sortfs mount whose mountpoint is `path`.
+fn mount_on(path: &Path) -> Result<MountEntry> {
+    match mount_table::locate_in_sortfs(path) {
+        Some(location) if location.is_mountpoint() => Ok(location.mount),
+        _ => Err(SortfsError::Invalid(format!(
+            "{} is not a sortfs mountpoint; `findmnt -t fuse.sortfs` lists those",
+            path.display()
+        ))),
+    }
 }

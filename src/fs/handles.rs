@@ -315,3 +315,50 @@ impl Filesystem {
         tree.prune(input.id);
     }
 }
+
+/// A file that is open for writing.
+pub struct WrittenFile {
+    /// The kernel's number for the file.
+    pub inode: Inode,
+    /// Its path in the mount.
+    pub path: std::path::PathBuf,
+}
+
+impl Filesystem {
+    /// Makes the tree durable.
+    pub fn sync_tree(&self) -> Result<()> {
+        self.store.sync()
+    }
+
+    /// The files that are open for writing, and still have a name.
+    pub fn files_open_for_writing(&self) -> Vec<WrittenFile> {
+        let mut written = HashMap::new();
+        for open in self.handles.open.read().values() {
+            if let OpenFile::Input(file, Some(_)) = open {
+                written.insert(file.id, file.clone());
+            }
+        }
+        let describe = |id| {
+            let path = self.tree.read().entry(id)?.path;
+            Some(WrittenFile { inode: Inode::of(super::inode::MountArea::Inputs, id), path })
+        };
+        written.into_keys().filter_map(describe).collect()
+    }
+
+    /// Calls `add` with each entry from `offset` on and the offset after it, until it returns true.
+    pub fn read_directory(
+        &self,
+        inode: Inode,
+        handle: HandleId,
+        offset: u64,
+        mut add: impl FnMut(u64, &DirectoryEntry) -> bool,
+    ) -> Result<()> {
+        let listing = self.listing(inode, handle, offset == 0)?;
+        for (next_offset, entry) in (offset + 1..).zip(listing.iter().skip(offset as usize)) {
+            if add(next_offset, entry) {
+                break;
+            }
+        }
+        Ok(())
+    }
+}

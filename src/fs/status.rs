@@ -167,7 +167,7 @@ impl Filesystem {
         let engine = &self.store.engine;
         json!({
             "version": env!("CARGO_PKG_VERSION"),
-            "pid": std::process::id(),
+            "pid": std::process::id(), "pid_namespace": std::fs::metadata("/proc/self/ns/pid").ok().map(|m| std::os::unix::fs::MetadataExt::ino(&m)),
             "store": self.store.directory.to_string_lossy(),
             "log": self.config.log.as_ref().map(|log| log.to_string_lossy()),
             "memory": { "budget": engine.budget.bytes(), "used": engine.budget.pool.used() },

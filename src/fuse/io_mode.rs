@@ -5,17 +5,18 @@
 //! `open`, before any call is seen. So programs that are known to make large calls bypass the
 //! cache, and all others use it. Either way the bytes are the same.
 //!
-//! The kernel does not move a file's time on for a write that bypasses its write-back cache. So
-//! only a file that is made or truncated, which does move it, is written that way.
+//! The kernel does not update a file's time for a write that bypasses its write-back cache. So
+//! writes bypass the cache only in a file that was just created or truncated, which sets the time.
 
 use crate::fs::AccessMode;
 use crate::manifest::parse_size;
+use crate::sys::process::ProcEntry;
 
 /// Programs that size their calls by `st_blksize`, or make large ones anyway.
-const BULK: [&str; 6] = ["cat", "cp", "mv", "install", "pv", "rsync"];
+const BULK_PROGRAMS: [&str; 6] = ["cat", "cp", "mv", "install", "pv", "rsync"];
 
 /// Calls of this size are faster without the cache.
-const LARGE_CALL: u64 = 64 << 10;
+const LARGE_CALL_BYTES: u64 = 64 << 10;
 
 /// The mount option `io`.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -25,7 +26,7 @@ pub enum IoMode {
     Auto,
     /// Never use the page cache.
     Direct,
-    /// Always use it.
+    /// Always use the page cache.
     Cached,
 }
 
@@ -35,26 +36,27 @@ impl IoMode {
         if self != Self::Auto {
             return self == Self::Direct;
         }
-        let command = std::fs::read(format!("/proc/{pid}/cmdline")).unwrap_or_default();
-        makes_large_calls(&String::from_utf8_lossy(&command), access)
+        let command_line = ProcEntry::of(pid).and_then(|caller| caller.command_line());
+        command_line.is_some_and(|command_line| makes_large_calls(&command_line, access))
     }
 }
 
-/// Judges by a command line whose words end in NULs.
-fn makes_large_calls(command: &str, access: AccessMode) -> bool {
-    let (writing, existing) = (access != AccessMode::Read, access == AccessMode::Write);
-    let mut words = command.split('\0');
-    match words.next().and_then(|path| path.rsplit('/').next()).unwrap_or_default() {
-        "rsync" if existing => false,
-        "dd" if existing && command.contains("notrunc") => false,
-        "dd" => words.any(|word| {
-            let size = word
-                .strip_prefix(if writing { 'o' } else { 'i' })
-                .unwrap_or(word)
-                .strip_prefix("bs=");
-            size.is_some_and(|size| parse_size(size).is_ok_and(|size| size >= LARGE_CALL))
-        }),
-        program => BULK.contains(&program),
+/// Judges a program by its command line, whose words end in NULs.
+fn makes_large_calls(command_line: &str, access: AccessMode) -> bool {
+    let writes_existing_file = access == AccessMode::Write;
+    let mut words = command_line.split('\0');
+    let program = words.next().and_then(|path| path.rsplit('/').next()).unwrap_or_default();
+    match program {
+        // These two change a file without truncating it, so only the cache would update its time.
+        "rsync" if writes_existing_file => false,
+        "dd" if writes_existing_file && command_line.contains("notrunc") => false,
+        "dd" => {
+            let direction = if access == AccessMode::Read { 'i' } else { 'o' };
+            words
+                .filter_map(|word| word.strip_prefix(direction).unwrap_or(word).strip_prefix("bs="))
+                .any(|size| parse_size(size).is_ok_and(|size| size >= LARGE_CALL_BYTES))
+        }
+        _ => BULK_PROGRAMS.contains(&program),
     }
 }
 

@@ -1,197 +1,202 @@
-//! Turns each FUSE request into one call on the filesystem, and its result into the reply.
+//! Turns each FUSE request into a call on the filesystem.
+//!
+//! `fuser` answers `ENOSYS` to every request that has no method here, which the kernel turns into
+//! `EOPNOTSUPP` or handles by itself.
 
 use std::ffi::OsStr;
-use std::io;
 use std::path::Path;
 use std::sync::Arc;
 use std::time::{Duration, SystemTime};
+use std::{fmt, io};
 
 use fuser::{
-    BsdFileFlags, Errno, FileAttr, FileHandle, FileType, FopenFlags, Generation, INodeNo,
-    InitFlags, KernelConfig, LockOwner, OpenAccMode, OpenFlags, Owner, RenameFlags, ReplyAttr,
-    ReplyCreate, ReplyData, ReplyDirectory, ReplyEmpty, ReplyEntry, ReplyOpen, ReplyStatfs,
-    ReplyWrite, Request, TimeOrNow, WriteFlags,
+    BsdFileFlags, Errno, FileHandle, FopenFlags, INodeNo, InitFlags, KernelConfig, LockOwner,
+    OpenAccMode, OpenFlags, Owner, RenameFlags, ReplyAttr, ReplyCreate, ReplyData, ReplyDirectory,
+    ReplyEmpty, ReplyEntry, ReplyOpen, ReplyStatfs, ReplyWrite, Request, RequestId, TimeOrNow,
+    WriteFlags,
 };
 
-use super::device::FuseDevice;
 use super::io_mode::IoMode;
+use super::options::SessionOptions;
+use super::replies::{
+    PREFERRED_CALL_BYTES, attempt, file_type, send_attributes, send_created, send_done, send_entry,
+    send_handle, send_new_entry, send_parts,
+};
 use super::throttle::RequestThrottle;
 use super::waiting::WaitingRequests;
-use crate::error::{Result, SortfsError, contain};
-use crate::fs::{
-    AccessMode, AttributeChanges, Caller, FileKind, FileStat, Filesystem, HandleId, Inode,
-    LONGEST_NAME,
-};
-
-/// The size of call that `st_blksize` asks for.
-const CALL: u32 = 1 << 20;
-
-/// The requests that the kernel may have under way for its cache. It is well below the number of
-/// threads, so that one file's write-back cannot take them all.
-const BACKGROUND: u16 = 4;
+use crate::error::{Result, SortfsError};
+use crate::fs::{AccessMode, AttributeChanges, Caller, Filesystem, HandleId, Inode, LONGEST_NAME};
+use crate::sys::process;
 
 /// Serves the requests of one mount.
 pub struct RequestHandler {
-    pub filesystem: Arc<Filesystem>,
-    pub device: Arc<FuseDevice>,
-    pub io: IoMode,
-    pub parked: WaitingRequests,
-    pub shifts: RequestThrottle,
-}
-
-/// Runs a call, so that a panic in it fails that request alone.
-fn call<T>(work: impl FnOnce() -> Result<T>) -> Result<T, Errno> {
-    contain(work).map_err(|error| Errno::from_i32(error.errno()))
-}
-
-fn caller(request: &Request) -> Caller {
-    let (uid, gid) = (request.uid().unwrap_or(u32::MAX), request.gid().unwrap_or(u32::MAX));
-    Caller { uid, gid, pid: request.pid() }
-}
-
-fn file_type(kind: FileKind) -> FileType {
-    match kind {
-        FileKind::File => FileType::RegularFile,
-        FileKind::Directory => FileType::Directory,
-        FileKind::Link => FileType::Symlink,
-    }
-}
-
-fn attributes(inode: Inode, stat: FileStat) -> FileAttr {
-    let time = |nanos: i64| match Duration::from_nanos(nanos.unsigned_abs()) {
-        before if nanos < 0 => SystemTime::UNIX_EPOCH - before,
-        after => SystemTime::UNIX_EPOCH + after,
-    };
-    FileAttr {
-        ino: INodeNo(inode.0),
-        size: stat.size,
-        blocks: stat.size.div_ceil(512),
-        atime: time(stat.attributes.accessed),
-        mtime: time(stat.attributes.modified),
-        ctime: time(stat.attributes.changed),
-        crtime: SystemTime::UNIX_EPOCH,
-        kind: file_type(stat.kind),
-        perm: stat.attributes.mode as u16,
-        nlink: stat.links,
-        uid: stat.attributes.uid,
-        gid: stat.attributes.gid,
-        rdev: 0,
-        blksize: CALL,
-        flags: 0,
-    }
-}
-
-fn nanoseconds(time: TimeOrNow) -> i64 {
-    let time = if let TimeOrNow::SpecificTime(time) = time { time } else { SystemTime::now() };
-    let clamp = |span: Duration| span.as_nanos().min(i64::MAX as u128) as i64;
-    time.duration_since(SystemTime::UNIX_EPOCH)
-        .map_or_else(|before| -clamp(before.duration()), clamp)
-}
-
-/// How long the kernel may keep attributes. Those of inputs change only through the kernel; the
-/// rest it must ask for each time.
-fn lifetime(inode: Inode) -> Duration {
-    Duration::from_secs(inode.is_input().into())
-}
-
-fn send_entry(reply: ReplyEntry, found: Result<(Inode, FileStat), Errno>) {
-    match found {
-        Ok((inode, stat)) => {
-            // A name may come to stand for another number, unless it is a directory's.
-            let name =
-                if stat.kind == FileKind::Directory { lifetime(inode) } else { Duration::ZERO };
-            reply.entry_with_ttls(&lifetime(inode), &name, &attributes(inode, stat), Generation(0));
-        }
-        Err(errno) => reply.error(errno),
-    }
-}
-
-fn send_made(reply: ReplyEntry, made: Result<FileStat, Errno>) {
-    send_entry(reply, made.map(|stat| (stat.inode, stat)));
-}
-
-fn send_attributes(reply: ReplyAttr, stat: Result<FileStat, Errno>) {
-    match stat {
-        Ok(stat) => reply.attr(&lifetime(stat.inode), &attributes(stat.inode, stat)),
-        Err(errno) => reply.error(errno),
-    }
-}
-
-fn send_done(reply: ReplyEmpty, done: Result<(), Errno>) {
-    match done {
-        Ok(()) => reply.ok(),
-        Err(errno) => reply.error(errno),
-    }
-}
-
-fn send_handle(reply: ReplyOpen, opened: Result<HandleId, Errno>, flags: FopenFlags) {
-    match opened {
-        Ok(handle) => reply.opened(FileHandle(handle.0), flags),
-        Err(errno) => reply.error(errno),
-    }
-}
-
-/// A read that is yet to be answered.
-struct ReadRequest {
-    unique: u64,
-    handle: HandleId,
-    offset: u64,
-    size: u32,
-}
-
-impl ReadRequest {
-    /// Reads, and sends the bytes or the error with whatever reply `take` still gives.
-    fn serve(
-        self,
-        filesystem: &Filesystem,
-        device: &FuseDevice,
-        mut take: impl FnMut() -> Option<ReplyData>,
-    ) {
-        let Self { unique, handle, offset, size } = self;
-        let send =
-            |parts: &[&[u8]]| take().into_iter().for_each(|it| device.send(unique, it, parts));
-        if let Err(errno) = call(|| filesystem.read(handle, offset, size as usize, send)) {
-            take().into_iter().for_each(|reply| reply.error(errno));
-        }
-    }
+    filesystem: Arc<Filesystem>,
+    options: SessionOptions,
+    mounting_user: u32,
+    threads: usize,
+    waiting: WaitingRequests,
+    throttle: RequestThrottle,
 }
 
 impl RequestHandler {
-    fn open_flags(&self, request: &Request, access: AccessMode) -> FopenFlags {
-        let mut flags = FopenFlags::empty();
-        flags.set(FopenFlags::FOPEN_DIRECT_IO, self.io.is_direct(request.pid(), access));
-        flags
+    /// A handler that `threads` threads will call.
+    pub fn new(filesystem: Arc<Filesystem>, options: SessionOptions, threads: usize) -> Self {
+        Self {
+            filesystem,
+            options,
+            mounting_user: process::user_id(),
+            threads,
+            waiting: WaitingRequests::default(),
+            throttle: RequestThrottle::new(threads),
+        }
     }
+
+    /// Runs the `work` of a request that goes by a name or an inode.
+    ///
+    /// Under `allow_root` the kernel lets everyone in, and third users are refused here. Requests
+    /// on an open file do not come this way: whoever inherits a descriptor may use it.
+    fn admit<T>(
+        &self,
+        request: &Request,
+        description: fmt::Arguments,
+        work: impl FnOnce(Caller) -> Result<T>,
+    ) -> Result<T, Errno> {
+        let caller = Caller {
+            uid: request.uid().unwrap_or(u32::MAX),
+            gid: request.gid().unwrap_or(u32::MAX),
+            pid: request.pid(),
+        };
+        let is_third_user = caller.uid != 0 && caller.uid != self.mounting_user;
+        attempt(caller.pid, description, || {
+            if self.options.allow_root && is_third_user {
+                return Err(SortfsError::Refused(libc::EACCES));
+            }
+            work(caller)
+        })
+    }
+
+    /// As [`Self::admit`], for `work` that changes the tree.
+    fn change_tree<T>(
+        &self,
+        request: &Request,
+        description: fmt::Arguments,
+        work: impl FnOnce(Caller) -> Result<T>,
+    ) -> Result<T, Errno> {
+        self.admit(request, description, |caller| self.sync_if_asked(work(caller)?))
+    }
+
+    /// Passes on the `result` of a change of the tree, which under `sync` or `dirsync` is first
+    /// made durable. The kernel leaves that to the daemon.
+    fn sync_if_asked<T>(&self, result: T) -> Result<T> {
+        if self.options.flags.sync || self.options.flags.sync_directories {
+            self.filesystem.sync_tree()?;
+        }
+        Ok(result)
+    }
+
+    /// Chooses whether a new handle bypasses the page cache.
+    fn open_flags(&self, request: &Request, inode: Inode, access: AccessMode) -> FopenFlags {
+        let pid = request.pid();
+        let is_direct = self.options.io.is_direct(pid, access);
+        let way = if is_direct { "bypasses" } else { "uses" };
+        log::debug!("pid {pid} opens {inode:?} for {access:?}, and {way} the page cache");
+        if is_direct { FopenFlags::FOPEN_DIRECT_IO } else { FopenFlags::empty() }
+    }
+
+    fn remove(&self, request: &Request, parent: INodeNo, name: &OsStr) -> Result<(), Errno> {
+        let remove = |_| self.filesystem.remove(Inode(parent.0), name);
+        self.change_tree(request, format_args!("removal of {name:?}"), remove)
+    }
+
+    fn sync(&self, request: &Request, inode: INodeNo, handle: FileHandle) -> Result<(), Errno> {
+        let sync = || self.filesystem.sync(HandleId(handle.0));
+        attempt(request.pid(), format_args!("fsync of {inode:?}"), sync)
+    }
+
+    fn close(&self, request: &Request, inode: INodeNo, handle: FileHandle) -> Result<(), Errno> {
+        attempt(request.pid(), format_args!("release of {inode:?}"), || {
+            self.filesystem.release(HandleId(handle.0));
+            Ok(())
+        })
+    }
+}
+
+/// A read that has yet to be answered.
+struct ReadRequest {
+    pid: u32,
+    inode: INodeNo,
+    handle: HandleId,
+    offset: u64,
+    size: usize,
+}
+
+impl ReadRequest {
+    /// Reads, and sends the bytes or the error unless `take_reply` finds the request answered.
+    fn serve(self, filesystem: &Filesystem, mut take_reply: impl FnMut() -> Option<ReplyData>) {
+        let Self { pid, inode, handle, offset, size } = self;
+        let read = attempt(pid, format_args!("read of {inode:?} at {offset}"), || {
+            filesystem.read(handle, offset, size, |parts| {
+                if let Some(reply) = take_reply() {
+                    send_parts(reply, parts);
+                }
+            })
+        });
+        if let Err(errno) = read
+            && let Some(reply) = take_reply()
+        {
+            reply.error(errno);
+        }
+    }
+}
+
+/// A time as nanoseconds since 1970, clamped to the 292 years that fit on either side.
+fn nanoseconds(time: TimeOrNow) -> i64 {
+    let time = if let TimeOrNow::SpecificTime(time) = time { time } else { SystemTime::now() };
+    let clamp = |distance: Duration| distance.as_nanos().min(i64::MAX as u128) as i64;
+    time.duration_since(SystemTime::UNIX_EPOCH)
+        .map_or_else(|before| -clamp(before.duration()), clamp)
 }
 
 impl fuser::Filesystem for RequestHandler {
     fn init(&mut self, _: &Request, config: &mut KernelConfig) -> io::Result<()> {
         let mut wanted = InitFlags::FUSE_PARALLEL_DIROPS | InitFlags::FUSE_DIRECT_IO_ALLOW_MMAP;
-        wanted.set(InitFlags::FUSE_WRITEBACK_CACHE, self.io != IoMode::Direct);
-        // Each of these only speeds things up, so a kernel that refuses one is served as well.
-        let _ = config.add_capabilities(wanted & config.capabilities());
-        let _ = config.set_max_background(BACKGROUND);
-        let _ = config.set_congestion_threshold(BACKGROUND);
-        // Every thread has a buffer for the longest write.
-        let _ = config.set_max_write((self.filesystem.budget() / 64).min(CALL as usize) as u32);
+        wanted.set(InitFlags::FUSE_WRITEBACK_CACHE, self.options.io != IoMode::Direct);
+        let granted = wanted & config.capabilities();
+        log::debug!("the kernel grants {granted:?}, and lacks {:?}", wanted - granted);
+        // Write-back and read-ahead get a third of the threads, so one file cannot take them all.
+        let background_requests = (self.threads / 3).max(1) as u16;
+        // Every thread has a buffer for the longest write, so a small budget gets short writes.
+        let longest_write = (self.filesystem.budget() / 64).min(PREFERRED_CALL_BYTES as usize);
+        // A kernel that refuses one of these settings can still be served.
+        let _ = config.add_capabilities(granted);
+        let _ = config.set_max_background(background_requests);
+        let _ = config.set_congestion_threshold(background_requests);
+        let _ = config.set_max_write(longest_write as u32);
         Ok(())
     }
 
+    fn interrupt(&self, _: &Request, interrupted: RequestId) -> Result<(), Errno> {
+        self.waiting.interrupt(interrupted)
+    }
+
     fn lookup(&self, request: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEntry) {
-        send_entry(reply, call(|| self.filesystem.lookup(caller(request), Inode(parent.0), name)));
+        let look_up = |caller| self.filesystem.lookup(caller, Inode(parent.0), name);
+        send_entry(reply, self.admit(request, format_args!("lookup of {name:?}"), look_up));
     }
 
-    fn forget(&self, _: &Request, inode: INodeNo, count: u64) {
-        self.filesystem.forget(Inode(inode.0), count);
+    fn forget(&self, _: &Request, inode: INodeNo, lookups: u64) {
+        self.filesystem.forget(Inode(inode.0), lookups);
     }
 
-    fn getattr(&self, _: &Request, inode: INodeNo, _: Option<FileHandle>, reply: ReplyAttr) {
-        send_attributes(reply, call(|| self.filesystem.stat(Inode(inode.0))));
+    fn getattr(&self, request: &Request, inode: INodeNo, _: Option<FileHandle>, reply: ReplyAttr) {
+        // The kernel also asks on behalf of whoever reads or writes an inherited descriptor.
+        let stat = || self.filesystem.stat(Inode(inode.0));
+        send_attributes(reply, attempt(request.pid(), format_args!("stat of {inode:?}"), stat));
     }
 
     fn setattr(
         &self,
-        _: &Request,
+        request: &Request,
         inode: INodeNo,
         mode: Option<u32>,
         uid: Option<u32>,
@@ -199,22 +204,32 @@ impl fuser::Filesystem for RequestHandler {
         size: Option<u64>,
         accessed: Option<TimeOrNow>,
         modified: Option<TimeOrNow>,
-        _: Option<SystemTime>,
-        _: Option<FileHandle>,
-        _: Option<SystemTime>,
-        _: Option<SystemTime>,
-        _: Option<SystemTime>,
+        _changed: Option<SystemTime>,
+        handle: Option<FileHandle>,
+        _created: Option<SystemTime>,
+        _change_time_on_macos: Option<SystemTime>,
+        _backup_time: Option<SystemTime>,
         _: Option<BsdFileFlags>,
-        _: bool,
+        _clear_setuid: bool,
         reply: ReplyAttr,
     ) {
-        let (accessed, modified) = (accessed.map(nanoseconds), modified.map(nanoseconds));
+        let accessed = accessed.map(nanoseconds);
+        let modified = modified.map(nanoseconds);
         let changes = AttributeChanges { mode, uid, gid, size, accessed, modified };
-        send_attributes(reply, call(|| self.filesystem.set_attributes(Inode(inode.0), changes)));
+        let change =
+            || self.sync_if_asked(self.filesystem.set_attributes(Inode(inode.0), changes)?);
+        let description = format_args!("setattr of {inode:?}");
+        // With a handle, this is `ftruncate` or the write-back of a file's times.
+        let changed = match handle {
+            Some(_) => attempt(request.pid(), description, change),
+            None => self.admit(request, description, |_| change()),
+        };
+        send_attributes(reply, changed);
     }
 
-    fn readlink(&self, _: &Request, inode: INodeNo, reply: ReplyData) {
-        match call(|| self.filesystem.read_link(Inode(inode.0))) {
+    fn readlink(&self, request: &Request, inode: INodeNo, reply: ReplyData) {
+        let read_link = |_| self.filesystem.read_link(Inode(inode.0));
+        match self.admit(request, format_args!("readlink of {inode:?}"), read_link) {
             Ok(target) => reply.data(target.as_os_str().as_encoded_bytes()),
             Err(errno) => reply.error(errno),
         }
@@ -226,18 +241,16 @@ impl fuser::Filesystem for RequestHandler {
         parent: INodeNo,
         name: &OsStr,
         mode: u32,
-        _: u32,
-        _: u32,
+        _umask: u32,
+        _device: u32,
         _: Owner,
         reply: ReplyEntry,
     ) {
-        let made = call(|| match mode & libc::S_IFMT {
-            libc::S_IFREG => {
-                self.filesystem.make_file(caller(request), Inode(parent.0), name, mode, false)
-            }
+        let make = |caller| match mode & libc::S_IFMT {
+            libc::S_IFREG => self.filesystem.make_file(caller, Inode(parent.0), name, mode, false),
             _ => Err(SortfsError::Refused(libc::EPERM)),
-        });
-        send_made(reply, made);
+        };
+        send_new_entry(reply, self.change_tree(request, format_args!("mknod of {name:?}"), make));
     }
 
     fn mkdir(
@@ -246,14 +259,12 @@ impl fuser::Filesystem for RequestHandler {
         parent: INodeNo,
         name: &OsStr,
         mode: u32,
-        _: u32,
+        _umask: u32,
         _: Owner,
         reply: ReplyEntry,
     ) {
-        send_made(
-            reply,
-            call(|| self.filesystem.make_directory(caller(request), Inode(parent.0), name, mode)),
-        );
+        let make = |caller| self.filesystem.make_directory(caller, Inode(parent.0), name, mode);
+        send_new_entry(reply, self.change_tree(request, format_args!("mkdir of {name:?}"), make));
     }
 
     fn symlink(
@@ -265,27 +276,26 @@ impl fuser::Filesystem for RequestHandler {
         _: Owner,
         reply: ReplyEntry,
     ) {
-        send_made(
-            reply,
-            call(|| self.filesystem.make_link(caller(request), Inode(parent.0), name, target)),
-        );
+        let make = |caller| self.filesystem.make_link(caller, Inode(parent.0), name, target);
+        send_new_entry(reply, self.change_tree(request, format_args!("symlink {name:?}"), make));
     }
 
-    fn link(&self, _: &Request, _: INodeNo, _: INodeNo, _: &OsStr, reply: ReplyEntry) {
-        reply.error(Errno::EPERM);
+    fn link(&self, request: &Request, _: INodeNo, _: INodeNo, name: &OsStr, reply: ReplyEntry) {
+        let refuse = |_| Err(SortfsError::Refused(libc::EPERM));
+        send_new_entry(reply, self.admit(request, format_args!("hard link {name:?}"), refuse));
     }
 
-    fn unlink(&self, _: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEmpty) {
-        send_done(reply, call(|| self.filesystem.remove(Inode(parent.0), name)));
+    fn unlink(&self, request: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEmpty) {
+        send_done(reply, self.remove(request, parent, name));
     }
 
     fn rmdir(&self, request: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEmpty) {
-        self.unlink(request, parent, name, reply);
+        send_done(reply, self.remove(request, parent, name));
     }
 
     fn rename(
         &self,
-        _: &Request,
+        request: &Request,
         parent: INodeNo,
         name: &OsStr,
         new_parent: INodeNo,
@@ -294,11 +304,17 @@ impl fuser::Filesystem for RequestHandler {
         _: Option<Owner>,
         reply: ReplyEmpty,
     ) {
-        if !RenameFlags::RENAME_NOREPLACE.contains(flags) {
-            return reply.error(Errno::EINVAL);
-        }
-        let (from, to) = ((Inode(parent.0), name), (Inode(new_parent.0), new_name));
-        send_done(reply, call(|| self.filesystem.rename(from, to, flags.is_empty())));
+        let rename = |_| {
+            if !flags.difference(RenameFlags::RENAME_NOREPLACE).is_empty() {
+                return Err(SortfsError::Refused(libc::EINVAL));
+            }
+            let may_replace = flags.is_empty();
+            let from = (Inode(parent.0), name);
+            let to = (Inode(new_parent.0), new_name);
+            self.filesystem.rename(from, to, may_replace)
+        };
+        let description = format_args!("rename of {name:?} to {new_name:?}");
+        send_done(reply, self.change_tree(request, description, rename));
     }
 
     fn create(
@@ -307,53 +323,54 @@ impl fuser::Filesystem for RequestHandler {
         parent: INodeNo,
         name: &OsStr,
         mode: u32,
-        _: u32,
+        _umask: u32,
         flags: i32,
-        _: bool,
+        _clear_setuid: bool,
         _: Owner,
         reply: ReplyCreate,
     ) {
-        let writing = flags & libc::O_ACCMODE != libc::O_RDONLY;
-        let access = if writing { AccessMode::Create } else { AccessMode::Read };
-        let created = call(|| {
-            let stat =
-                self.filesystem.make_file(caller(request), Inode(parent.0), name, mode, writing)?;
-            Ok((stat, self.filesystem.open(caller(request), stat.inode, access, &|| true)?))
-        });
-        match created {
-            Ok((stat, handle)) => {
-                let (attributes, flags) =
-                    (attributes(stat.inode, stat), self.open_flags(request, access));
-                reply.created(
-                    &Duration::ZERO,
-                    &attributes,
-                    Generation(0),
-                    FileHandle(handle.0),
-                    flags,
-                );
+        let for_writing = flags & libc::O_ACCMODE != libc::O_RDONLY;
+        let access = if for_writing { AccessMode::Create } else { AccessMode::Read };
+        let description = format_args!("creation of {name:?}");
+        let make =
+            |caller| self.filesystem.make_file(caller, Inode(parent.0), name, mode, for_writing);
+        let stat = match self.change_tree(request, description, make) {
+            Ok(stat) => stat,
+            Err(errno) => return reply.error(errno),
+        };
+        let open = |caller| self.filesystem.open(caller, stat.inode, access, &|| true);
+        match self.admit(request, description, open) {
+            Ok(handle) => {
+                send_created(reply, stat, handle, self.open_flags(request, stat.inode, access));
             }
             Err(errno) => reply.error(errno),
         }
     }
 
     fn open(&self, request: &Request, inode: INodeNo, flags: OpenFlags, _: bool, reply: ReplyOpen) {
-        let writing = flags.acc_mode() != OpenAccMode::O_RDONLY;
-        let access = if writing { AccessMode::Write } else { AccessMode::Read };
-        let (caller, inode, flags) =
-            (caller(request), Inode(inode.0), self.open_flags(request, access));
+        let inode = Inode(inode.0);
+        let for_writing = flags.acc_mode() != OpenAccMode::O_RDONLY;
+        let access = if for_writing { AccessMode::Write } else { AccessMode::Read };
+        let caller = match self.admit(request, format_args!("open of {inode:?}"), Ok) {
+            Ok(caller) => caller,
+            Err(errno) => return reply.error(errno),
+        };
+        let open_flags = self.open_flags(request, inode, access);
+        let open = move |filesystem: &Arc<Filesystem>, is_wanted: &dyn Fn() -> bool| {
+            let open = || filesystem.open(caller, inode, access, is_wanted);
+            attempt(caller.pid, format_args!("open of {inode:?}"), open)
+        };
         if !self.filesystem.is_view(inode) {
-            return send_handle(
-                reply,
-                call(|| self.filesystem.open(caller, inode, access, &|| true)),
-                flags,
-            );
+            return send_handle(reply, open(&self.filesystem, &|| true), open_flags);
         }
         let filesystem = self.filesystem.clone();
-        self.parked.run(caller.pid, reply, move |waiting| {
-            let opened = call(|| filesystem.open(caller, inode, access, &|| waiting.is_wanted()));
-            match waiting.take() {
-                Some(reply) => send_handle(reply, opened, flags),
-                None => opened.into_iter().for_each(|handle| filesystem.release(handle)),
+        self.waiting.run(request.request_id(), caller.pid, reply, move |pending| {
+            let opened = open(&filesystem, &|| pending.is_wanted());
+            if let Some(reply) = pending.take() {
+                send_handle(reply, opened, open_flags);
+            } else if let Ok(handle) = opened {
+                // The caller was interrupted, so the kernel will never release this handle.
+                filesystem.release(handle);
             }
         });
     }
@@ -361,7 +378,7 @@ impl fuser::Filesystem for RequestHandler {
     fn read(
         &self,
         request: &Request,
-        _: INodeNo,
+        inode: INodeNo,
         handle: FileHandle,
         offset: u64,
         size: u32,
@@ -369,57 +386,80 @@ impl fuser::Filesystem for RequestHandler {
         _: Option<LockOwner>,
         reply: ReplyData,
     ) {
-        let read = ReadRequest {
-            unique: request.request_id().0,
-            handle: HandleId(handle.0),
-            offset,
-            size,
-        };
-        if self.filesystem.read_may_wait(read.handle) {
-            let (filesystem, device) = (self.filesystem.clone(), self.device.clone());
-            self.parked.run(request.pid(), reply, move |waiting| {
-                read.serve(&filesystem, &device, || waiting.take());
+        let pid = request.pid();
+        let handle = HandleId(handle.0);
+        let read = ReadRequest { pid, inode, handle, offset, size: size as usize };
+        if self.filesystem.read_may_wait(handle) {
+            let filesystem = self.filesystem.clone();
+            self.waiting.run(request.request_id(), pid, reply, move |pending| {
+                read.serve(&filesystem, || pending.take());
             });
         } else {
             let mut reply = Some(reply);
-            self.shifts.serve(|| read.serve(&self.filesystem, &self.device, || reply.take()));
+            self.throttle.serve(|| read.serve(&self.filesystem, || reply.take()));
         }
     }
 
     fn write(
         &self,
-        _: &Request,
-        _: INodeNo,
+        request: &Request,
+        inode: INodeNo,
         handle: FileHandle,
         offset: u64,
         data: &[u8],
-        flags: WriteFlags,
-        _: OpenFlags,
+        write_flags: WriteFlags,
+        open_flags: OpenFlags,
         _: Option<LockOwner>,
         reply: ReplyWrite,
     ) {
-        let from_cache = flags.contains(WriteFlags::FUSE_WRITE_CACHE);
+        let handle = HandleId(handle.0);
+        let from_cache = write_flags.contains(WriteFlags::FUSE_WRITE_CACHE);
+        // The kernel sets this flag for O_SYNC, O_DSYNC, RWF_DSYNC and `-o sync`. It follows a
+        // cached write with an fsync of its own, but leaves a direct one to the daemon.
+        let must_be_durable = !from_cache && open_flags.0 & libc::O_DSYNC != 0;
         let mut reply = Some(reply);
-        let mut answer = |outcome| match (reply.take(), outcome) {
+        let mut answer_once = |outcome| match (reply.take(), outcome) {
             (Some(reply), Ok(())) => reply.written(data.len() as u32),
             (Some(reply), Err(errno)) => reply.error(errno),
             (None, _) => {}
         };
-        self.shifts.serve(|| {
-            let accepted = || answer(Ok(()));
-            let written = call(|| {
-                self.filesystem.write(HandleId(handle.0), offset, data, from_cache, accepted)
-            });
-            answer(written);
+        self.throttle.serve(|| {
+            let written =
+                attempt(request.pid(), format_args!("write to {inode:?} at {offset}"), || {
+                    if must_be_durable {
+                        self.filesystem.write(handle, offset, data, from_cache, || ())?;
+                        self.filesystem.sync(handle)
+                    } else {
+                        // Answered before the bytes are copied, so that the caller works meanwhile.
+                        self.filesystem
+                            .write(handle, offset, data, from_cache, || answer_once(Ok(())))
+                    }
+                });
+            answer_once(written);
         });
     }
 
-    fn flush(&self, _: &Request, _: INodeNo, handle: FileHandle, _: LockOwner, reply: ReplyEmpty) {
-        send_done(reply, call(|| self.filesystem.flush(HandleId(handle.0))));
+    fn flush(
+        &self,
+        request: &Request,
+        inode: INodeNo,
+        handle: FileHandle,
+        _: LockOwner,
+        reply: ReplyEmpty,
+    ) {
+        let flush = || self.filesystem.flush(HandleId(handle.0));
+        send_done(reply, attempt(request.pid(), format_args!("close of {inode:?}"), flush));
     }
 
-    fn fsync(&self, _: &Request, _: INodeNo, handle: FileHandle, _: bool, reply: ReplyEmpty) {
-        send_done(reply, call(|| self.filesystem.sync(HandleId(handle.0))));
+    fn fsync(
+        &self,
+        request: &Request,
+        inode: INodeNo,
+        handle: FileHandle,
+        _: bool,
+        reply: ReplyEmpty,
+    ) {
+        send_done(reply, self.sync(request, inode, handle));
     }
 
     fn release(
@@ -427,38 +467,38 @@ impl fuser::Filesystem for RequestHandler {
         request: &Request,
         inode: INodeNo,
         handle: FileHandle,
-        flags: OpenFlags,
+        _: OpenFlags,
         _: Option<LockOwner>,
-        _: bool,
+        _flush: bool,
         reply: ReplyEmpty,
     ) {
-        self.releasedir(request, inode, handle, flags, reply);
+        send_done(reply, self.close(request, inode, handle));
     }
 
-    fn opendir(&self, _: &Request, _: INodeNo, _: OpenFlags, reply: ReplyOpen) {
-        send_handle(reply, Ok(self.filesystem.open_directory()), FopenFlags::empty());
+    fn opendir(&self, request: &Request, inode: INodeNo, _: OpenFlags, reply: ReplyOpen) {
+        let open = |_| Ok(self.filesystem.open_directory());
+        let opened = self.admit(request, format_args!("opendir of {inode:?}"), open);
+        send_handle(reply, opened, FopenFlags::empty());
     }
 
     fn readdir(
         &self,
-        _: &Request,
+        request: &Request,
         inode: INodeNo,
         handle: FileHandle,
         offset: u64,
         mut reply: ReplyDirectory,
     ) {
-        let listing =
-            match call(|| self.filesystem.listing(Inode(inode.0), HandleId(handle.0), offset == 0))
-            {
-                Ok(listing) => listing,
-                Err(errno) => return reply.error(errno),
-            };
-        for (next, entry) in (offset + 1..).zip(listing.iter().skip(offset as usize)) {
-            if reply.add(INodeNo(entry.inode.0), next, file_type(entry.kind), &entry.name) {
-                break;
-            }
+        let listed = attempt(request.pid(), format_args!("readdir of {inode:?}"), || {
+            let handle = HandleId(handle.0);
+            self.filesystem.read_directory(Inode(inode.0), handle, offset, |next_offset, entry| {
+                reply.add(INodeNo(entry.inode.0), next_offset, file_type(entry.kind), &entry.name)
+            })
+        });
+        match listed {
+            Ok(()) => reply.ok(),
+            Err(errno) => reply.error(errno),
         }
-        reply.ok();
     }
 
     fn fsyncdir(
@@ -466,34 +506,41 @@ impl fuser::Filesystem for RequestHandler {
         request: &Request,
         inode: INodeNo,
         handle: FileHandle,
-        data: bool,
+        _: bool,
         reply: ReplyEmpty,
     ) {
-        self.fsync(request, inode, handle, data, reply);
+        send_done(reply, self.sync(request, inode, handle));
     }
 
     fn releasedir(
         &self,
-        _: &Request,
-        _: INodeNo,
+        request: &Request,
+        inode: INodeNo,
         handle: FileHandle,
         _: OpenFlags,
         reply: ReplyEmpty,
     ) {
-        let release = || {
-            self.filesystem.release(HandleId(handle.0));
-            Ok(())
-        };
-        send_done(reply, call(release));
+        send_done(reply, self.close(request, inode, handle));
     }
 
-    fn statfs(&self, _: &Request, _: INodeNo, reply: ReplyStatfs) {
-        const BLOCK: u64 = 4096;
-        match call(|| Ok(self.filesystem.capacity())) {
-            Ok((capacity, nodes)) => {
-                let (blocks, free) = (capacity.total / BLOCK, capacity.available / BLOCK);
-                let (size, longest) = (BLOCK as u32, LONGEST_NAME as u32);
-                reply.statfs(blocks, free, free, nodes as u64 + free, free, size, longest, size);
+    fn statfs(&self, request: &Request, _: INodeNo, reply: ReplyStatfs) {
+        const BLOCK_BYTES: u32 = 4096;
+        match self.admit(request, format_args!("statfs"), |_| Ok(self.filesystem.capacity())) {
+            Ok((capacity, files)) => {
+                let blocks = capacity.total / u64::from(BLOCK_BYTES);
+                let free_blocks = capacity.available / u64::from(BLOCK_BYTES);
+                // There is no limit on files, so each free block is shown as room for one.
+                let free_files = free_blocks;
+                reply.statfs(
+                    blocks,
+                    free_blocks,
+                    free_blocks,
+                    files as u64 + free_files,
+                    free_files,
+                    BLOCK_BYTES,
+                    LONGEST_NAME as u32,
+                    BLOCK_BYTES,
+                );
             }
             Err(errno) => reply.error(errno),
         }

@@ -4,6 +4,7 @@ use std::ffi::{CStr, c_char, c_int};
 use std::ptr;
 use std::sync::atomic::{AtomicPtr, Ordering};
 
+/// The signals that commonly end a command, and that can be handled.
 const FATAL_SIGNALS: [c_int; 7] = [
     libc::SIGHUP,
     libc::SIGINT,
@@ -14,18 +15,18 @@ const FATAL_SIGNALS: [c_int; 7] = [
     libc::SIGXFSZ,
 ];
 
-/// The name that the signal handler removes. It is never freed.
-static DOOMED: AtomicPtr<c_char> = AtomicPtr::new(ptr::null_mut());
+/// The path that the signal handler removes. The string is never freed.
+static FILE_TO_REMOVE: AtomicPtr<c_char> = AtomicPtr::new(ptr::null_mut());
 
-/// Has the file `name` removed if a signal ends the process, in place of any named before.
+/// Has the file `name` removed if a signal ends the process. A later call replaces the name.
 pub fn remove_on_signal(name: &'static CStr) {
     extern "C" fn handler(signal: c_int) {
-        // SAFETY: `DOOMED` was given a static C string before this handler was installed, and
-        // `unlink` may be called from one.
-        unsafe { libc::unlink(DOOMED.load(Ordering::SeqCst)) };
+        // SAFETY: `FILE_TO_REMOVE` was given a static C string before this handler was
+        // installed, and `unlink` is async-signal-safe.
+        unsafe { libc::unlink(FILE_TO_REMOVE.load(Ordering::SeqCst)) };
         die_of(signal);
     }
-    DOOMED.store(name.as_ptr().cast_mut(), Ordering::SeqCst);
+    FILE_TO_REMOVE.store(name.as_ptr().cast_mut(), Ordering::SeqCst);
     for signal in FATAL_SIGNALS {
         // SAFETY: the handler makes only async-signal-safe calls. A signal that was ignored, as
         // under `nohup`, is ignored again.
@@ -46,7 +47,7 @@ pub fn die_of(signal: c_int) {
     }
 }
 
-/// Whether standard error is the terminal of this process, and no other job has it.
+/// Whether standard error is the terminal of this process, and no other job has the terminal.
 pub fn in_foreground() -> bool {
     // SAFETY: neither call takes a pointer.
     unsafe { libc::tcgetpgrp(libc::STDERR_FILENO) == libc::getpgrp() }

@@ -8,7 +8,7 @@ use std::fs;
 use std::os::fd::{FromRawFd, OwnedFd, RawFd};
 use std::sync::Once;
 
-/// Takes them over, so that dropping the result closes them. Only the first call finds any.
+/// Takes the descriptors over, so that dropping the result closes them. Only the first call finds any.
 pub fn take() -> Vec<OwnedFd> {
     static ONCE: Once = Once::new();
     let mut taken = Vec::new();
@@ -18,7 +18,8 @@ pub fn take() -> Vec<OwnedFd> {
         // SAFETY: the call only reads the flags of a number, open or not.
         let came_through_exec =
             |&fd: &RawFd| fd > 2 && unsafe { libc::fcntl(fd, libc::F_GETFD) } == 0;
-        // SAFETY: it is open, and no value owns it: all that this program opens is closed on exec.
+        // SAFETY: the descriptor is open, and no value owns it: whatever this program opens itself
+        // has FD_CLOEXEC, and was filtered out.
         taken.extend(
             numbers.filter(came_through_exec).map(|fd| unsafe { OwnedFd::from_raw_fd(fd) }),
         );

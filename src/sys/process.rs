@@ -1,30 +1,26 @@
-//! This process and others: users, signals, going into the background, and unmounting.
+//! What `/proc` says of this process and of others.
 
-use std::ffi::CString;
-use std::fmt::Display;
-use std::fs::{self, File};
-use std::io::{self, PipeReader, PipeWriter};
-use std::os::fd::AsRawFd;
-use std::path::Path;
+use std::fs;
+use std::os::unix::fs::MetadataExt;
+use std::path::{Path, PathBuf};
+use std::sync::LazyLock;
 
-use super::checked;
+/// Whether `/proc` numbers processes as this process does. It does not after `unshare --pid`
+/// without a new `/proc`, and a pid would then lead to a stranger's directory.
+static PROC_IS_OF_OWN_NAMESPACE: LazyLock<bool> = LazyLock::new(|| {
+    fs::read_link("/proc/self").is_ok_and(|pid| pid == Path::new(&std::process::id().to_string()))
+});
 
-/// The signals that end the daemon cleanly.
-const ENDING: [libc::c_int; 3] = [libc::SIGINT, libc::SIGTERM, libc::SIGHUP];
-
-/// The user and the group of this process.
-pub fn identity() -> (u32, u32) {
-    // SAFETY: these calls take nothing and cannot fail.
-    unsafe { (libc::geteuid(), libc::getegid()) }
+/// The effective user of this process.
+pub fn user_id() -> u32 {
+    // SAFETY: the call takes nothing and cannot fail.
+    unsafe { libc::geteuid() }
 }
 
-fn status_field(status: &str, name: &str) -> Option<String> {
-    status.lines().find_map(|line| line.strip_prefix(name)).map(|value| value.trim().into())
-}
-
-fn status(pid: impl Display) -> String {
-    let status = fs::read(format!("/proc/{pid}/status")).unwrap_or_default();
-    String::from_utf8_lossy(&status).into()
+/// The effective group of this process.
+pub fn group_id() -> u32 {
+    // SAFETY: the call takes nothing and cannot fail.
+    unsafe { libc::getegid() }
 }
 
 /// The bytes of this process that are in memory.
@@ -34,100 +30,100 @@ pub fn resident_memory() -> Option<usize> {
 
 /// The bytes that a line of `/proc/self/status`, such as `VmSize:`, gives.
 pub fn own_memory(field: &str) -> Option<usize> {
-    let value = status_field(&status("self"), field)?;
-    Some(value.strip_suffix(" kB")?.parse::<usize>().ok()? << 10)
+    let status = ProcEntry("/proc/self".into()).status()?;
+    Some(status.field(field)?.strip_suffix(" kB")?.parse::<usize>().ok()? << 10)
 }
 
-/// The supplementary groups of a process.
+/// The supplementary groups of the process `pid`, or none if it cannot be seen.
 pub fn groups(pid: u32) -> Vec<u32> {
-    let groups = status_field(&status(pid), "Groups:").unwrap_or_default();
+    let status = ProcEntry::of(pid).and_then(|entry| entry.status());
+    let groups = status.as_ref().and_then(|status| status.field("Groups:")).unwrap_or_default();
     groups.split_whitespace().filter_map(|group| group.parse().ok()).collect()
 }
 
-/// Whether a thread has a signal waiting that asks it to end or to stop waiting.
-pub fn is_interrupted(pid: u32) -> bool {
-    let status = status(pid);
-    let mask = |name| {
-        status_field(&status, name).and_then(|hex| u64::from_str_radix(&hex, 16).ok()).unwrap_or(0)
-    };
-    let pending = (mask("SigPnd:") | mask("ShdPnd:")) & !mask("SigBlk:");
-    let signals = ENDING.into_iter().chain([libc::SIGKILL, libc::SIGQUIT, libc::SIGALRM]);
-    signals.into_iter().any(|signal| pending & 1 << (signal - 1) != 0)
+/// The directory of one process or thread in `/proc`.
+pub struct ProcEntry(PathBuf);
+
+/// The signals that a thread has yet to act on. Signal `n` is bit `n - 1`.
+#[derive(Clone, Copy, Debug)]
+pub struct PendingSignals {
+    /// Those for which it has a handler.
+    pub handled: u64,
+    /// Those that will have their default effect.
+    pub unhandled: u64,
 }
 
-/// Whether a process has not yet ended.
-pub fn is_running(pid: u32) -> bool {
-    let status = status(pid);
-    let ended = status_field(&status, "State:").is_none_or(|state| state.starts_with(['Z', 'X']));
-    !ended || status_field(&status, "Threads:").is_some_and(|threads| threads != "1")
-}
+impl ProcEntry {
+    /// The entry of `pid`, a number in the pid namespace of this process. The kernel gives the
+    /// number 0 for a process outside that namespace.
+    pub fn of(pid: u32) -> Option<Self> {
+        (pid != 0 && *PROC_IS_OF_OWN_NAMESPACE).then(|| Self(format!("/proc/{pid}").into()))
+    }
 
-/// The signals that end the daemon, held back from every thread until one waits for them.
-pub struct EndingSignals(libc::sigset_t);
-
-impl EndingSignals {
-    /// Blocks them in this thread, and so in all that it starts.
-    pub fn block() -> Self {
-        // SAFETY: all zeros are an empty signal set, and each call gets a pointer to that set.
-        unsafe {
-            let mut set = std::mem::zeroed();
-            ENDING.into_iter().for_each(|signal| _ = libc::sigaddset(&mut set, signal));
-            libc::pthread_sigmask(libc::SIG_BLOCK, &set, std::ptr::null_mut());
-            Self(set)
+    /// The entry of the process that knows itself as `pid`, in the pid namespace whose inode
+    /// number is `namespace`. `None` if that process cannot be seen from here.
+    pub fn in_namespace(pid: u32, namespace: u64) -> Option<Self> {
+        let own_entry = Self("/proc/self".into());
+        if own_entry.pid_namespace() == Some(namespace) && *PROC_IS_OF_OWN_NAMESPACE {
+            return Self::of(pid);
         }
+        let entries = fs::read_dir("/proc").ok()?.flatten();
+        let numbered =
+            entries.filter(|entry| entry.file_name().as_encoded_bytes()[0].is_ascii_digit());
+        numbered.map(|entry| Self(entry.path())).find(|entry| {
+            entry.pid_namespace() == Some(namespace) && entry.innermost_pid() == Some(pid)
+        })
     }
 
-    /// Waits for one.
-    pub fn wait(&self) {
-        let mut signal = 0;
-        // SAFETY: both pointers are to live values of the right types.
-        while unsafe { libc::sigwait(&self.0, &mut signal) } != 0 {}
+    /// The arguments of the process, each ended by a NUL.
+    pub fn command_line(&self) -> Option<String> {
+        self.read("cmdline")
+    }
+
+    /// The signals that the thread has been sent, and neither blocks nor ignores.
+    pub fn pending_signals(&self) -> Option<PendingSignals> {
+        let status = self.status()?;
+        let mask = |name| u64::from_str_radix(status.field(name)?, 16).ok();
+        let sent = mask("SigPnd:")? | mask("ShdPnd:")?;
+        let pending = sent & !mask("SigBlk:")? & !mask("SigIgn:")?;
+        let with_handler = mask("SigCgt:")?;
+        Some(PendingSignals { handled: pending & with_handler, unhandled: pending & !with_handler })
+    }
+
+    /// Whether any thread of the process has yet to end.
+    pub fn is_running(&self) -> bool {
+        let Some(status) = self.status() else { return false };
+        // The state is the first thread's, which turns zombie while the others are still ending.
+        let first_thread_ended = status.field("State:").is_none_or(|it| it.starts_with(['Z', 'X']));
+        let has_other_threads = status.field("Threads:").is_some_and(|count| count != "1");
+        !first_thread_ended || has_other_threads
+    }
+
+    fn pid_namespace(&self) -> Option<u64> {
+        Some(self.0.join("ns/pid").metadata().ok()?.ino())
+    }
+
+    /// The pid that the process has in its own namespace.
+    fn innermost_pid(&self) -> Option<u32> {
+        self.status()?.field("NSpid:")?.split_whitespace().last()?.parse().ok()
+    }
+
+    fn status(&self) -> Option<ProcStatus> {
+        self.read("status").map(ProcStatus)
+    }
+
+    fn read(&self, name: &str) -> Option<String> {
+        // A program's name and arguments need not be UTF-8.
+        Some(String::from_utf8_lossy(&fs::read(self.0.join(name)).ok()?).into())
     }
 }
 
-/// Which of the two processes this is, with its end of a pipe between them.
-pub enum ForkSide {
-    /// The one that was started.
-    Parent(PipeReader),
-    /// The new one, which leads a session of its own.
-    Child(PipeWriter),
-}
+/// The text of `/proc/PID/status`.
+struct ProcStatus(String);
 
-/// Splits the process. It fails if a second thread has been started.
-pub fn fork() -> io::Result<ForkSide> {
-    if fs::read_dir("/proc/self/task").is_ok_and(|threads| threads.count() > 1) {
-        return Err(io::Error::other("cannot fork with several threads"));
+impl ProcStatus {
+    /// The value on the line that begins with `name`.
+    fn field(&self, name: &str) -> Option<&str> {
+        self.0.lines().find_map(|line| line.strip_prefix(name)).map(str::trim)
     }
-    let (reader, writer) = io::pipe()?;
-    // SAFETY: there is one thread, so no lock is held that the child could never take.
-    let child = unsafe { libc::fork() };
-    checked(child)?;
-    if child != 0 {
-        return Ok(ForkSide::Parent(reader));
-    }
-    // SAFETY: the call takes nothing.
-    checked(unsafe { libc::setsid() })?;
-    Ok(ForkSide::Child(writer))
-}
-
-/// Lets go of the terminal or the pipes that the process was started with. Errors go to `log`.
-pub fn redirect_streams(log: &File) -> io::Result<()> {
-    let null = File::options().read(true).write(true).open("/dev/null")?;
-    [(&null, 0), (&null, 1), (log, 2)].into_iter().try_for_each(|(file, stream)| {
-        // SAFETY: the descriptor is open, and the standard streams are owned by no value.
-        checked(unsafe { libc::dup2(file.as_raw_fd(), stream) })
-    })
-}
-
-/// Unmounts, which takes privilege. With `lazily`, a busy mount goes once it is no longer used.
-pub fn unmount(mountpoint: &Path, lazily: bool) -> io::Result<()> {
-    let path = CString::new(mountpoint.as_os_str().as_encoded_bytes())?;
-    // SAFETY: the path ends in a NUL.
-    checked(unsafe { libc::umount2(path.as_ptr(), if lazily { libc::MNT_DETACH } else { 0 }) })
-}
-
-/// Makes the kernel write back all that it caches of the filesystem that holds `file`.
-pub fn sync_filesystem(file: &File) -> io::Result<()> {
-    // SAFETY: the descriptor is open.
-    checked(unsafe { libc::syncfs(file.as_raw_fd()) })
 }

@@ -7,8 +7,7 @@ const AS: &str = r#"as() { setpriv --reuid "$1" --regid "$1" --groups 50 "${@:2}
 
 #[test]
 fn by_default_no_other_user_gets_in() {
-    let Some(mount) = Mount::as_root() else { return };
-    mount.sh(&format!(
+    Mount::for_root().sh(&format!(
         r#"{AS}
         up --stripe one
         seq 3 >mnt/f
@@ -21,8 +20,7 @@ fn by_default_no_other_user_gets_in() {
 
 #[test]
 fn a_view_and_its_status_are_no_more_readable_than_their_inputs() {
-    let Some(mount) = Mount::as_root() else { return };
-    mount.sh(&format!(
+    Mount::for_root().sh(&format!(
         r#"{AS}
         up -o allow_other
         mkdir -m 700 mnt/private; mkdir -m 1777 mnt/all
@@ -54,8 +52,7 @@ fn a_view_and_its_status_are_no_more_readable_than_their_inputs() {
 
 #[test]
 fn no_other_users_link_or_manifest_reaches_outside() {
-    let Some(mount) = Mount::as_root() else { return };
-    mount.sh(&format!(
+    Mount::for_root().sh(&format!(
         r#"{AS}
         up -o allow_other
         chmod 1777 mnt
@@ -69,6 +66,24 @@ fn no_other_users_link_or_manifest_reaches_outside() {
         as 1001 sh -c 'seq 3 >mnt/g'
         refuses g 'Invalid argument' '[[stripe]]'
         test ! -e made
+        "#
+    ));
+}
+
+#[test]
+fn another_user_may_write_and_close_an_inherited_descriptor_and_no_more() {
+    Mount::for_root().sh(&format!(
+        r#"{AS}
+        for options in io=cached io=direct allow_root; do
+            up -o $options
+            seq 2 >mnt/f; chmod 666 mnt/f
+            as 1001 perl -MPOSIX -e 'POSIX::write 3, "3\n", 2 or die $!; POSIX::close 3 or die $!' 3>>mnt/f
+            shows f '1 2 3'
+            for command in 'cat mnt/f' 'cat mnt/sorted/f' 'ls mnt' 'touch mnt/f' 'rm -f mnt/f'; do
+                fails 'Permission denied' as 1001 $command
+            done
+            down
+        done
         "#
     ));
 }

@@ -10,7 +10,7 @@ fn a_mount_needs_no_option_and_finds_its_files_again() {
         is 700 "$(stat -c %a state/sortfs/*)"
         holds mounted <"$(field .mount log)"
         down; ended
-        is '' "$(ls mnt)"
+        silent ls mnt
         (cd mnt; sortfs "$PWD/."); field .mount pid >pid
         shows f 'a b'
         is 'f sorted status' $(ls mnt)
@@ -33,7 +33,7 @@ fn a_mount_that_cannot_start_says_what_to_do() {
         fails 'bad.toml, line 1' sortfs --manifest bad.toml mnt
         fails 'absent.toml' sortfs --manifest absent.toml mnt
         fails 'not a sortfs mountpoint' sortfs unmount mnt
-        is '' "$(ls mnt)"
+        silent ls mnt
 
         up
         fails 'already mounted' sortfs mnt
@@ -46,8 +46,7 @@ fn a_mount_that_cannot_start_says_what_to_do() {
 
 #[test]
 fn a_machine_without_fuse_is_told_so() {
-    let Some(mount) = Mount::as_root() else { return };
-    mount.sh(r#"
+    Mount::for_root().sh(r#"
         fails '--device /dev/fuse' unshare -m sh -c 'mount -t tmpfs tmpfs /dev && exec sortfs mnt'
     "#);
 }
@@ -81,12 +80,11 @@ fn a_store_of_a_newer_format_is_refused_untouched() {
     "#);
 }
 
-#[test]
-fn every_way_to_unmount_ends_the_daemon_cleanly() {
-    Mount::new().sh(r#"
-        ways=('sortfs unmount mnt' 'fusermount3 -u mnt' 'kill -INT $!' 'kill -TERM $!' 'kill -HUP $!')
-        [ "$UID" != 0 ] || ways+=('umount mnt')
-        for way in "${ways[@]}"; do
+/// Ends a mount in each of the `ways`, which are quoted shell commands.
+fn assert_ends_cleanly(mount: Mount, ways: &str) {
+    mount.sh(&format!(
+        r#"
+        for way in {ways}; do
             sortfs -f --store store "$PWD/mnt" 2>log &
             echo $! >pid
             eventually test -d mnt/sorted
@@ -94,8 +92,87 @@ fn every_way_to_unmount_ends_the_daemon_cleanly() {
             sorts ways
             eval "$way"
             wait $!
-            is '' "$(ls mnt)"
+            silent ls mnt
             holds unmounted <log
+        done
+        "#
+    ));
+}
+
+#[test]
+fn every_way_to_unmount_ends_the_daemon_cleanly() {
+    let signals = "'kill -INT $!' 'kill -TERM $!' 'kill -HUP $!'";
+    assert_ends_cleanly(Mount::new(), &format!("'down' 'fusermount3 -u mnt' {signals}"));
+    assert_ends_cleanly(Mount::for_root(), "'down' 'umount mnt' 'kill -TERM $!'");
+}
+
+/// `write_and_hold` mounts in the foreground as `$daemon`, and leaves ./data in the kernel's cache
+/// for `mnt/open`, which stays open until `reap` is called.
+const OPEN_WRITER: &str = r#"
+    seq 600000 >data
+    mkfifo hold
+    write_and_hold() {
+        sortfs -f --store store "$PWD/mnt" 2>log &
+        daemon=$!
+        echo $daemon >pid
+        eventually test -d mnt/sorted
+        rm -f written
+        # One process does it all, since any close would write the cache back.
+        perl -e 'open IN, "data"; open OUT, ">mnt/open" or die; syswrite OUT, $_ or die while sysread IN, $_, 65536;
+            chmod 0, "mnt/open" if $ARGV[0]; open DONE, ">written"; open HOLD, "hold"' "$@" &
+        writer=$!
+        eventually test -e written
+    }
+    reap() { : >hold; wait $writer || true; }
+"#;
+
+#[test]
+fn a_signal_keeps_all_that_was_written_to_an_open_file() {
+    Mount::new().sh(&format!(
+        r#"{OPEN_WRITER}
+        for signal in TERM INT HUP; do
+            write_and_hold
+            kill -$signal $daemon
+            wait $daemon
+            reap
+            holds 'open is still open for writing' <log
+            up; cmp data mnt/open; rm mnt/open; down
+        done
+        "#
+    ));
+}
+
+#[test]
+fn a_signalled_daemon_fails_if_it_cannot_sync_an_open_file() {
+    Mount::new().sh(&format!(
+        r#"{OPEN_WRITER}
+        write_and_hold unreadable
+        kill -TERM $daemon
+        if wait $daemon; then abort 'the daemon reported success'; fi
+        reap
+        holds 'open was open for writing and could not be synced' <log
+        "#
+    ));
+}
+
+#[test]
+fn a_synchronous_write_survives_a_kill() {
+    Mount::new().sh(r#"
+        seq 100000 | head -c 262144 >data
+        mkfifo pipe
+        for how in 'io=auto sync' 'io=direct dsync' 'io=cached sync' 'io=direct,sync nofollow'; do
+            read -r options flag <<<"$how"
+            up -o "$options"
+            rm -f mnt/f
+            dd if=pipe of=mnt/f bs=64k iflag=fullblock "oflag=$flag" 2>/dev/null &
+            exec 3>pipe
+            cat data >&3
+            # To look at the file would store it, so ask the kernel how much dd has written.
+            eventually grep -qE '^pos:\s*262144' /proc/$!/fdinfo/1
+            crash
+            exec 3>&-
+            wait $! || true
+            again; cmp data mnt/f; down
         done
     "#);
 }
@@ -129,14 +206,13 @@ fn a_dead_mount_is_cleared_by_mounting_or_unmounting() {
         shows f '1 2 3'
         crash
         down
-        is '' "$(ls mnt)"
+        silent ls mnt
     "#);
 }
 
 #[test]
 fn unmounting_does_not_wait_for_a_daemon_that_serves_a_bind_mount() {
-    let Some(mount) = Mount::as_root() else { return };
-    mount.sh(r#"
+    Mount::for_root().sh(r#"
         up
         mkdir bound; mount --bind mnt bound
         down 2>&1 | holds bound
@@ -168,4 +244,83 @@ fn a_read_only_mount_sorts_and_refuses_changes() {
         shows f '10 11 9'
         fails Read-only rm mnt/f
     ");
+}
+
+#[test]
+fn a_daemon_in_its_own_pid_namespace_serves_the_outside() {
+    Mount::for_root().sh(r#"
+        # The namespace outlives the daemon, whose pid there is another process's pid here.
+        unshare --pid --fork --kill-child sh -c \
+            'sortfs -f --store store "$PWD/mnt" & exec sleep 120' 2>log &
+        namespace=$!
+        trap 'kill -KILL $namespace' EXIT
+        eventually test -d mnt/sorted
+        pgrep -f "^sortfs .*$PWD/mnt" >pid
+
+        exec 3>mnt/f
+        cat mnt/sorted/f 3>&- &
+        eventually sh -c 'grep -qsx sortfs-request /proc/$(cat pid)/task/*/comm'
+        kill -KILL $!
+        eventually test ! -e /proc/$!/fd/0
+        exec 3>&-
+
+        timeout 60 sortfs unmount mnt 2>said
+        ended
+        silent cat said
+    "#);
+}
+
+#[test]
+fn a_handled_signal_ends_a_waiting_open_only_if_it_asks_the_program_to_end() {
+    Mount::with("").sh(r#"
+        reader() {
+            exec perl -MPOSIX -e '
+                sigaction $_, POSIX::SigAction->new(sub {}, POSIX::SigSet->new, SA_RESTART)
+                    for SIGALRM, SIGHUP, SIGUSR1, SIGINT;
+                open VIEW, "mnt/sorted/f" or die "$!\n"; print <VIEW>' 3>&-
+        }
+        waiting() { is "$1" "$(cat /proc/"$(cat pid)"/task/*/comm | grep -cx sortfs-request)"; }
+        exec 3>mnt/f
+        seq 3 >&3
+        reader >got & patient=$!
+        reader 2>said & interrupted=$!
+        reader & killed=$!
+        eventually waiting 3 2>/dev/null
+        for signal in ALRM HUP USR1; do kill -$signal $patient $interrupted $killed; done
+        # Time for a wrong answer to arrive. The kernel reports none of the later signals.
+        sleep 0.2
+        kill -INT $interrupted; kill -USR2 $killed
+        for reader in $interrupted $killed; do
+            if wait $reader; then abort 'a reader got the view'; fi
+        done
+        holds Interrupted <said
+        exec 3>&-
+        wait $patient
+        seq 3 | cmp - got
+    "#);
+}
+
+#[test]
+fn the_mount_and_the_command_fit_under_a_limit_on_address_space() {
+    Mount::new().records("f", 700_000).sh(r#"
+        sort f >expected
+        for option in -v -d; do
+            (ulimit $option 200000; up --memory 8G --threads 64)
+            cp f mnt/f; cmp expected mnt/sorted/f; rm mnt/f; down
+            (ulimit $option 100000; sortfs sort -T . --parallel 64 f) | cmp expected -
+            remedy="raise it to at least \`ulimit $option"
+            fails "$remedy" bash -c "ulimit $option 45000; sortfs sort f"
+            fails "$remedy" bash -c "ulimit $option 100000; sortfs --store store mnt"
+        done
+    "#);
+}
+
+#[test]
+fn the_debug_log_names_each_failed_request() {
+    Mount::new().sh(r#"
+        RUST_LOG=sortfs=debug up
+        fails 'No such file' cat mnt/absent
+        fails 'not permitted' mkfifo mnt/fifo
+        holds 'lookup of "absent" failed' 'mknod of "fifo" failed' 'not permitted' <store/sortfs.log
+    "#);
 }

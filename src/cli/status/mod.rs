@@ -1,22 +1,45 @@
 //! `sortfs status`: the mount's `status/` tree, for people and for scripts.
 //!
-//! It knows nothing that `cat status/NAME` does not show, and talks to the daemon by no other way,
-//! so it needs no socket and obeys the mount's permissions.
+//! The command only reads the files in `status/`. So it needs no socket to the daemon, obeys the
+//! mount's permissions, and shows nothing that `cat` would not.
 
 mod report;
 mod show;
+mod subject;
 mod watch;
 
-use self::report::StatusSubject;
-use super::args::StatusArgs;
+use std::path::PathBuf;
+
+use clap::{Args, ValueHint};
+
+use self::subject::StatusSubject;
+use super::console::print;
 use crate::error::Result;
 
-/// Runs `sortfs status`. A failed file is news that it was asked for, and no failure of its own.
+/// What `sortfs status` is asked.
+#[derive(Debug, Args)]
+pub struct StatusArgs {
+    /// Keep showing progress until interrupted
+    #[arg(short, long)]
+    pub watch: bool,
+    /// Print JSON; with --watch, one line for each change
+    #[arg(long)]
+    pub json: bool,
+    /// An input, a view, a manifest, a directory in a mount, or the mountpoint
+    #[arg(default_value = ".", value_hint = ValueHint::AnyPath)]
+    pub path: PathBuf,
+}
+
+/// Runs `sortfs status`. A view that has failed is news, and does not make the command fail.
 pub fn run(args: &StatusArgs) -> Result<()> {
     let subject = StatusSubject::at(&args.path)?;
-    match (args.watch, args.json) {
-        (true, json) => watch::run(&subject, json),
-        (false, true) => super::print(&format!("{:#}\n", subject.report()?.json)),
-        (false, false) => super::print(&show::report(&subject.report()?, false)),
+    if args.watch {
+        return watch::run(&subject, args.json);
+    }
+    let report = subject.report()?;
+    if args.json {
+        print(&format!("{:#}\n", report.json))
+    } else {
+        print(&show::report(&report, false))
     }
 }

@@ -16,15 +16,14 @@ const BAR_WIDTH: usize = 20;
 
 /// The whole report, with a bar for each unfinished file if `bars`.
 pub fn report(report: &StatusReport, bars: bool) -> String {
-    let mut sections = Vec::new();
-    match report.files.as_slice() {
-        [(_, file)] if report.single => {
-            sections.extend([files(report, bars), details(report, file), stripes(&file.stripes)]);
+    let mut sections = match report.files.values().next() {
+        Some(file) if report.is_single_file => {
+            vec![files(report, bars), details(report, file), stripes(&file.stripes)]
         }
-        [] => sections.extend([mount(report), "No files yet.\n".into()]),
-        _ => sections.extend([mount(report), files(report, bars), stripes(&report.mount.stripes)]),
-    }
-    // Last, where the eye lands after a long table.
+        Some(_) => vec![mount(report), files(report, bars), stripes(&report.mount.stripes)],
+        None => vec![mount(report), "No files yet.\n".into()],
+    };
+    // The messages come last, where the eye lands after a long table.
     sections.push(messages(report));
     sections.retain(|section| !section.is_empty());
     sections.join("\n")
@@ -32,7 +31,8 @@ pub fn report(report: &StatusReport, bars: bool) -> String {
 
 fn mount(report: &StatusReport) -> String {
     let mount = &report.mount;
-    if mount.pid == 0 {
+    let is_hidden_from_this_user = mount.pid == 0;
+    if is_hidden_from_this_user {
         return columns(&[["mount".into(), printable(&report.mountpoint)]]);
     }
     let daemon = format!("sortfs {}, pid {}, {} threads", mount.version, mount.pid, mount.threads);
@@ -133,12 +133,13 @@ fn stripes(stripes: &[ReportedStripe]) -> String {
 
 /// Every warning and error, in full.
 fn messages(report: &StatusReport) -> String {
-    let refused = report.mount.refused.as_ref().filter(|_| !report.single);
+    let refused = report.mount.refused.as_ref().filter(|_| !report.is_single_file);
     let mut text = refused.map_or(String::new(), |why| format!("note: {}\n", printable(why)));
     for (name, file) in &report.files {
         let warnings = file.warnings.iter().map(|warning| ("warning", warning));
         for (kind, message) in warnings.chain(file.error.iter().map(|error| ("error", error))) {
             let (name, message) = (printable(name), printable(message));
+            // An error in the data begins with the name of its file already.
             let named =
                 message.strip_prefix(&name).is_some_and(|rest| rest.starts_with([':', ',']));
             let prefix = if named { String::new() } else { format!("{name}: ") };
@@ -170,8 +171,8 @@ fn printable(text: impl AsRef<OsStr>) -> String {
     let mut shown = String::new();
     for chunk in text.as_ref().as_bytes().utf8_chunks() {
         for letter in chunk.valid().chars() {
-            let reorders = matches!(letter, '\u{202a}'..='\u{202e}' | '\u{2066}'..='\u{2069}');
-            if letter.is_control() || reorders {
+            let reverses_text = matches!(letter, '\u{202a}'..='\u{202e}' | '\u{2066}'..='\u{2069}');
+            if letter.is_control() || reverses_text {
                 shown.extend(letter.escape_default());
             } else {
                 shown.push(letter);
@@ -189,7 +190,8 @@ mod tests {
     use super::*;
 
     fn shown(name: &[u8], status: Value) -> String {
-        let files = vec![(OsStr::from_bytes(name).into(), serde_json::from_value(status).unwrap())];
+        let files =
+            [(OsStr::from_bytes(name).into(), serde_json::from_value(status).unwrap())].into();
         report(&StatusReport { files, ..StatusReport::default() }, true)
     }
 

@@ -8,14 +8,14 @@ use std::time::Duration;
 
 use indicatif::{ProgressBar, ProgressDrawTarget, ProgressStyle};
 
-use super::report::StatusSubject;
 use super::show;
-use crate::cli::print;
+use super::subject::StatusSubject;
+use crate::cli::console::print;
 use crate::error::Result;
 
 const INTERVAL: Duration = Duration::from_millis(250);
 
-/// Shows `subject` until it, its mount or the reader has gone.
+/// Shows `subject` until the subject, its mount or the reader of the output has gone.
 pub fn run(subject: &StatusSubject, json: bool) -> Result<()> {
     let screen = (!json && std::io::stdout().is_terminal()).then(screen);
     let screen = screen.filter(|screen| !screen.is_hidden());
