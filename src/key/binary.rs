@@ -19,9 +19,9 @@ pub enum BinaryType {
     Unsigned(u8, ByteOrder),
     Signed(u8, ByteOrder),
     Float(u8, ByteOrder),
-    /// Code page 037, ordered as the text that it stands for.
+    /// Text in code page 037, ordered by the code points of its characters.
     Ebcdic,
-    /// Two decimal digits to a byte, with a sign in place of the last.
+    /// Two decimal digits to a byte, with a sign in place of the last digit.
     Packed,
 }
 
@@ -47,7 +47,13 @@ impl BinaryType {
         })
     }
 
-    /// The length of a field, if the type settles it.
+    /// The type's name in a manifest.
+    pub fn name(self) -> &'static str {
+        let is_own = |name: &&str| Self::from_name(name) == Some(self);
+        Self::NAMES.iter().copied().find(is_own).unwrap_or("bytes")
+    }
+
+    /// The length of a field, if the type settles the length.
     pub fn width(self) -> Option<usize> {
         match self {
             Self::Unsigned(width, _) | Self::Signed(width, _) | Self::Float(width, _) => {
@@ -65,9 +71,11 @@ impl BinaryType {
         }
         match self {
             Self::Bytes => text::encode(value, out),
-            Self::Unsigned(width, endian) => push(load(value, endian)?, width, out),
-            Self::Signed(width, endian) => push(load(value, endian)? ^ SIGN, width, out),
-            Self::Float(width, endian) => push(float_rank(load(value, endian)?, width), width, out),
+            Self::Unsigned(width, endian) => push_high_bytes(load(value, endian)?, width, out),
+            Self::Signed(width, endian) => push_high_bytes(load(value, endian)? ^ SIGN, width, out),
+            Self::Float(width, endian) => {
+                push_high_bytes(float_rank(load(value, endian)?, width), width, out)
+            }
             Self::Ebcdic => text::encode_bytes(value.iter().map(|&b| CP037[usize::from(b)]), out),
             Self::Packed => encode_packed(value, out)?,
         }
@@ -75,6 +83,7 @@ impl BinaryType {
     }
 }
 
+/// The sign bit of a number that is at the top of a word.
 const SIGN: u64 = 1 << 63;
 
 /// The bits of a number, at the top of a word.
@@ -92,13 +101,16 @@ fn load(value: &[u8], endian: ByteOrder) -> Result<u64, NotOfType> {
     })
 }
 
+/// Appends the highest `width` bytes of `bits`.
 #[inline]
-fn push(bits: u64, width: u8, out: &mut Vec<u8>) {
+fn push_high_bytes(bits: u64, width: u8, out: &mut Vec<u8>) {
+    // A copy of fixed size, cut back afterwards, is one store. One of varying size is a call.
     let end = out.len() + usize::from(width);
     out.extend_from_slice(&bits.to_be_bytes());
     out.truncate(end);
 }
 
+/// An integer that orders as the float whose `width` bytes are at the top of `bits`.
 fn float_rank(bits: u64, width: u8) -> u64 {
     let infinity = match width {
         4 => u64::from(f32::INFINITY.to_bits()) << 32,
@@ -112,6 +124,7 @@ fn float_rank(bits: u64, width: u8) -> u64 {
 }
 
 fn encode_packed(value: &[u8], out: &mut Vec<u8>) -> Result<(), NotOfType> {
+    // The last half byte is the sign. B and D are minus, and F marks an unsigned number.
     let negative = match value.last().ok_or(NotOfType)? & 0xF {
         0xB | 0xD => true,
         0xA | 0xC | 0xE | 0xF => false,

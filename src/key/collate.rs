@@ -1,7 +1,8 @@
 //! The alphabetical order of a language, from ICU's sort keys.
 //!
-//! Those keys change between releases of ICU, and it publishes no version of them. So the identity
-//! of a collation is measured: a checksum of the keys that it gives to a sweep of Unicode.
+//! Sort keys change between releases of ICU, which publishes no version of them. So the identity of
+//! a collation is measured: it is a checksum of the key that the collation gives to a sweep of
+//! Unicode.
 
 use std::fmt;
 
@@ -12,7 +13,7 @@ use icu_locale_core::Locale;
 
 use super::text;
 
-/// The order of one locale.
+/// The order that ICU gives to the text of one locale.
 pub struct IcuCollation {
     locale: Locale,
     collator: CollatorBorrowed<'static>,
@@ -42,6 +43,7 @@ impl IcuCollation {
     pub fn identity(&self) -> String {
         let alphabets = 0..0x2000;
         let others = (0x2000..0x2_0000).step_by(13);
+        // These words bring in contractions, accents and digits, which single letters do not.
         let mut sweep = String::from("ch ll aa dzs Straße côté 10 9");
         sweep.extend(alphabets.chain(others).filter_map(char::from_u32));
         let mut key = Vec::new();

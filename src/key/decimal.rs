@@ -1,8 +1,8 @@
 //! The key of an exact decimal of any length, shared by every numeric type.
 //!
-//! The engine sorts on a key's first few bytes, so those must tell numbers apart. The first byte
-//! gives the sign and the bit length of the integer part, and the integer follows in binary without
-//! its leading 1: twelve digits take six bytes in all.
+//! The engine sorts on a key's first few bytes, so those bytes must tell numbers apart. The first
+//! byte gives the sign and the bit length of the integer part. The integer follows in binary,
+//! without its leading 1: twelve digits take six bytes in all.
 //!
 //! | magnitude | first byte | then |
 //! |---|---|---|
@@ -13,10 +13,11 @@
 //! | larger | `HUGE` | the count of digits before the point; pairs |
 //! | infinite | `INFINITE` | |
 //!
-//! A pair is two digits in a byte, doubled, plus 1 unless it is the last. A negative number is its
-//! magnitude inverted. No key begins with 0x00 or 0xFF.
+//! A *pair* is two decimal digits in a byte: their value doubled, plus 1 unless the pair is the
+//! last. The key of a negative number is the key of its magnitude, inverted. No key begins with
+//! 0x00 or 0xFF, which are left for nulls.
 
-use super::digits::{self, DigitWord};
+use super::digits::{self, DigitWord, LeadingInteger};
 use super::invert;
 
 const ZERO: u8 = 0x80;
@@ -36,7 +37,7 @@ pub(super) struct DecimalDigits<'a> {
     pub integer: &'a [u8],
     /// ASCII digits.
     pub fraction: &'a [u8],
-    /// The power of ten that multiplies the rest.
+    /// The power of ten that multiplies the digits.
     pub exponent: i64,
 }
 
@@ -67,6 +68,8 @@ pub(super) fn encode_digits(
         return out.push(ZERO);
     }
     let start = out.len();
+    // `point` is the number of digits before the decimal point. It is negative for each zero
+    // between the point and the first digit.
     match count + scale {
         point @ ..-1 => {
             out.push(TINY);
@@ -105,7 +108,7 @@ pub(super) fn encode_infinity(negative: bool, out: &mut Vec<u8>) {
 /// The room that [`encode_plain`] writes in.
 pub const PLAIN_KEY_CAPACITY: usize = 16;
 
-/// Appends the key of `text` if it is [plain](encode_plain). Else returns false.
+/// Appends the key of `text` and returns true, if the text is [plain](encode_plain).
 #[inline(always)]
 pub(super) fn append_plain(text: &[u8], point: u8, out: &mut Vec<u8>) -> bool {
     let start = out.len();
@@ -118,7 +121,7 @@ pub(super) fn append_plain(text: &[u8], point: u8, out: &mut Vec<u8>) -> bool {
 
 /// Writes the key of the first `length` bytes of `window`, `inverted` or not, if they are spelt as
 /// most numbers are: an optional `-`, up to 16 digits, and perhaps `point` and up to eight more.
-/// Returns its length.
+/// Returns the key's length. Bytes of `window` past `length` only make the loads quicker.
 #[inline(always)]
 pub fn encode_plain(
     window: &[u8],
@@ -128,8 +131,9 @@ pub fn encode_plain(
     room: &mut [u8; PLAIN_KEY_CAPACITY],
 ) -> Option<usize> {
     let negative = length > 0 && window[0] == b'-';
-    let (window, length) = (&window[usize::from(negative)..], length - usize::from(negative));
-    let (whole, count) = digits::parse_first(window);
+    let window = &window[usize::from(negative)..];
+    let length = length - usize::from(negative);
+    let LeadingInteger { value: whole, digits: count } = digits::parse_first(window);
     if count == 0 || count > length {
         return None;
     }
@@ -153,8 +157,10 @@ pub fn encode_plain(
         1
     } else {
         room[0] = WHOLE ^ flip as u8;
+        // A number below 0.01 has a `TINY` key, which is left to the general path.
         (pairs as u8 != 0).then_some(1)?
     };
+    // Pairs of zeros at the end are dropped, and all the others but the last get their 1.
     let unused = pairs.leading_zeros() / 8;
     let marked = pairs << 1 | 0x0001_0101u32.unbounded_shr(8 * unused);
     room[start..start + 4].copy_from_slice(&(marked ^ flip).to_le_bytes());
@@ -174,6 +180,7 @@ impl IntegerPart {
     pub fn new(negative: bool, whole: u64, has_fraction: bool) -> Self {
         let length = (whole | 1).ilog2() + 1;
         let sign = u64::from(negative).wrapping_neg();
+        // The shift pushes out the leading 1, which the bit length implies.
         let bits = (whole << 1 | u64::from(has_fraction)) << (u64::BITS - length);
         Self {
             first: (WHOLE + length as u8) ^ sign as u8,
@@ -183,6 +190,7 @@ impl IntegerPart {
     }
 }
 
+/// Appends an integer part that is not 0.
 #[inline(always)]
 fn encode_whole(negative: bool, whole: u64, has_fraction: bool, out: &mut Vec<u8>) {
     let IntegerPart { first, bits, width } = IntegerPart::new(negative, whole, has_fraction);
@@ -193,7 +201,7 @@ fn encode_whole(negative: bool, whole: u64, has_fraction: bool, out: &mut Vec<u8
     out.truncate(end);
 }
 
-/// Appends `digits`, of which one at least is not 0, without the zeros at their end.
+/// Appends `digits` as pairs, without the zeros at their end. One digit at least must not be 0.
 fn push_pairs(mut digits: impl Iterator<Item = u8>, out: &mut Vec<u8>) {
     let mut end = out.len();
     while let Some(tens) = digits.next() {

@@ -1,8 +1,9 @@
 //! Reads up to sixteen ASCII digits at once, in ordinary registers.
 //!
 //! The lengths of numbers vary at random, so a loop over their digits mispredicts its exit on most
-//! records. Here a whole word of digits is a step.
+//! records. Here one step reads a whole word of digits, with no branch on their count.
 
+/// A 1 in every byte. Times a byte, this is that byte in every place.
 const ONES: u128 = u128::MAX / 0xFF;
 
 /// Eight bytes of text with the first in the lowest place, each digit replaced by its value.
@@ -13,6 +14,7 @@ impl DigitWord {
     /// The start of `text`, padded with bytes that are not digits.
     #[inline(always)]
     pub fn new(text: &[u8]) -> Self {
+        // Short text is loaded as pieces that overlap, which needs no loop.
         let bytes = if let Some(whole) = text.first_chunk() {
             u64::from_le_bytes(*whole)
         } else if let (Some(first), Some(last)) = (text.first_chunk(), text.last_chunk()) {
@@ -36,11 +38,11 @@ impl DigitWord {
     /// The number that the first `count` digits spell.
     #[inline(always)]
     pub fn value(self, count: usize) -> u64 {
-        eight(self.0.unbounded_shl(64 - 8 * count as u32))
+        eight_digit_value(self.0.unbounded_shl(64 - 8 * count as u32))
     }
 
-    /// The first `count` digits, from 1 to 8, padded with zeros and read as four base-100 digits.
-    /// The first of those is in the lowest byte. `None` if there are fewer digits.
+    /// The first `count` digits, from 1 to 8, padded with zeros and read as four digits of base
+    /// 100. The most significant is in the lowest byte. `None` if the word has fewer digits.
     #[inline(always)]
     pub fn pairs(self, count: usize) -> Option<u32> {
         let digits = self.0 & (u64::MAX >> (64 - 8 * count));
@@ -50,27 +52,37 @@ impl DigitWord {
     }
 }
 
-/// The number that the first digits of `text` spell, and their count, which is at most 16.
+/// The digits that some text begins with.
+pub(super) struct LeadingInteger {
+    pub value: u64,
+    /// How many digits were read, which is at most 16.
+    pub digits: usize,
+}
+
+/// Reads the digits that `text` begins with.
 #[inline(always)]
-pub(super) fn parse_first(text: &[u8]) -> (u64, usize) {
+pub(super) fn parse_first(text: &[u8]) -> LeadingInteger {
     const POWERS: [u32; 9] =
         [1, 10, 100, 1_000, 10_000, 100_000, 1_000_000, 10_000_000, 100_000_000];
     let high = DigitWord::new(text);
-    let count = high.digits();
-    if count < 8 {
-        return (high.value(count), count);
+    let digits = high.digits();
+    if digits < 8 {
+        return LeadingInteger { value: high.value(digits), digits };
     }
     let low = DigitWord::new(&text[8..]);
     let more = low.digits();
-    (high.value(8) * u64::from(POWERS[more]) + low.value(more), 8 + more)
+    let value = high.value(8) * u64::from(POWERS[more]) + low.value(more);
+    LeadingInteger { value, digits: 8 + more }
 }
 
-/// The number that the last `count` bytes of `text` spell, if they are 1 to 16 digits. This is
-/// quicker than [`parse_first`], for a caller that knows the count and may look at what comes before.
+/// The number that the last `count` bytes of `text` spell, if those are 1 to 16 digits and `text`
+/// has 16 bytes at least. Where the count is known, this is quicker than [`parse_first`].
 #[inline(always)]
 pub(super) fn parse_last(text: &[u8], count: usize) -> Option<u64> {
+    // The mask at index `n` keeps the last `n + 1` bytes.
     const LAST: [u128; 16] = {
-        let (mut masks, mut index) = ([0; 16], 0);
+        let mut masks = [0; 16];
+        let mut index = 0;
         while index < 16 {
             masks[index] = u128::MAX << (8 * (15 - index));
             index += 1;
@@ -79,7 +91,9 @@ pub(super) fn parse_last(text: &[u8], count: usize) -> Option<u64> {
     };
     let bytes = u128::from_le_bytes(*text.last_chunk()?);
     let values = (bytes ^ (u128::from(b'0') * ONES)) & LAST.get(count.wrapping_sub(1))?;
-    let number = || eight(values as u64) * 100_000_000 + eight((values >> 64) as u64);
+    let number = || {
+        eight_digit_value(values as u64) * 100_000_000 + eight_digit_value((values >> 64) as u64)
+    };
     (above_nine(values) == 0).then(number)
 }
 
@@ -95,8 +109,9 @@ fn pairs(digits: u64) -> u64 {
     (digits.wrapping_mul(10 << 8 | 1) >> 8) & 0x00FF_00FF_00FF_00FF
 }
 
+/// The number that eight digits spell. Each multiplication joins neighbours, so three join all.
 #[inline(always)]
-fn eight(digits: u64) -> u64 {
+fn eight_digit_value(digits: u64) -> u64 {
     let fours = (pairs(digits).wrapping_mul(100 << 16 | 1) >> 16) & 0x0000_FFFF_0000_FFFF;
     fours.wrapping_mul(10_000 << 32 | 1) >> 32
 }
@@ -105,6 +120,14 @@ fn eight(digits: u64) -> u64 {
 #[inline]
 pub(super) fn split(text: &[u8]) -> (&[u8], &[u8]) {
     text.split_at(text.iter().take_while(|byte| byte.is_ascii_digit()).count())
+}
+
+/// Takes the digits that `text` begins with.
+#[inline]
+pub(super) fn take<'a>(text: &mut &'a [u8]) -> &'a [u8] {
+    let (digits, rest) = split(text);
+    *text = rest;
+    digits
 }
 
 /// The number that `text` spells, if it is nothing but 1 to 18 digits.

@@ -1,7 +1,8 @@
 //! The keys of lines that hold an integer and nothing else, many at a time.
 //!
-//! Each is the key of its [decimal](super::decimal), padded with zeros to a word, since the engine
-//! is quickest where all keys are one. No such key is a prefix of another, so the order stays.
+//! A line's key is the key of its [decimal](super::decimal), padded with zeros to a word, since the
+//! engine is quickest where every key is one word. No decimal's key is a prefix of another, so the
+//! padding keeps the order.
 
 use std::ops::Range;
 
@@ -34,9 +35,11 @@ pub struct IntegerLines {
 }
 
 impl IntegerLines {
-    /// Does the work of [`Codec::append_keys`](crate::record::Codec::append_keys) for lines that end
-    /// in one byte. `others` does it for any range of them that this passes over, which may hold
-    /// integers too, and is given where the range begins and its own `key_ends`.
+    /// Appends to `keys` the key of each line of `data`, and writes where each key ends to
+    /// `key_ends`. The lines end in one byte, just before each of `ends`.
+    ///
+    /// `other_lines` does the same for each range of lines that this path passes over, which may
+    /// hold integers too. It gets the lines' indexes, the offset of the first, and their `key_ends`.
     #[inline(always)]
     pub fn append_keys<E>(
         self,
@@ -44,35 +47,39 @@ impl IntegerLines {
         ends: &[u32],
         keys: &mut Vec<u8>,
         key_ends: &mut [u32],
-        mut others: impl FnMut(Range<usize>, usize, &mut Vec<u8>, &mut [u32]) -> Result<(), E>,
+        mut other_lines: impl FnMut(Range<usize>, usize, &mut Vec<u8>, &mut [u32]) -> Result<(), E>,
     ) -> Result<(), E> {
-        let begin = |at: usize| at.checked_sub(1).map_or(0, |last| ends[last]);
+        let line_start = |line: usize| line.checked_sub(1).map_or(0, |previous| ends[previous]);
         let mut words = [0; BATCH];
         for first in (0..ends.len()).step_by(BATCH) {
             let words = &mut words[..BATCH.min(ends.len() - first)];
-            let all = self.read(data, begin(first), &ends[first..][..words.len()], words);
-            let (mut at, mut rest) = (first, &words[..]);
+            let batch_ends = &ends[first..][..words.len()];
+            let all_have_keys = self.read(data, line_start(first), batch_ends, words);
+            let mut line = first;
+            let mut rest = &words[..];
+            // Each turn takes a stretch of lines that all have a key, or that all lack one.
             while let Some(&word) = rest.first() {
                 let alike = rest.iter().take_while(|&&next| (next == 0) == (word == 0));
-                let (now, later) = rest.split_at(if all { rest.len() } else { alike.count() });
-                let (lines, base) = (at..at + now.len(), keys.len() as u32);
-                let key_ends = &mut key_ends[lines.clone()];
+                let count = if all_have_keys { rest.len() } else { alike.count() };
+                let key_ends = &mut key_ends[line..line + count];
                 if word == 0 {
-                    others(lines, begin(at) as usize, keys, key_ends)?;
+                    other_lines(line..line + count, line_start(line) as usize, keys, key_ends)?;
                 } else {
-                    key_ends
-                        .iter_mut()
-                        .zip(1..)
-                        .for_each(|(end, count)| *end = base + count * PADDED_KEY_BYTES as u32);
-                    keys.extend_from_slice(bytemuck::cast_slice(now));
+                    let base = keys.len() as u32;
+                    for (key_end, number) in key_ends.iter_mut().zip(1..) {
+                        *key_end = base + number * PADDED_KEY_BYTES as u32;
+                    }
+                    keys.extend_from_slice(bytemuck::cast_slice(&rest[..count]));
                 }
-                (at, rest) = (at + now.len(), later);
+                line += count;
+                rest = &rest[count..];
             }
         }
         Ok(())
     }
 
-    /// Writes the key of each line from `start` on, or else 0. Says whether all have one.
+    /// Writes to `words` the key of each line from `start` on, or 0 for a line that has none here.
+    /// Returns whether every line has a key.
     fn read(self, data: &[u8], mut start: u32, ends: &[u32], words: &mut [u64]) -> bool {
         let values = bytemuck::cast_slice_mut(words);
         if !integers::read_lines(data, start, ends, values) {
@@ -92,11 +99,13 @@ impl IntegerLines {
         )
     }
 
-    /// The padded key of `value`, or 0 if that is 0 or too great for a word.
+    /// The padded key of `value`, or 0 if the value is 0 or too great for a word.
     #[inline(always)]
     fn key(self, value: i64) -> u64 {
         let IntegerPart { first, bits, width } =
             IntegerPart::new((value < 0) != self.descending, value.unsigned_abs(), false);
+        // The word is the first byte, up to six bytes of bits, the tag, and zeros. The shifts wrap
+        // for a value that is too great, whose key is not used: a branch would stop vectorizing.
         let unused = 48u32.wrapping_sub(8 * width as u32);
         let rest = (bits >> 8).wrapping_shr(unused) & !0xFF | u64::from(self.tag);
         if value == 0 || width > PADDED_KEY_BYTES - 2 {

@@ -1,7 +1,7 @@
 //! Internet addresses in numeric order, IPv4 before IPv6.
 //!
 //! Logs write an address with a port, a prefix length or a zone, and a dual-stack server writes
-//! IPv4 as `::ffff:1.2.3.4`. All of these sort with the bare address, which comes first.
+//! IPv4 as `::ffff:1.2.3.4`. All of these sort just after the bare address.
 
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
 
@@ -14,9 +14,18 @@ enum AddressSuffix {
     Port(u16),
 }
 
+/// An address as a log writes it.
+struct WrittenAddress<'a> {
+    address: IpAddr,
+    /// What follows the `%` of an IPv6 address, such as `eth0`.
+    zone: &'a str,
+    suffix: AddressSuffix,
+}
+
 /// Appends the key of the address `value`.
 pub fn encode(value: &[u8], out: &mut Vec<u8>) -> Result<(), NotOfType> {
-    let (address, zone, suffix) = str::from_utf8(value).ok().and_then(parse).ok_or(NotOfType)?;
+    let written = str::from_utf8(value).ok().and_then(parse);
+    let WrittenAddress { address, zone, suffix } = written.ok_or(NotOfType)?;
     match address.to_canonical() {
         IpAddr::V4(address) => {
             out.push(4);
@@ -36,31 +45,37 @@ pub fn encode(value: &[u8], out: &mut Vec<u8>) -> Result<(), NotOfType> {
     Ok(())
 }
 
-/// The address, its zone, and what follows them.
-fn parse(value: &str) -> Option<(IpAddr, &str, AddressSuffix)> {
-    if let Some((address, rest)) = leading_v4(value.as_bytes()) {
-        return Some((address.into(), "", suffix(rest, 32)?));
+fn parse(value: &str) -> Option<WrittenAddress<'_>> {
+    let mut rest = value.as_bytes();
+    if let Some(address) = take_ipv4(&mut rest) {
+        let suffix = parse_suffix(rest, 32)?;
+        return Some(WrittenAddress { address: address.into(), zone: "", suffix });
     }
+    // A port can follow an IPv6 address only after brackets.
     let (address, rest) = match value.strip_prefix('[') {
         Some(bracketed) => bracketed.split_once(']')?,
         None => value.split_at(value.find('/').unwrap_or(value.len())),
     };
     let (address, zone) = address.split_once('%').unwrap_or((address, ""));
-    Some((address.parse::<Ipv6Addr>().ok()?.into(), zone, suffix(rest.as_bytes(), 128)?))
+    let address = address.parse::<Ipv6Addr>().ok()?.into();
+    Some(WrittenAddress { address, zone, suffix: parse_suffix(rest.as_bytes(), 128)? })
 }
 
-/// Unlike the standard parser, this takes the padded `010.001.000.009`, as decimal.
-fn leading_v4(mut text: &[u8]) -> Option<(Ipv4Addr, &[u8])> {
+/// Takes the IPv4 address that begins `text`. Unlike the standard library, this reads the padded
+/// `010.001.000.009` too, as decimal.
+fn take_ipv4(text: &mut &[u8]) -> Option<Ipv4Addr> {
     let mut octets = [0; 4];
     for (index, octet) in octets.iter_mut().enumerate() {
-        let number;
-        (number, text) = digits::split(if index == 0 { text } else { text.strip_prefix(b".")? });
+        if index > 0 {
+            *text = text.strip_prefix(b".")?;
+        }
+        let number = digits::take(text);
         *octet = digits::parse(number).filter(|_| number.len() <= 3)?.try_into().ok()?;
     }
-    Some((octets.into(), text))
+    Some(octets.into())
 }
 
-fn suffix(text: &[u8], address_bits: u64) -> Option<AddressSuffix> {
+fn parse_suffix(text: &[u8], address_bits: u64) -> Option<AddressSuffix> {
     match text {
         [] => Some(AddressSuffix::Nothing),
         [b':', port @ ..] => digits::parse(port)?.try_into().ok().map(AddressSuffix::Port),

@@ -1,14 +1,14 @@
 //! Normalized keys: every ordering as bytes that compare with `memcmp`.
 //!
-//! Each encoder appends to a buffer, and no encoding is a prefix of another of its type. So the
-//! keys of several fields concatenate, and [`invert`] turns any of them into descending order.
-//! An encoder that fails appends nothing. Encodings are stored in run indexes: to change one, change
-//! the identity of the codecs that use it.
+//! Each encoder appends a value's key to a buffer, and appends nothing if it fails. No key is a
+//! prefix of another key of its type. So the keys of several fields can simply be joined, and
+//! [`invert`] turns any key into descending order.
+//!
+//! Run indexes store keys. To change an encoding, change the identity of the codecs that use it.
 
 pub mod binary;
 pub mod collate;
 pub mod date;
-mod date_parser;
 mod decimal;
 mod digits;
 pub mod gnu;
@@ -23,6 +23,20 @@ pub mod version;
 /// The value is not a spelling of the key's type.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct NotOfType;
+
+/// Why a value has no key, in a type whose spellings can have two readings.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum ValueError {
+    NotOfType,
+    /// The value has two readings, as `03/04/2024` has. Sorting it with the nulls would be wrong.
+    Ambiguous,
+}
+
+impl From<NotOfType> for ValueError {
+    fn from(_: NotOfType) -> Self {
+        Self::NotOfType
+    }
+}
 
 /// Reverses the order of an encoded key.
 #[inline]

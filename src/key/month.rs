@@ -2,6 +2,7 @@
 
 use super::{NotOfType, digits};
 
+/// The English names, in lower case.
 pub(super) const NAMES: [&str; 12] = [
     "january",
     "february",
@@ -21,8 +22,11 @@ pub(super) const NAMES: [&str; 12] = [
 /// with or without a full stop.
 pub fn encode(value: &[u8], out: &mut Vec<u8>) -> Result<(), NotOfType> {
     let value = value.strip_suffix(b".").unwrap_or(value);
-    let numbered = digits::parse(value).filter(|month| (1..=12).contains(month));
-    out.push(numbered.map(|month| month as u8).or_else(|| named(value)).ok_or(NotOfType)?);
+    let month = match digits::parse(value) {
+        Some(number @ 1..=12) => number as u8,
+        _ => named(value).ok_or(NotOfType)?,
+    };
+    out.push(month);
     Ok(())
 }
 

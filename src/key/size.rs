@@ -6,6 +6,7 @@
 use super::number::{NumberScanner, NumberStyle};
 use super::{NotOfType, decimal};
 
+/// The units, from 1024 up.
 const UNITS: &[u8] = b"KMGTPEZYRQ";
 
 /// Appends the key of the size `value`.
@@ -13,18 +14,18 @@ pub fn encode(value: &[u8], style: NumberStyle, out: &mut Vec<u8>) -> Result<(),
     if decimal::append_plain(value, style.decimal, out) {
         return Ok(());
     }
-    let mut text = NumberScanner(value);
-    let negative = text.sign();
-    let number = text.magnitude(style)?;
+    let mut text = NumberScanner { rest: value };
+    let negative = text.take_sign();
+    let number = text.take_magnitude(style)?;
     while text.take_space() {}
-    let letter = text.0.first().map(u8::to_ascii_uppercase);
+    let letter = text.rest.first().map(u8::to_ascii_uppercase);
     let power = UNITS.iter().position(|&unit| Some(unit) == letter).map_or(0, |index| index + 1);
     if power > 0 {
-        text.0 = &text.0[1..];
+        text.rest = &text.rest[1..];
         text.take_word(&["i"]);
     }
     text.take_word(&["bytes", "byte", "b"]);
-    if !text.0.is_empty() {
+    if !text.rest.is_empty() {
         return Err(NotOfType);
     }
     let product = multiply_by_power_of_two(number.digits().rev(), 10 * power);
@@ -33,7 +34,8 @@ pub fn encode(value: &[u8], style: NumberStyle, out: &mut Vec<u8>) -> Result<(),
     Ok(())
 }
 
-/// Multiplies a number by 2 to the power of `bits`. The lowest digit is first in both.
+/// Multiplies the number that has these decimal `digits` by 2 to the power of `bits`. The lowest
+/// digit comes first, in the product too.
 fn multiply_by_power_of_two(mut digits: impl Iterator<Item = u8>, bits: usize) -> Vec<u8> {
     let mut product = Vec::with_capacity(48);
     let mut carry = 0_u128;

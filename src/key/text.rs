@@ -1,10 +1,15 @@
 //! Text in byte order, with or without regard to letter case.
 //!
 //! A key is the text and a closing 0. The bytes 0 and 1 become `1 1` and `1 2`, which keeps the
-//! order and costs real text nothing but the check that it has neither.
+//! order. Real text has neither byte, and pays only for the check.
+
+use crate::sys::bytes::match_mask;
 
 const END: u8 = 0;
 const ESCAPE: u8 = 1;
+
+/// The room that [`encode_short`] writes in.
+pub const SHORT_KEY_CAPACITY: usize = 32;
 
 /// Appends the key that orders `value` by its bytes.
 #[inline]
@@ -17,9 +22,34 @@ pub fn encode(value: &[u8], out: &mut Vec<u8>) {
     }
 }
 
+/// Writes the key of the first `len` bytes of `window`, `inverted` or not, and returns the key's
+/// length. Takes only text that fits `room`, needs no escapes, and begins and ends with visible
+/// ASCII, so that it needs no trimming either.
+#[inline(always)]
+pub fn encode_short(
+    window: &[u8],
+    len: usize,
+    inverted: bool,
+    room: &mut [u8; SHORT_KEY_CAPACITY],
+) -> Option<usize> {
+    let block = window.first_chunk::<SHORT_KEY_CAPACITY>()?;
+    if !(1..SHORT_KEY_CAPACITY).contains(&len) {
+        return None;
+    }
+    let escapes = (match_mask(block, END) | match_mask(block, ESCAPE)) & ((1 << len) - 1);
+    if escapes != 0 || !block[0].is_ascii_graphic() || !block[len - 1].is_ascii_graphic() {
+        return None;
+    }
+    let flip = if inverted { 0xFF } else { 0 };
+    // To copy the whole block spares a branch on the true length.
+    room.iter_mut().zip(block).for_each(|(to, byte)| *to = byte ^ flip);
+    room[len] = END ^ flip;
+    Some(len + 1)
+}
+
 /// Appends the key of text that is computed byte by byte.
 pub(super) fn encode_bytes(bytes: impl Iterator<Item = u8>, out: &mut Vec<u8>) {
-    bytes.for_each(|byte| push(byte, out));
+    bytes.for_each(|byte| push_escaped(byte, out));
     out.push(END);
 }
 
@@ -42,16 +72,16 @@ pub fn encode_nocase(value: &[u8], out: &mut Vec<u8>) {
         out.extend(value.iter().map(u8::to_ascii_lowercase));
     } else {
         for chunk in value.utf8_chunks() {
-            chunk.valid().chars().for_each(|letter| fold(letter, out));
+            chunk.valid().chars().for_each(|letter| push_folded(letter, out));
             out.extend_from_slice(chunk.invalid());
         }
     }
     close(out, start);
 }
 
-/// A round trip through upper case joins the letters that Unicode's full folding joins, and one
-/// more: the dotless i, which is a letter of its own.
-fn fold(letter: char, out: &mut Vec<u8>) {
+/// Appends the case folding of `letter`. A round trip through upper case joins the letters that
+/// Unicode's full folding joins. It would also join the dotless i, which is a letter of its own.
+fn push_folded(letter: char, out: &mut Vec<u8>) {
     let mut put = |c: char| out.extend_from_slice(c.encode_utf8(&mut [0; 4]).as_bytes());
     if letter.is_ascii() || letter == 'ı' {
         put(letter.to_ascii_lowercase());
@@ -62,7 +92,7 @@ fn fold(letter: char, out: &mut Vec<u8>) {
 }
 
 #[inline]
-fn push(byte: u8, out: &mut Vec<u8>) {
+fn push_escaped(byte: u8, out: &mut Vec<u8>) {
     if byte <= ESCAPE {
         out.extend_from_slice(&[ESCAPE, byte + 1]);
     } else {
@@ -74,6 +104,7 @@ fn push(byte: u8, out: &mut Vec<u8>) {
 #[inline]
 fn needs_escapes(value: &[u8]) -> bool {
     const ONES: u64 = u64::MAX / 0xFF;
+    // Not 0 exactly if some byte of the word is 0 or 1.
     let below_two = |word: u64| word.wrapping_sub(2 * ONES) & !word & (0x80 * ONES);
     if let Some(last) = value.last_chunk::<8>() {
         let words = value.as_chunks::<8>().0.iter();

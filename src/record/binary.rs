@@ -1,10 +1,12 @@
-//! The codec of binary records: all of one size, or each after its length.
+//! The codec of binary records: all of one size, or each after a prefix that gives its length.
 //!
-//! A length comes from the file and may be anything, so it is compared with what is there and
-//! never used to allocate. Offsets of keys count from the end of the prefix.
+//! A length comes from the file and may be anything, so it is compared with the bytes that are
+//! there, and never used to allocate. The offsets of keys count from the end of the prefix.
 
-use super::codec::{BadRecord, append_inside_keys};
-use super::{ByteRange, FieldValue, KeyLocation, KeyRule, KeyType, RecordCodec};
+use super::codec::{BadRecord, KeyLocation, RecordCodec, append_inside_keys};
+use super::field::{ByteRange, FieldValue};
+use super::key_type::KeyType;
+use super::rule::KeyRule;
 use crate::error::RecordFault;
 use crate::key::binary::{BinaryType, ByteOrder};
 
@@ -29,9 +31,10 @@ impl LengthPrefix {
 
     /// The name in a manifest.
     pub fn name(self) -> &'static str {
-        KeyType::Binary(BinaryType::Unsigned(self.width as u8, self.endian)).name()
+        BinaryType::Unsigned(self.width as u8, self.endian).name()
     }
 
+    /// The length that the prefix at the start of `data` gives, if the whole prefix is there.
     #[inline]
     fn read(self, data: &[u8]) -> Option<u64> {
         let bytes = data.get(..self.width)?.iter();
@@ -42,9 +45,9 @@ impl LengthPrefix {
         })
     }
 
-    /// The length of the first record of `data`, if all of it is there.
+    /// The length of the first record of `data`, prefix included, if the record is whole.
     #[inline]
-    fn record(self, data: &[u8]) -> Option<usize> {
+    fn record_len(self, data: &[u8]) -> Option<usize> {
         let length = usize::try_from(self.read(data)?).ok()?.checked_add(self.width)?;
         (length <= data.len()).then_some(length)
     }
@@ -53,12 +56,12 @@ impl LengthPrefix {
 /// How binary records are cut.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum BinaryFraming {
-    /// Each has this many bytes, which is not 0.
+    /// Each record has this many bytes, which is not 0.
     Fixed(usize),
     Prefixed(LengthPrefix),
 }
 
-/// One key of a binary record. In fixed records, its span lies within the record.
+/// One key of a binary record. In fixed records, the key's range lies within the record.
 #[derive(Clone, Debug)]
 pub struct BinaryKey {
     pub span: ByteRange,
@@ -68,40 +71,28 @@ pub struct BinaryKey {
 /// Frames and keys binary records.
 pub struct BinaryCodec {
     identity: String,
-    shape: BinaryFraming,
+    framing: BinaryFraming,
     keys: Vec<BinaryKey>,
-    place: KeyLocation,
+    key_location: KeyLocation,
 }
 
 impl BinaryCodec {
     /// With no keys, records are ordered by all their bytes after the prefix.
-    pub fn new(shape: BinaryFraming, keys: Vec<BinaryKey>) -> Self {
-        let span = match &keys[..] {
-            [] => Some(ByteRange::WHOLE),
-            [BinaryKey { span, rule }] if rule.kind.is_bytes() && !rule.descending => Some(*span),
-            _ => None,
-        };
-        let place = match (shape, span) {
-            (BinaryFraming::Fixed(size), Some(ByteRange { offset, length })) => {
-                let trim = length.map_or(0, |length| size - offset - length);
-                KeyLocation::Inside { skip: offset, trim }
-            }
-            (BinaryFraming::Prefixed(prefix), Some(ByteRange::WHOLE)) => {
-                KeyLocation::Inside { skip: prefix.width, trim: 0 }
-            }
-            _ => KeyLocation::Derived,
-        };
-        let framing = match shape {
+    pub fn new(framing: BinaryFraming, keys: Vec<BinaryKey>) -> Self {
+        let key_location = locate_key(framing, &keys);
+        let framing_identity = match framing {
             BinaryFraming::Fixed(size) => format!("fixed/1 {size}"),
             BinaryFraming::Prefixed(prefix) => format!("prefixed/1 {}", prefix.name()),
         };
-        let identity = match place {
-            KeyLocation::Inside { skip, trim } => format!("{framing} inside {skip} {trim}"),
-            KeyLocation::Derived => keys.iter().fold(framing, |all, key| {
-                format!("{all} {}={}", key.span.identity(), key.rule.identity())
+        let identity = match key_location {
+            KeyLocation::Inside { skip, trim } => {
+                format!("{framing_identity} inside {skip} {trim}")
+            }
+            KeyLocation::Derived => keys.iter().fold(framing_identity, |earlier, key| {
+                format!("{earlier} {}={}", key.span.identity(), key.rule.identity())
             }),
         };
-        Self { identity, shape, keys, place }
+        Self { identity, framing, keys, key_location }
     }
 
     #[inline]
@@ -112,26 +103,47 @@ impl BinaryCodec {
         out: &mut Vec<u8>,
     ) -> Result<(), RecordFault> {
         let bytes = key.span.of(record, 1);
-        let value = match (&key.rule.kind, self.shape) {
-            (
-                &KeyType::Binary(integer @ (BinaryType::Unsigned(..) | BinaryType::Signed(..))),
-                BinaryFraming::Fixed(_),
-            ) => {
-                key.rule.append_certain(integer, bytes, out);
+        let is_fixed = matches!(self.framing, BinaryFraming::Fixed(_));
+        let value = match &key.rule.kind {
+            // A fixed record always has the field, and every bit pattern is an integer.
+            &KeyType::Binary(integer @ (BinaryType::Unsigned(..) | BinaryType::Signed(..)))
+                if is_fixed =>
+            {
+                key.rule.append_non_null(integer, bytes, out);
                 return Ok(());
             }
-            (kind, _) if kind.is_bytes() => FieldValue::Text(bytes),
+            kind if kind.is_bytes() => FieldValue::Text(bytes),
             _ if bytes.is_empty() => FieldValue::Missing,
-            (&KeyType::Binary(BinaryType::Float(_, endian)), _) if is_nan(bytes, endian) => {
+            &KeyType::Binary(BinaryType::Float(_, endian)) if is_nan(bytes, endian) => {
                 FieldValue::Null
             }
-            (KeyType::Binary(_), _) => FieldValue::Text(bytes),
-            (kind, _) => {
+            KeyType::Binary(_) => FieldValue::Text(bytes),
+            kind => {
+                // Text in a binary record is padded with NULs.
                 let padding = bytes.iter().rev().take_while(|&&byte| byte == 0).count();
                 FieldValue::of_cell(&bytes[..bytes.len() - padding], kind)
             }
         };
         key.rule.append(value, out)
+    }
+}
+
+/// A key is inside its record if it is one range of ascending bytes that every record has.
+fn locate_key(framing: BinaryFraming, keys: &[BinaryKey]) -> KeyLocation {
+    let range = match keys {
+        [] => ByteRange::WHOLE,
+        [key] if key.rule.kind.is_bytes() && !key.rule.descending => key.span,
+        _ => return KeyLocation::Derived,
+    };
+    match framing {
+        BinaryFraming::Fixed(size) => {
+            let trim = range.length.map_or(0, |length| size - range.offset - length);
+            KeyLocation::Inside { skip: range.offset, trim }
+        }
+        BinaryFraming::Prefixed(prefix) if range == ByteRange::WHOLE => {
+            KeyLocation::Inside { skip: prefix.width, trim: 0 }
+        }
+        BinaryFraming::Prefixed(_) => KeyLocation::Derived,
     }
 }
 
@@ -149,12 +161,13 @@ fn is_nan(bytes: &[u8], endian: ByteOrder) -> bool {
 fn prefixed_ends(prefix: LengthPrefix, data: &[u8]) -> impl Iterator<Item = usize> {
     let mut end = 0;
     std::iter::from_fn(move || {
-        end += prefix.record(&data[end..])?;
+        end += prefix.record_len(&data[end..])?;
         Some(end)
     })
 }
 
-fn fill(ends: &mut [u32], found: impl Iterator<Item = usize>) -> usize {
+/// Writes the `found` offsets to `ends`, until either runs out, and returns their count.
+fn write_ends(ends: &mut [u32], found: impl Iterator<Item = usize>) -> usize {
     ends.iter_mut().zip(found).map(|(slot, end)| *slot = end as u32).count()
 }
 
@@ -164,23 +177,23 @@ impl RecordCodec for BinaryCodec {
     }
 
     fn whole_records_len(&self, data: &[u8]) -> usize {
-        match self.shape {
+        match self.framing {
             BinaryFraming::Fixed(size) => data.len() - data.len() % size,
             BinaryFraming::Prefixed(prefix) => prefixed_ends(prefix, data).last().unwrap_or(0),
         }
     }
 
     fn frame(&self, data: &[u8], ends: &mut [u32]) -> usize {
-        match self.shape {
+        match self.framing {
             BinaryFraming::Fixed(size) => {
-                fill(ends, (0..data.len() / size).map(|n| (n + 1) * size))
+                write_ends(ends, (0..data.len() / size).map(|n| (n + 1) * size))
             }
-            BinaryFraming::Prefixed(prefix) => fill(ends, prefixed_ends(prefix, data)),
+            BinaryFraming::Prefixed(prefix) => write_ends(ends, prefixed_ends(prefix, data)),
         }
     }
 
     fn key_location(&self) -> KeyLocation {
-        self.place
+        self.key_location
     }
 
     fn append_keys(
@@ -190,11 +203,11 @@ impl RecordCodec for BinaryCodec {
         keys: &mut Vec<u8>,
         key_ends: &mut [u32],
     ) -> Result<(), BadRecord> {
-        if let KeyLocation::Inside { skip, trim } = self.place {
+        if let KeyLocation::Inside { skip, trim } = self.key_location {
             append_inside_keys(skip, trim, data, ends, keys, key_ends);
             return Ok(());
         }
-        let skip = match self.shape {
+        let skip = match self.framing {
             BinaryFraming::Fixed(_) => 0,
             BinaryFraming::Prefixed(prefix) => prefix.width,
         };
@@ -216,7 +229,7 @@ impl RecordCodec for BinaryCodec {
 
     fn missing_terminator(&self, rest: &[u8]) -> Result<Vec<u8>, RecordFault> {
         let left = rest.len();
-        Err(RecordFault::new(match self.shape {
+        Err(RecordFault::new(match self.framing {
             BinaryFraming::Fixed(size) => format!(
                 "the last record has only {left} of its {size} bytes; the file was cut short, or \
                  record_size = {size} is wrong"
@@ -238,11 +251,13 @@ impl RecordCodec for BinaryCodec {
     }
 
     fn oversized_fault(&self, start: &[u8], limit: usize) -> RecordFault {
-        let (length, setting) = match self.shape {
-            BinaryFraming::Fixed(size) => (size as u64, format!("record_size = {size}")),
-            BinaryFraming::Prefixed(prefix) => {
-                (prefix.read(start).unwrap_or(0), format!("prefix = {:?}", prefix.name()))
-            }
+        let length = match self.framing {
+            BinaryFraming::Fixed(size) => size as u64,
+            BinaryFraming::Prefixed(prefix) => prefix.read(start).unwrap_or(0),
+        };
+        let setting = match self.framing {
+            BinaryFraming::Fixed(size) => format!("record_size = {size}"),
+            BinaryFraming::Prefixed(prefix) => format!("prefix = {:?}", prefix.name()),
         };
         RecordFault::new(format!(
             "a record of {length} bytes is longer than the limit of {limit}, an eighth of the \

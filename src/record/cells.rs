@@ -1,20 +1,23 @@
-//! The cells of a row of text, found one at a time so that a key reads no further than it must.
+//! Finds the cells of a row of text, one at a time, so that a key reads no further than it must.
 //!
-//! One look at 64 bytes gives the ends of all the regular cells in them, bare or simply quoted, as
-//! a bit mask. Passing a cell is then clearing a bit. Any other cell is read by itself.
+//! A *regular* cell has no quote, or one at each of its ends and no other. One look at 64 bytes
+//! gives the ends of all the regular cells in them as a bit mask, and to pass a cell is then to
+//! clear a bit. Any other cell is read by itself, more slowly.
 
 use crate::sys::bytes::{find, inside_quotes_mask, match_mask};
 
-/// A record's text in UTF-8, without its line end.
+/// UTF-8 text, such as a record without its line end, at the start of a longer slice. The extra
+/// bytes let a search load a whole vector without a check for the end.
 #[derive(Clone, Copy)]
 pub struct TextWindow<'a> {
     /// The text, and whatever happens to follow it, which searches may load but never match.
     pub window: &'a [u8],
+    /// The length of the text.
     pub len: usize,
 }
 
 impl<'a> TextWindow<'a> {
-    /// A row that is all of `text`.
+    /// A window that is all `text`.
     pub fn new(text: &'a [u8]) -> Self {
         Self { window: text, len: text.len() }
     }
@@ -25,7 +28,7 @@ impl<'a> TextWindow<'a> {
         &self.window[..self.len]
     }
 
-    /// The index of the first of `wanted` at or after `from`, or else the length.
+    /// The index of the first of `wanted` at or after `from`, or else the text's length.
     #[inline(always)]
     pub fn find<const N: usize>(self, from: usize, wanted: [u8; N]) -> usize {
         find(self.window, from, self.len, wanted)
@@ -43,41 +46,54 @@ pub enum CellSeparator {
     Quoted(u8),
 }
 
-/// One cell of a row.
+impl CellSeparator {
+    /// The byte between cells, unless runs of blanks separate them.
+    #[inline(always)]
+    pub fn delimiter(self) -> Option<u8> {
+        match self {
+            Self::Blanks => None,
+            Self::At(delimiter) | Self::Quoted(delimiter) => Some(delimiter),
+        }
+    }
+}
+
+/// One cell of a row, which may still have quoting in it.
 #[derive(Clone, Copy)]
 pub struct RawCell<'a> {
-    row: TextWindow<'a>,
-    /// The text follows an opening quote, and holds doubled quotes or text after the closing one.
-    tangled: bool,
+    contents: TextWindow<'a>,
+    /// The contents follow an opening quote, and have doubled quotes or text after the closing one.
+    needs_unquoting: bool,
 }
 
 impl<'a> RawCell<'a> {
-    /// The cell's text without its quoting, in `buffer` if it is not in one piece.
+    /// The cell's text without its quoting. The text goes to `buffer` if it is not in one piece.
     #[inline(always)]
     pub fn text<'b>(self, buffer: &'b mut Vec<u8>) -> TextWindow<'b>
     where
         'a: 'b,
     {
-        if !self.tangled {
-            return self.row;
+        if !self.needs_unquoting {
+            return self.contents;
         }
-        let after = untangle(self.row.text(), buffer);
-        buffer.extend_from_slice(after);
+        let after_quote = unquote(self.contents.text(), buffer);
+        buffer.extend_from_slice(after_quote);
         TextWindow::new(buffer)
     }
 
-    /// Whether the cell spans lines and has text after its closing quote. That is what a quote
-    /// that was never closed looks like once the next quoted cell has closed it by accident.
+    /// Whether the cell spans lines and has text after its closing quote. A quote that was never
+    /// closed looks like that, once the next quoted cell has closed it by accident.
     pub fn is_runaway(self, newline: u8) -> bool {
+        if !self.needs_unquoting {
+            return false;
+        }
         let mut inside = Vec::new();
-        self.tangled
-            && !trim(untangle(self.row.text(), &mut inside)).is_empty()
-            && inside.contains(&newline)
+        let after_quote = unquote(self.contents.text(), &mut inside);
+        !trim(after_quote).is_empty() && inside.contains(&newline)
     }
 }
 
 /// Puts the quoted text that begins `rest` in `buffer`, and returns what follows the closing quote.
-fn untangle<'a>(mut rest: &'a [u8], buffer: &mut Vec<u8>) -> &'a [u8] {
+fn unquote<'a>(mut rest: &'a [u8], buffer: &mut Vec<u8>) -> &'a [u8] {
     buffer.clear();
     loop {
         let quote = TextWindow::new(rest).find(0, [b'"']);
@@ -90,95 +106,116 @@ fn untangle<'a>(mut rest: &'a [u8], buffer: &mut Vec<u8>) -> &'a [u8] {
     }
 }
 
-/// The cells of a row, from left to right.
+/// Reads the cells of a row, from left to right.
 pub struct CellScanner<'a> {
     row: TextWindow<'a>,
-    split: CellSeparator,
-    /// Where the next cell begins; past the row's length once there is none.
-    at: usize,
-    index: usize,
-    /// The ends of the next cells, as bits that count from `base`.
-    ends: u64,
-    base: usize,
+    separator: CellSeparator,
+    /// Where the next cell begins. This is past the row's length once there is no next cell.
+    next_start: usize,
+    /// The column of the next cell.
+    next_column: usize,
+    /// The ends of the next regular cells, as bits that count from `mask_base`.
+    end_mask: u64,
+    mask_base: usize,
 }
 
-/// Where a cell's text is, and where the next cell begins.
+/// Where a cell's contents are, and where the next cell begins.
 struct CellBounds {
     start: usize,
     end: usize,
-    tangled: bool,
-    next: usize,
+    needs_unquoting: bool,
+    next_start: usize,
 }
 
 impl<'a> CellScanner<'a> {
+    /// A scanner that stands before the first cell of `row`.
     #[inline(always)]
-    pub fn new(row: TextWindow<'a>, split: CellSeparator) -> Self {
-        Self { row, split, at: 0, index: 0, ends: 0, base: 0 }
+    pub fn new(row: TextWindow<'a>, separator: CellSeparator) -> Self {
+        Self { row, separator, next_start: 0, next_column: 0, end_mask: 0, mask_base: 0 }
     }
 
-    /// The cell in column `index`, counted from 0. Going right continues from the last call.
+    /// The cell in column `index`, counted from 0. A step to the right goes on from the last call,
+    /// and a step to the left starts again.
     #[inline(always)]
     pub fn column(&mut self, index: usize) -> Option<RawCell<'a>> {
-        if index < self.index {
-            (self.at, self.index, self.ends) = (0, 0, 0);
+        if index < self.next_column {
+            self.next_start = 0;
+            self.next_column = 0;
+            self.end_mask = 0;
         }
         loop {
-            if self.ends == 0 {
-                (self.base, self.ends) = (self.at, self.regular_ends());
+            if self.end_mask == 0 {
+                self.mask_base = self.next_start;
+                self.end_mask = self.regular_cell_ends();
             }
-            while self.ends != 0 && self.index < index {
-                self.pass();
+            while self.end_mask != 0 && self.next_column < index {
+                self.pass_regular_cell();
             }
-            let bounds = if self.ends != 0 {
-                let (start, end) = (self.at, self.pass());
-                let is_quoted = matches!(self.split, CellSeparator::Quoted(_))
-                    && self.row.window.get(start) == Some(&b'"')
-                    && start < end;
-                let quote = usize::from(is_quoted);
-                CellBounds { start: start + quote, end: end - quote, tangled: false, next: end + 1 }
-            } else if self.at == self.base {
-                self.index += 1;
-                irregular(self.row.window, self.row.len, self.at, self.split)?
+            let bounds = if self.end_mask != 0 {
+                self.read_regular_cell()
+            } else if self.next_start == self.mask_base {
+                // A fresh mask was empty, so the next cell is irregular, long or absent.
+                self.next_column += 1;
+                read_any_cell(self.row.window, self.row.len, self.next_start, self.separator)?
             } else {
                 continue;
             };
-            self.at = bounds.next;
-            if self.index > index {
-                let CellBounds { start, end, tangled, .. } = bounds;
-                let row = TextWindow { window: &self.row.window[start..], len: end - start };
-                return Some(RawCell { row, tangled });
+            self.next_start = bounds.next_start;
+            if self.next_column > index {
+                let window = &self.row.window[bounds.start..];
+                let contents = TextWindow { window, len: bounds.end - bounds.start };
+                return Some(RawCell { contents, needs_unquoting: bounds.needs_unquoting });
             }
         }
     }
 
-    /// Passes a regular cell, and returns its end.
     #[inline(always)]
-    fn pass(&mut self) -> usize {
-        let end = self.base + self.ends.trailing_zeros() as usize;
-        (self.at, self.index, self.ends) = (end + 1, self.index + 1, self.ends & (self.ends - 1));
+    fn read_regular_cell(&mut self) -> CellBounds {
+        let start = self.next_start;
+        let end = self.pass_regular_cell();
+        let is_quoted = matches!(self.separator, CellSeparator::Quoted(_))
+            && self.row.window.get(start) == Some(&b'"')
+            && start < end;
+        let quote_len = usize::from(is_quoted);
+        CellBounds {
+            start: start + quote_len,
+            end: end - quote_len,
+            needs_unquoting: false,
+            next_start: end + 1,
+        }
+    }
+
+    /// Passes a regular cell, and returns the cell's end.
+    #[inline(always)]
+    fn pass_regular_cell(&mut self) -> usize {
+        let end = self.mask_base + self.end_mask.trailing_zeros() as usize;
+        self.next_start = end + 1;
+        self.next_column += 1;
+        self.end_mask &= self.end_mask - 1;
         end
     }
 
-    /// The ends of the cells in the next 64 bytes, up to the first that has a quote anywhere but
-    /// at its two ends.
+    /// The ends of the cells in the next 64 bytes, up to the first cell that is not regular.
     #[inline(always)]
-    fn regular_ends(&self) -> u64 {
-        let (CellSeparator::At(delimiter) | CellSeparator::Quoted(delimiter)) = self.split else {
-            return 0;
-        };
-        let Some(left) = self.row.len.checked_sub(self.at) else { return 0 };
-        let Some(block) = self.row.window[self.at..].first_chunk::<64>() else { return 0 };
+    fn regular_cell_ends(&self) -> u64 {
+        let Some(delimiter) = self.separator.delimiter() else { return 0 };
+        let Some(left) = self.row.len.checked_sub(self.next_start) else { return 0 };
+        let Some(block) = self.row.window[self.next_start..].first_chunk::<64>() else { return 0 };
+        // This is 0 if the row goes on past the block, and then `in_row` is all ones.
         let row_end = 1u64.unbounded_shl(left.min(64) as u32);
         let in_row = row_end.wrapping_sub(1);
         let ends = match_mask(block, delimiter) & in_row | row_end;
         let quotes = match_mask(block, b'"') & in_row;
-        if quotes == 0 || matches!(self.split, CellSeparator::At(_)) {
+        if quotes == 0 || matches!(self.separator, CellSeparator::At(_)) {
             return ends;
         }
         let inside = inside_quotes_mask(quotes);
         let ends = ends & !inside;
-        let stray = quotes & inside & !(ends << 1 | 1) | quotes & !inside & !(ends >> 1);
-        ends & (stray & stray.wrapping_neg()).wrapping_sub(1)
+        let opens_within_cell = quotes & inside & !(ends << 1 | 1);
+        let closes_within_cell = quotes & !inside & !(ends >> 1);
+        let strays = opens_within_cell | closes_within_cell;
+        let before_first_stray = (strays & strays.wrapping_neg()).wrapping_sub(1);
+        ends & before_first_stray
     }
 }
 
@@ -187,43 +224,50 @@ impl<'a> Iterator for CellScanner<'a> {
 
     #[inline(always)]
     fn next(&mut self) -> Option<RawCell<'a>> {
-        self.column(self.index)
+        self.column(self.next_column)
     }
 }
 
-/// Reads any cell that begins at `at`. It takes the row in parts, so that they stay in registers.
+/// Reads the cell that begins at `at`, if the row has one there. The row comes as two arguments, so
+/// that the caller can keep it in registers.
 #[inline(never)]
-fn irregular(window: &[u8], len: usize, at: usize, split: CellSeparator) -> Option<CellBounds> {
+fn read_any_cell(
+    window: &[u8],
+    len: usize,
+    at: usize,
+    separator: CellSeparator,
+) -> Option<CellBounds> {
     let row = TextWindow { window, len };
     let rest = row.text().get(at..)?;
-    let bare = |start, end| CellBounds { start, end, tangled: false, next: end + 1 };
-    Some(match split {
+    let bare = |start, end| CellBounds { start, end, needs_unquoting: false, next_start: end + 1 };
+    Some(match separator {
         CellSeparator::Blanks => {
             let start = at + rest.iter().position(|byte| !matches!(byte, b' ' | b'\t'))?;
             bare(start, row.find(start, [b' ', b'\t']))
         }
         CellSeparator::At(delimiter) => bare(at, row.find(at, [delimiter])),
         CellSeparator::Quoted(delimiter) => {
-            let padding =
-                rest.iter().take_while(|&&byte| byte == b' ' && byte != delimiter).count();
+            let is_padding = |byte: &&u8| **byte == b' ' && **byte != delimiter;
+            let padding = rest.iter().take_while(is_padding).count();
             match rest.get(padding) {
-                Some(b'"') => quoted(row, at + padding + 1, delimiter),
+                Some(b'"') => read_quoted_cell(row, at + padding + 1, delimiter),
                 _ => bare(at, row.find(at, [delimiter])),
             }
         }
     })
 }
 
-/// Reads the cell whose text begins at `start`, just after a quote.
-fn quoted(row: TextWindow, start: usize, delimiter: u8) -> CellBounds {
-    let first = row.find(start, [b'"']);
-    let mut close = first;
-    while row.text().get(close + 1) == Some(&b'"') {
-        close = row.find(close + 2, [b'"']);
+/// Reads the cell whose contents begin at `start`, just after a quote.
+fn read_quoted_cell(row: TextWindow, start: usize, delimiter: u8) -> CellBounds {
+    let first_quote = row.find(start, [b'"']);
+    let mut closing_quote = first_quote;
+    while row.text().get(closing_quote + 1) == Some(&b'"') {
+        closing_quote = row.find(closing_quote + 2, [b'"']);
     }
-    let end = row.find(close + 1, [delimiter]);
-    let tangled = end > first + 1;
-    CellBounds { start, end: if tangled { end } else { first }, tangled, next: end + 1 }
+    let cell_end = row.find(closing_quote + 1, [delimiter]);
+    let needs_unquoting = cell_end > first_quote + 1;
+    let end = if needs_unquoting { cell_end } else { first_quote };
+    CellBounds { start, end, needs_unquoting, next_start: cell_end + 1 }
 }
 
 /// `value` without the blanks around it. No-break spaces and stray byte-order marks are blanks.
@@ -236,13 +280,13 @@ pub fn trim(value: &[u8]) -> &[u8] {
 }
 
 fn trim_blanks(mut value: &[u8]) -> &[u8] {
-    const WIDE: [&str; 4] = ["\u{A0}", "\u{202F}", "\u{3000}", "\u{FEFF}"];
+    const WIDE_BLANKS: [&str; 4] = ["\u{A0}", "\u{202F}", "\u{3000}", "\u{FEFF}"];
     loop {
         value = value.trim_ascii();
         let strip = |blank: &&str| {
             value.strip_prefix(blank.as_bytes()).or_else(|| value.strip_suffix(blank.as_bytes()))
         };
-        match WIDE.iter().find_map(strip) {
+        match WIDE_BLANKS.iter().find_map(strip) {
             Some(rest) => value = rest,
             None => return value,
         }

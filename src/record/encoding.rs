@@ -1,17 +1,17 @@
 //! How a file's bytes stand for text.
 //!
-//! Records are never converted. Only their keys are, to UTF-8, whose byte order is code point
-//! order.
+//! Records are never converted. Only the values of their keys are converted, to UTF-8, whose byte
+//! order is the order of code points.
 
 use encoding_rs::{UTF_8, UTF_16BE, UTF_16LE, WINDOWS_1252};
 
 /// A character encoding.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum TextEncoding {
-    /// Bytes are taken as they are.
+    /// UTF-8, whose bytes are taken as they are, valid or not.
     Utf8,
-    /// UTF-8 in which any other byte is Windows-1252. This is what a file is taken for when it
-    /// begins in ASCII, since its first accent may come a million records on.
+    /// UTF-8, with each byte that is not valid there read as Windows-1252. A file that begins in
+    /// ASCII is read this way, since its first accent may come a million records on.
     Unmarked,
     Utf16Le,
     Utf16Be,
@@ -41,6 +41,7 @@ impl TextEncoding {
             found if found == UTF_8 => Some(Self::Utf8),
             found if found == UTF_16LE => Some(Self::Utf16Le),
             found if found == UTF_16BE => Some(Self::Utf16Be),
+            // Framing looks for line ends, delimiters and quotes as single ASCII bytes.
             found => found.is_ascii_compatible().then_some(Self::Legacy(found)),
         }
     }
@@ -55,7 +56,7 @@ impl TextEncoding {
         if matches!(self, Self::Utf16Le | Self::Utf16Be) { 2 } else { 1 }
     }
 
-    /// The bytes of the ASCII `text`.
+    /// The ASCII `text` in this encoding.
     pub fn encode_ascii(self, text: &[u8]) -> Vec<u8> {
         match self {
             Self::Utf16Le => text.iter().flat_map(|&byte| [byte, 0]).collect(),
@@ -75,7 +76,7 @@ impl TextEncoding {
         }
     }
 
-    /// `bytes` as UTF-8, in `buffer` if they have to change.
+    /// `bytes` as UTF-8. The result is in `buffer` if the bytes have to change.
     pub fn decode<'a>(self, bytes: &'a [u8], buffer: &'a mut Vec<u8>) -> &'a [u8] {
         if self.needs_no_decoding(bytes) {
             return bytes;
@@ -92,6 +93,7 @@ impl TextEncoding {
         buffer
     }
 
+    /// The encoding as `encoding_rs` knows it.
     fn standard(self) -> &'static encoding_rs::Encoding {
         match self {
             Self::Utf8 | Self::Unmarked => UTF_8,

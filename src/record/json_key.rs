@@ -1,13 +1,16 @@
-//! The key of the value at a path in a line of JSON, or why it has none.
+//! Turns the value at a path in a record of JSON into a key, or says why the value has none.
 
 use super::cells::TextWindow;
+use super::field::FieldValue;
 use super::json::{self, JsonError, JsonValue};
-use super::rule::OR_LAST;
+use super::key_type::KeyType;
+use super::number_format::NumberFormat;
+use super::rule::KeyRule;
+use super::value_faults::OR_LAST;
 use super::wording::quoted;
-use super::{FieldValue, KeyRule, KeyType, NumberFormat};
 use crate::error::RecordFault;
 
-/// Appends the key of the value at `path`.
+/// Appends the key of the value at `path` in `row`. `buffer` is scratch space.
 #[inline(always)]
 pub(super) fn append_json(
     row: TextWindow,
@@ -17,17 +20,20 @@ pub(super) fn append_json(
     out: &mut Vec<u8>,
 ) -> Result<(), RecordFault> {
     let found = json::find(row, path.as_bytes(), buffer);
+    // Most values are short strings or numbers, which take a shorter way.
     let done = match (&found, &rule.kind) {
-        (&Ok(Some(JsonValue::String(text))), KeyType::Text) => rule.append_tidy_text(text, out),
+        (&Ok(Some(JsonValue::String(text))), KeyType::Text) => {
+            rule.try_append_short_text(text, out)
+        }
         (&Ok(Some(JsonValue::Literal(text))), KeyType::Number(_)) => {
-            rule.append_tidy_number(NumberFormat::default(), text, out)
+            rule.try_append_bare_number(NumberFormat::default(), text, out)
         }
         _ => false,
     };
     if done { Ok(()) } else { rule.append(json_value(found, row, rule)?, out) }
 }
 
-/// What was `found` in `row`, as a value for `rule`.
+/// What a search `found` in `row`, as a value for `rule`.
 pub(super) fn json_value<'a>(
     found: Result<Option<JsonValue<'a>>, JsonError>,
     row: TextWindow,

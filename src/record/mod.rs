@@ -1,28 +1,40 @@
-//! Records: where they end, and the fields inside them.
+//! Records: where each one ends, where its fields are, and what its key is.
 //!
-//! [`TextCodec`] serves lines, CSV, TSV and JSON Lines, and [`BinaryCodec`] fixed and
-//! length-prefixed records. Neither guesses: what must be detected about a file is settled before
-//! its codec is made.
+//! The engine sees a format only as a [`RecordCodec`]. [`TextCodec`] serves lines, CSV, TSV and
+//! JSON Lines, [`GnuCodec`] lines under GNU sort's options, and [`BinaryCodec`] fixed and
+//! length-prefixed records. No codec guesses: `layout` settles what must be detected about a file
+//! before it makes the file's codec.
+//!
+//! A text record becomes a key in three steps. [`TextFraming`] finds the record's end, a
+//! [`FieldSelector`] finds each field through `cells` or `json`, and a [`KeyRule`] encodes the
+//! field's value by its [`KeyType`], with the encoders of `key`.
 
 mod binary;
 pub mod cells;
 mod codec;
 mod encoding;
+mod field;
 mod framing;
 mod gnu;
 pub mod json;
 mod json_key;
+mod key_type;
 mod number_format;
 mod rule;
 mod simple_rows;
 mod text;
+mod text_order;
+mod value_faults;
 pub mod wording;
 
 pub use binary::{BinaryCodec, BinaryFraming, BinaryKey, LengthPrefix};
 pub use codec::{KeyLocation, RecordCodec};
 pub use encoding::TextEncoding;
+pub use field::{ByteRange, FieldSelector, FieldValue};
 pub use framing::{LineEnd, TextFraming};
 pub use gnu::GnuCodec;
+pub use key_type::KeyType;
 pub use number_format::{DecimalMark, DecimalMarkEvidence, NumberFormat};
-pub use rule::{ByteRange, FieldValue, KeyRule, KeyType};
-pub use text::{DecodeBuffers, FieldSelector, TextCodec, TextKey, TextOrder};
+pub use rule::KeyRule;
+pub use text::{DecodeBuffers, TextCodec};
+pub use text_order::{TextKey, TextOrder};

@@ -1,13 +1,12 @@
-//! How one key's numbers are punctuated.
+//! How the numbers of one key are punctuated, and what a single value reveals about that.
 //!
-//! Only the decimal mark has to be known. Given that, a group of thousands can be told from
-//! anything else, so each usual separator is simply tried in turn.
+//! Only the decimal mark has to be known. Given the mark, a group of thousands can be told from
+//! anything else, so each usual thousands separator is simply tried in turn.
 
-use super::rule::ValueError;
-use crate::key::NotOfType;
 use crate::key::number::NumberStyle;
+use crate::key::{NotOfType, ValueError};
 
-/// The encoder of `number` or of `size`.
+/// The encoder of the type `number` or of the type `size`.
 pub trait NumberEncoder:
     Fn(&[u8], NumberStyle, &mut Vec<u8>) -> Result<(), NotOfType> + Copy
 {
@@ -15,13 +14,13 @@ pub trait NumberEncoder:
 
 impl<F: Fn(&[u8], NumberStyle, &mut Vec<u8>) -> Result<(), NotOfType> + Copy> NumberEncoder for F {}
 
-/// The decimal mark.
+/// What comes before a number's fraction.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub enum DecimalMark {
     #[default]
     Point,
     Comma,
-    /// Whichever gives a number. Where both do, the value is refused.
+    /// Whichever mark gives a number. Where both do, the value is refused.
     Either,
     /// As `Either`, but `1.234` is a little over one.
     LikelyPoint,
@@ -30,11 +29,11 @@ pub enum DecimalMark {
 /// What one value says about the decimal mark.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum DecimalMarkEvidence {
-    /// It has no point and no comma.
+    /// The value has no point and no comma.
     Nothing,
-    /// It is a number with one mark only.
+    /// The value is a number only if this is the decimal mark.
     Only(DecimalMark),
-    /// It is two numbers: its one point or comma comes before three digits.
+    /// The value is two different numbers: it has this one mark, before three digits.
     Both(DecimalMark),
 }
 
@@ -42,64 +41,68 @@ pub enum DecimalMarkEvidence {
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct NumberFormat {
     pub mark: DecimalMark,
-    /// What separates thousands, if the manifest says; `Some(None)` for nothing.
+    /// The thousands separator, if the manifest gives one. `Some(None)` says that there is none.
     pub thousands: Option<Option<u8>>,
 }
 
 impl NumberFormat {
-    /// Appends the key that `encode` gives to `value`.
+    /// Appends the key that `encoder` gives to `value`.
     #[inline]
     pub(super) fn encode(
         self,
-        encode: impl NumberEncoder,
+        encoder: impl NumberEncoder,
         value: &[u8],
         out: &mut Vec<u8>,
     ) -> Result<(), ValueError> {
         let mark = match self.mark {
             DecimalMark::Point | DecimalMark::Comma => self.mark,
-            _ => match self.clue(encode, value, out).ok_or(ValueError::NotOfType)? {
-                DecimalMarkEvidence::Nothing => DecimalMark::Point,
-                DecimalMarkEvidence::Only(mark) => mark,
-                DecimalMarkEvidence::Both(DecimalMark::Point)
-                    if self.mark == DecimalMark::LikelyPoint =>
-                {
-                    DecimalMark::Point
-                }
-                DecimalMarkEvidence::Both(_) => return Err(ValueError::Ambiguous),
-            },
+            _ => self.mark_shown_by(self.evidence(encoder, value, out).ok_or(NotOfType)?)?,
         };
-        self.encode_with(mark, encode, value, out).map_err(|NotOfType| ValueError::NotOfType)
+        Ok(self.encode_with(mark, encoder, value, out)?)
     }
 
-    /// What `value` says about the mark; `None` if it has one and is no number either way.
-    /// `spare` is left as it was.
-    pub(super) fn clue(
-        self,
-        encode: impl NumberEncoder,
-        value: &[u8],
-        spare: &mut Vec<u8>,
-    ) -> Option<DecimalMarkEvidence> {
-        let is_mark =
-            |pair: &&[u8]| matches!(pair, [b'.' | b',', b'0'..=b'9'] | [b'0'..=b'9', b'.' | b',']);
-        let Some(pair) = value.windows(2).find(is_mark) else {
-            return Some(DecimalMarkEvidence::Nothing);
-        };
-        let length = spare.len();
-        let fits = [DecimalMark::Point, DecimalMark::Comma]
-            .map(|m| self.encode_with(m, encode, value, spare).is_ok());
-        spare.truncate(length);
-        match fits {
-            [true, true] if pair.contains(&b'.') => {
-                Some(DecimalMarkEvidence::Both(DecimalMark::Point))
+    /// The mark to read one value with, in a key whose mark is not settled.
+    #[inline]
+    fn mark_shown_by(self, evidence: DecimalMarkEvidence) -> Result<DecimalMark, ValueError> {
+        let prefers_point = self.mark == DecimalMark::LikelyPoint;
+        match evidence {
+            DecimalMarkEvidence::Nothing => Ok(DecimalMark::Point),
+            DecimalMarkEvidence::Only(mark) => Ok(mark),
+            DecimalMarkEvidence::Both(DecimalMark::Point) if prefers_point => {
+                Ok(DecimalMark::Point)
             }
-            [true, true] => Some(DecimalMarkEvidence::Both(DecimalMark::Comma)),
-            [true, false] => Some(DecimalMarkEvidence::Only(DecimalMark::Point)),
-            [false, true] => Some(DecimalMarkEvidence::Only(DecimalMark::Comma)),
-            [false, false] => None,
+            DecimalMarkEvidence::Both(_) => Err(ValueError::Ambiguous),
         }
     }
 
-    /// Everything that decides what a value means.
+    /// What `value` says about the mark. `None` if the value has a mark and is no number either
+    /// way. `scratch` is left as it was.
+    pub(super) fn evidence(
+        self,
+        encoder: impl NumberEncoder,
+        value: &[u8],
+        scratch: &mut Vec<u8>,
+    ) -> Option<DecimalMarkEvidence> {
+        // A mark counts only beside a digit, since `Fr.` and `kr.` have one too.
+        let has_mark =
+            |pair: &&[u8]| matches!(pair, [b'.' | b',', b'0'..=b'9'] | [b'0'..=b'9', b'.' | b',']);
+        let Some(pair) = value.windows(2).find(has_mark) else {
+            return Some(DecimalMarkEvidence::Nothing);
+        };
+        let length = scratch.len();
+        let fits_point = self.encode_with(DecimalMark::Point, encoder, value, scratch).is_ok();
+        let fits_comma = self.encode_with(DecimalMark::Comma, encoder, value, scratch).is_ok();
+        scratch.truncate(length);
+        let written = if pair.contains(&b'.') { DecimalMark::Point } else { DecimalMark::Comma };
+        match (fits_point, fits_comma) {
+            (true, true) => Some(DecimalMarkEvidence::Both(written)),
+            (true, false) => Some(DecimalMarkEvidence::Only(DecimalMark::Point)),
+            (false, true) => Some(DecimalMarkEvidence::Only(DecimalMark::Comma)),
+            (false, false) => None,
+        }
+    }
+
+    /// Names everything that decides what a value means.
     pub(super) fn identity(self) -> String {
         let mark = match self.mark {
             DecimalMark::Point => "point",
@@ -117,26 +120,30 @@ impl NumberFormat {
     fn encode_with(
         self,
         mark: DecimalMark,
-        encode: impl NumberEncoder,
+        encoder: impl NumberEncoder,
         value: &[u8],
         out: &mut Vec<u8>,
     ) -> Result<(), NotOfType> {
-        let (decimal, usual) = if mark == DecimalMark::Comma { (b',', b'.') } else { (b'.', b',') };
-        let thousands = self.thousands.unwrap_or(Some(usual));
-        match encode(value, NumberStyle { decimal, thousands }, out) {
-            Err(NotOfType) if self.thousands.is_none() => encode_rare(decimal, encode, value, out),
+        let decimal = if mark == DecimalMark::Comma { b',' } else { b'.' };
+        let usual_thousands = if mark == DecimalMark::Comma { b'.' } else { b',' };
+        let thousands = self.thousands.unwrap_or(Some(usual_thousands));
+        match encoder(value, NumberStyle { decimal, thousands }, out) {
+            Err(NotOfType) if self.thousands.is_none() => {
+                encode_with_rare_separators(decimal, encoder, value, out)
+            }
             result => result,
         }
     }
 }
 
+/// Tries a space and an apostrophe as the thousands separator.
 #[cold]
-fn encode_rare(
+fn encode_with_rare_separators(
     decimal: u8,
-    encode: impl NumberEncoder,
+    encoder: impl NumberEncoder,
     value: &[u8],
     out: &mut Vec<u8>,
 ) -> Result<(), NotOfType> {
-    encode(value, NumberStyle { decimal, thousands: Some(b' ') }, out)
-        .or_else(|NotOfType| encode(value, NumberStyle { decimal, thousands: Some(b'\'') }, out))
+    let style = |thousands| NumberStyle { decimal, thousands: Some(thousands) };
+    encoder(value, style(b' '), out).or_else(|NotOfType| encoder(value, style(b'\''), out))
 }

@@ -1,18 +1,22 @@
 //! The codec of every text format: lines, CSV, TSV and JSON Lines.
 //!
-//! They differ only in framing and in how a field is found, so one codec serves them all. What is
-//! rare (bytes that need decoding, quotes, cells that span lines) is ruled out once for a whole
-//! batch of records, and the loop over records then does not look for it.
+//! The formats differ only in framing and in how a field is found, so one codec serves them all.
+//! What is rare (bytes that need decoding, quotes, cells that span lines) is ruled out once for a
+//! whole group of records, and the loop over the records then does not look for it.
+
+use std::ops::Range;
 
 use super::cells::{CellScanner, CellSeparator, TextWindow, trim};
-use super::codec::{BadRecord, append_inside_keys};
+use super::codec::{BadRecord, KeyLocation, RecordCodec, append_inside_keys};
+use super::field::{ByteRange, FieldSelector, FieldValue};
+use super::framing::TextFraming;
 use super::json;
 use super::json_key::{append_json, json_value};
+use super::key_type::KeyType;
+use super::rule::KeyRule;
 use super::simple_rows::SimpleRowEncoder;
+use super::text_order::{TextKey, TextOrder};
 use super::wording::quoted;
-use super::{
-    ByteRange, FieldValue, KeyLocation, KeyRule, KeyType, RecordCodec, TextEncoding, TextFraming,
-};
 use crate::error::RecordFault;
 use crate::key;
 use crate::key::integer_lines::{IntegerLines, pad_to_word};
@@ -21,40 +25,27 @@ use crate::sys::machine::with_avx2_if_present;
 const QUOTE_REMEDY: &str =
     "close it, or set quote = false if quotes are ordinary text in this file";
 
-/// Where a key's value is in a record of text.
-#[derive(Clone, Debug, PartialEq, Eq)]
-pub enum FieldSelector {
-    /// A cell, counted from 0.
-    Column(usize),
-    /// A dotted JSON path.
-    Path(String),
-    Span(ByteRange),
-}
+/// The fast path for simple rows is given up for a group once it has stopped at once so often.
+const MOST_FAST_PATH_MISSES: usize = 8;
 
-/// One key of a text record.
-#[derive(Clone, Debug)]
-pub struct TextKey {
-    pub selector: FieldSelector,
-    pub rule: KeyRule,
-}
-
-/// What records are ordered by.
-#[derive(Clone, Debug)]
-pub enum TextOrder {
-    /// All the bytes before the last, which ends the line.
-    Bytes,
-    /// The text of the line, without a CR at its end.
-    Line,
-    /// Every cell as text, from left to right.
-    Columns,
-    Keys(Vec<TextKey>),
-}
-
-/// Buffers for text that is not in a record as it stands. They allocate only once used.
+/// Buffers for text that is not in a record as it stands. They allocate only once they are used.
 #[derive(Default)]
 pub struct DecodeBuffers {
+    /// A record in UTF-8.
     row: Vec<u8>,
+    /// One value without its quoting or escapes.
     value: Vec<u8>,
+}
+
+/// One record without its line end, as the key encoders get it.
+#[derive(Clone, Copy)]
+struct DecodedRow<'a> {
+    /// The record as the file has it.
+    raw: TextWindow<'a>,
+    /// The record in UTF-8.
+    utf8: TextWindow<'a>,
+    /// The cheapest way to find its cells.
+    separator: CellSeparator,
 }
 
 /// Frames and keys records of text.
@@ -62,77 +53,53 @@ pub struct DecodeBuffers {
 pub struct TextCodec {
     identity: String,
     framing: TextFraming,
-    split: CellSeparator,
+    separator: CellSeparator,
     order: TextOrder,
-    tidy: Option<SimpleRowEncoder>,
-    /// Whether the only key is a number, and so is padded to a word.
-    padded: bool,
-    /// How a line is keyed that is all an integer, if that is then its only key.
-    integers: Option<IntegerLines>,
+    /// The only key is a number. Such keys are padded to a word, which the engine sorts fastest.
+    pads_to_word: bool,
+    /// The fast path for simple rows, if the keys allow one.
+    simple_rows: Option<SimpleRowEncoder>,
+    /// The fast path for lines that are all an integer, if that integer is then the only key.
+    integer_lines: Option<IntegerLines>,
 }
 
 impl TextCodec {
-    /// The identity leaves out whether the file ends its lines with LF or CRLF, which decides
-    /// only the terminator: both are framed and keyed alike.
-    pub fn new(framing: TextFraming, split: CellSeparator, order: TextOrder) -> Self {
-        let cells = match split {
-            CellSeparator::Blanks => "blanks".into(),
-            CellSeparator::At(delimiter) => format!("at{delimiter}"),
-            CellSeparator::Quoted(delimiter) => format!("quoted{delimiter}"),
+    /// The codec of records that are cut by `framing` and split into cells at `separator`.
+    pub fn new(framing: TextFraming, separator: CellSeparator, order: TextOrder) -> Self {
+        let keys = order.listed_keys();
+        let pads_to_word = matches!(keys, [key] if matches!(key.rule.kind, KeyType::Number(_)));
+        let splits_numbers = matches!(separator.delimiter(), Some(b'-' | b'0'..=b'9'));
+        let is_first_field = |key: &&TextKey| {
+            matches!(key.selector, FieldSelector::Column(0) | FieldSelector::Span(ByteRange::WHOLE))
         };
-        let keys = match &order {
-            TextOrder::Bytes | TextOrder::Line => String::new(),
-            TextOrder::Columns => format!("{cells} columns"),
-            TextOrder::Keys(keys) => keys.iter().fold(cells, |all, key| {
-                let place = match &key.selector {
-                    FieldSelector::Column(index) => format!("#{index}"),
-                    FieldSelector::Path(path) => format!("${}:{path}", path.len()),
-                    FieldSelector::Span(span) => span.identity(),
-                };
-                format!("{all} {place}={}", key.rule.identity())
-            }),
-        };
-        let encoding = match (&order, framing.encoding) {
-            (TextOrder::Bytes, _) => "bytes".into(),
-            (_, TextEncoding::Unmarked) => "unmarked".into(),
-            (_, encoding) => encoding.name(),
-        };
-        let identity = format!("text/1 {encoding} end{} {keys}", framing.line_end.final_byte());
-        let listed = if let TextOrder::Keys(keys) = &order { &keys[..] } else { &[] };
-        let padded = matches!(listed, [key] if matches!(key.rule.kind, KeyType::Number(_)));
-        let tidy = SimpleRowEncoder::new(listed, padded).filter(|_| !listed.is_empty());
-        let splits_numbers = matches!(
-            split,
-            CellSeparator::At(b'-' | b'0'..=b'9') | CellSeparator::Quoted(b'-' | b'0'..=b'9')
-        );
-        let integers = listed
-            .first()
-            .filter(|key| {
-                matches!(
-                    key.selector,
-                    FieldSelector::Column(0) | FieldSelector::Span(ByteRange::WHOLE)
-                )
-            })
-            .filter(|_| padded && framing.encoding.unit_bytes() == 1 && !splits_numbers)
-            .map(|key| IntegerLines { descending: key.rule.descending, tag: 0 });
-        Self { identity, framing, split, order, tidy, padded, integers }
+        let reads_integers = pads_to_word && framing.encoding.unit_bytes() == 1 && !splits_numbers;
+        let integer_key = keys.first().filter(is_first_field).filter(|_| reads_integers);
+        Self {
+            identity: order.codec_identity(&framing, separator),
+            framing,
+            separator,
+            pads_to_word,
+            simple_rows: SimpleRowEncoder::new(keys, pads_to_word),
+            integer_lines: integer_key
+                .map(|key| IntegerLines { descending: key.rule.descending, tag: 0 }),
+            order,
+        }
     }
 
-    /// Shows `visit` the value of each key in the whole `record`, with the key's index. What cannot
-    /// be read is shown as a null; sorting will say what is wrong with it.
+    /// Calls `visit` with the index and the value of each key in the whole `record`. A value that
+    /// cannot be read is shown as a null; sorting will say what is wrong with it.
     pub fn inspect(
         &self,
         record: &[u8],
-        scratch: &mut DecodeBuffers,
+        buffers: &mut DecodeBuffers,
         mut visit: impl FnMut(usize, FieldValue),
     ) {
-        let TextOrder::Keys(keys) = &self.order else { return };
         let raw = &record[..self.framing.content_len(record)];
-        let row = TextWindow::new(self.framing.encoding.decode(raw, &mut scratch.row));
-        let mut cells = CellScanner::new(row, self.split);
-        for (index, TextKey { selector: place, rule }) in keys.iter().enumerate() {
-            let buffer = &mut scratch.value;
-            let value = match place {
+        let row = TextWindow::new(self.framing.encoding.decode(raw, &mut buffers.row));
+        let mut cells = CellScanner::new(row, self.separator);
+        for (index, TextKey { selector, rule }) in self.order.listed_keys().iter().enumerate() {
+            let buffer = &mut buffers.value;
+            let value = match selector {
                 FieldSelector::Column(column) => match cells.column(*column) {
                     Some(cell) => FieldValue::of_cell(cell.text(buffer).text(), &rule.kind),
                     None => FieldValue::Missing,
@@ -141,105 +108,106 @@ impl TextCodec {
                     let found = json::find(row, path.as_bytes(), buffer);
                     json_value(found, row, rule).unwrap_or(FieldValue::Null)
                 }
-                FieldSelector::Span(span) => self.span_value(raw, *span, rule, buffer),
+                FieldSelector::Span(range) => self.range_value(raw, *range, &rule.kind, buffer),
             };
             visit(index, value);
         }
     }
 
-    /// A range is cut from the `raw` text, as the file has it, and only then decoded.
-    fn span_value<'a>(
+    /// The value in `range`. Offsets count in the `raw` record, so decoding comes after the cut.
+    fn range_value<'a>(
         &self,
         raw: &'a [u8],
-        span: ByteRange,
-        rule: &KeyRule,
+        range: ByteRange,
+        kind: &KeyType,
         buffer: &'a mut Vec<u8>,
     ) -> FieldValue<'a> {
-        let (encoding, kind) = (self.framing.encoding, &rule.kind);
-        match span.of(raw, encoding.unit_bytes()) {
-            bytes if kind.is_bytes() && encoding.unit_bytes() == 1 => FieldValue::Text(bytes),
-            bytes if kind.is_text() => FieldValue::Text(encoding.decode(bytes, buffer)),
-            bytes => FieldValue::of_cell(encoding.decode(bytes, buffer), kind),
+        let encoding = self.framing.encoding;
+        let bytes = range.of(raw, encoding.unit_bytes());
+        if kind.is_bytes() && encoding.unit_bytes() == 1 {
+            return FieldValue::Text(bytes);
         }
+        let text = encoding.decode(bytes, buffer);
+        if kind.is_text() { FieldValue::Text(text) } else { FieldValue::of_cell(text, kind) }
     }
 
     #[inline(never)]
-    fn append_span(
+    fn append_range(
         &self,
         raw: &[u8],
-        span: ByteRange,
+        range: ByteRange,
         rule: &KeyRule,
         buffer: &mut Vec<u8>,
         out: &mut Vec<u8>,
     ) -> Result<(), RecordFault> {
-        rule.append(self.span_value(raw, span, rule, buffer), out)
+        rule.append(self.range_value(raw, range, &rule.kind, buffer), out)
     }
 
-    /// Calls `append` with each record from `start` on, as it is in the file and in UTF-8, and the
-    /// cheapest way to split it.
+    /// Keys the records that begin at `start`: simple rows by the fast path, and others by
+    /// `append_key`.
     #[inline(always)]
-    fn each_row(
+    fn append_row_keys(
         &self,
         data: &[u8],
         mut start: usize,
         ends: &[u32],
         keys: &mut Vec<u8>,
         key_ends: &mut [u32],
-        mut append: impl FnMut(
-            TextWindow,
-            TextWindow,
-            CellSeparator,
-            &mut Vec<u8>,
-        ) -> Result<(), RecordFault>,
+        mut append_key: impl FnMut(DecodedRow, &mut Vec<u8>) -> Result<(), RecordFault>,
     ) -> Result<(), BadRecord> {
-        let batch = &data[start..ends.last().map_or(start, |&end| end as usize)];
-        let is_utf8 = self.framing.encoding.needs_no_decoding(batch);
-        let split = match self.split {
-            CellSeparator::Quoted(delimiter) if memchr::memchr(b'"', batch).is_none() => {
+        let group = &data[start..ends.last().map_or(start, |&end| end as usize)];
+        let is_utf8 = self.framing.encoding.needs_no_decoding(group);
+        let separator = match self.separator {
+            CellSeparator::Quoted(delimiter) if memchr::memchr(b'"', group).is_none() => {
                 CellSeparator::At(delimiter)
             }
-            split => split,
+            separator => separator,
         };
-        let spans_lines = matches!(split, CellSeparator::Quoted(_))
-            && self.framing.count_lines(batch) > ends.len();
-        let (mut misses, mut buffer) = (0, Vec::new());
-        let (mut index, mut tidy) = (0, self.tidy.as_ref().filter(|_| is_utf8));
+        let has_quotes = matches!(separator, CellSeparator::Quoted(_));
+        let cells_span_lines = has_quotes && self.framing.count_lines(group) > ends.len();
+        let mut simple_rows = self.simple_rows.as_ref().filter(|_| is_utf8);
+        let mut misses = 0;
+        let mut decoded = Vec::new();
+        let mut index = 0;
         while index < ends.len() {
-            if let (Some(columns), CellSeparator::At(delimiter)) = (tidy, split) {
-                let (ends, key_ends) = (&ends[index..], &mut key_ends[index..]);
+            if let (Some(encoder), CellSeparator::At(delimiter)) = (simple_rows, separator) {
+                let ends = &ends[index..];
+                let key_ends = &mut key_ends[index..];
                 let taken = with_avx2_if_present(
                     #[inline(always)]
-                    || columns.append_keys(delimiter, data, start, ends, keys, key_ends),
+                    || encoder.append_keys(delimiter, data, start, ends, keys, key_ends),
                 );
-                // Where the rows are mostly untidy, to try each would cost more than it saves.
+                // Where few rows are simple, to try each would cost more than it saves.
                 misses += usize::from(taken < 2);
-                tidy = tidy.filter(|_| misses < 8);
+                simple_rows = simple_rows.filter(|_| misses < MOST_FAST_PATH_MISSES);
                 start = ends[..taken].last().map_or(start, |&end| end as usize);
                 index += taken;
             }
             let Some(&end) = ends.get(index) else { break };
             let len = self.framing.content_len(&data[start..end as usize]);
             let raw = TextWindow { window: &data[start..], len };
-            let row = match is_utf8 {
+            let utf8 = match is_utf8 {
                 true => raw,
-                false => TextWindow::new(self.framing.encoding.decode(raw.text(), &mut buffer)),
+                false => TextWindow::new(self.framing.encoding.decode(raw.text(), &mut decoded)),
             };
-            if spans_lines {
-                self.check_quotes(row.text()).map_err(|fault| BadRecord { index, fault })?;
+            if cells_span_lines {
+                self.check_quotes(utf8.text()).map_err(|fault| BadRecord { index, fault })?;
             }
             let key_start = keys.len();
-            append(raw, row, split, keys).map_err(|fault| BadRecord { index, fault })?;
-            if self.padded {
+            append_key(DecodedRow { raw, utf8, separator }, keys)
+                .map_err(|fault| BadRecord { index, fault })?;
+            if self.pads_to_word {
                 pad_to_word(keys, key_start);
             }
             key_ends[index] = keys.len() as u32;
-            (start, index) = (end as usize, index + 1);
+            start = end as usize;
+            index += 1;
         }
         Ok(())
     }
 
-    /// Appends the keys in `list` of each record from `start` on.
-    fn append_listed(
+    /// Keys the records that begin at `start` by the keys in `list`.
+    fn append_listed_keys(
         &self,
         list: &[TextKey],
         data: &[u8],
@@ -249,26 +217,26 @@ impl TextCodec {
         key_ends: &mut [u32],
     ) -> Result<(), BadRecord> {
         let buffer = &mut Vec::new();
-        self.each_row(
+        self.append_row_keys(
             data,
             start,
             ends,
             keys,
             key_ends,
             #[inline(always)]
-            |raw, row, split, out| {
-                let mut cells = CellScanner::new(row, split);
-                for key in list {
-                    match &key.selector {
+            |row, out| {
+                let mut cells = CellScanner::new(row.utf8, row.separator);
+                for TextKey { selector, rule } in list {
+                    match selector {
                         FieldSelector::Column(index) => match cells.column(*index) {
-                            Some(cell) => key.rule.append_cell(cell.text(buffer), out)?,
-                            None => key.rule.append_null(out),
+                            Some(cell) => rule.append_cell(cell.text(buffer), out)?,
+                            None => rule.append_null(out),
                         },
                         FieldSelector::Path(path) => {
-                            append_json(row, path, &key.rule, buffer, out)?
+                            append_json(row.utf8, path, rule, buffer, out)?
                         }
-                        FieldSelector::Span(span) => {
-                            self.append_span(raw.text(), *span, &key.rule, buffer, out)?
+                        FieldSelector::Span(range) => {
+                            self.append_range(row.raw.text(), *range, rule, buffer, out)?
                         }
                     }
                 }
@@ -277,49 +245,63 @@ impl TextCodec {
         )
     }
 
+    /// Refuses a record in which an unclosed quote has swallowed the lines after it.
     fn check_quotes(&self, text: &[u8]) -> Result<(), RecordFault> {
-        let (row, newline) = (TextWindow::new(text), self.framing.line_end.final_byte());
-        if row.find(0, [newline]) < row.len
-            && CellScanner::new(row, self.split).any(|cell| cell.is_runaway(newline))
-        {
+        let row = TextWindow::new(text);
+        let newline = self.framing.line_end.final_byte();
+        let spans_lines = row.find(0, [newline]) < row.len;
+        let mut cells = CellScanner::new(row, self.separator);
+        if spans_lines && cells.any(|cell| cell.is_runaway(newline)) {
             return Err(RecordFault::new(format!(
                 "a quote in the record {} is not closed, and runs into a later line; \
                  {QUOTE_REMEDY}",
-                quoted(row.text())
+                quoted(text)
             )));
         }
         Ok(())
     }
 
-    fn show(&self, start: &[u8]) -> String {
+    /// The `start` of a record, as messages show it.
+    fn excerpt(&self, start: &[u8]) -> String {
         quoted(self.framing.encoding.decode(&start[..start.len().min(512)], &mut Vec::new()))
     }
 }
 
-/// Empty cells are nulls, and a short row is one whose last cells are empty. So empty cells are
-/// written only once a full one follows, and the row's end sorts after them.
+/// Appends the key of [`TextOrder::Columns`]. `text_rule` is that of an ascending text key.
+///
+/// Empty cells are nulls, and a short row equals one whose last cells are empty. So empty cells are
+/// written only once a full cell follows, and the row's end sorts after an empty cell.
 #[inline(always)]
-fn append_columns(cells: CellScanner, text: &KeyRule, buffer: &mut Vec<u8>, out: &mut Vec<u8>) {
-    const EMPTY: [u8; 2] = [0xFF, 1];
-    const END: [u8; 2] = [0xFF, 2];
-    let mut empty = 0;
+fn append_all_columns(
+    cells: CellScanner,
+    text_rule: &KeyRule,
+    buffer: &mut Vec<u8>,
+    out: &mut Vec<u8>,
+) {
+    const BEFORE_0XFF_TEXT: [u8; 2] = [0xFF, 0];
+    const EMPTY_CELL: [u8; 2] = [0xFF, 1];
+    const ROW_END: [u8; 2] = [0xFF, 2];
+    let mut pending_empty_cells = 0;
     for cell in cells {
         let cell = cell.text(buffer);
-        if empty == 0 && text.append_tidy_text(cell, out) {
+        if pending_empty_cells == 0 && text_rule.try_append_short_text(cell, out) {
             continue;
         }
         let value = trim(cell.text());
         if value.is_empty() {
-            empty += 1;
+            pending_empty_cells += 1;
             continue;
         }
-        (0..std::mem::take(&mut empty)).for_each(|_| out.extend_from_slice(&EMPTY));
+        for _ in 0..pending_empty_cells {
+            out.extend_from_slice(&EMPTY_CELL);
+        }
+        pending_empty_cells = 0;
         if value[0] == 0xFF {
-            out.extend_from_slice(&[0xFF, 0]);
+            out.extend_from_slice(&BEFORE_0XFF_TEXT);
         }
         key::text::encode(value, out);
     }
-    out.extend_from_slice(&END);
+    out.extend_from_slice(&ROW_END);
 }
 
 impl RecordCodec for TextCodec {
@@ -349,48 +331,50 @@ impl RecordCodec for TextCodec {
         keys: &mut Vec<u8>,
         key_ends: &mut [u32],
     ) -> Result<(), BadRecord> {
-        let buffer = &mut Vec::new();
         match &self.order {
             TextOrder::Bytes => {
                 append_inside_keys(0, 1, data, ends, keys, key_ends);
                 Ok(())
             }
-            TextOrder::Line => self.each_row(data, 0, ends, keys, key_ends, |_, row, _, out| {
-                out.extend_from_slice(row.text());
+            TextOrder::Line => self.append_row_keys(data, 0, ends, keys, key_ends, |row, out| {
+                out.extend_from_slice(row.utf8.text());
                 Ok(())
             }),
             TextOrder::Columns => {
-                let text = KeyRule::default();
-                self.each_row(data, 0, ends, keys, key_ends, |_, row, split, out| {
-                    append_columns(CellScanner::new(row, split), &text, buffer, out);
+                let text_rule = KeyRule::default();
+                let buffer = &mut Vec::new();
+                self.append_row_keys(data, 0, ends, keys, key_ends, |row, out| {
+                    let cells = CellScanner::new(row.utf8, row.separator);
+                    append_all_columns(cells, &text_rule, buffer, out);
                     Ok(())
                 })
             }
-            TextOrder::Keys(list) => match self.integers {
-                None => self.append_listed(list, data, 0, ends, keys, key_ends),
-                Some(integers) => integers.append_keys(
-                    data,
-                    ends,
-                    keys,
-                    key_ends,
-                    |rows, start, keys, key_ends| {
-                        self.append_listed(list, data, start, &ends[rows.clone()], keys, key_ends)
-                            .map_err(|bad| BadRecord { index: rows.start + bad.index, ..bad })
-                    },
-                ),
-            },
+            TextOrder::Keys(list) => {
+                let Some(integer_lines) = self.integer_lines else {
+                    return self.append_listed_keys(list, data, 0, ends, keys, key_ends);
+                };
+                let other_lines =
+                    |rows: Range<usize>, start: usize, keys: &mut Vec<u8>, key_ends: &mut [u32]| {
+                        let first = rows.start;
+                        self.append_listed_keys(list, data, start, &ends[rows], keys, key_ends)
+                            .map_err(|bad| BadRecord { index: first + bad.index, ..bad })
+                    };
+                integer_lines.append_keys(data, ends, keys, key_ends, other_lines)
+            }
         }
     }
 
     fn count_lines(&self, data: &[u8], records: usize) -> Option<u64> {
-        Some(self.framing.quoted_after.map_or(records, |_| self.framing.count_lines(data)) as u64)
+        let may_span_lines = self.framing.quoted_after.is_some();
+        let lines = if may_span_lines { self.framing.count_lines(data) } else { records };
+        Some(lines as u64)
     }
 
     fn missing_terminator(&self, rest: &[u8]) -> Result<Vec<u8>, RecordFault> {
         if self.framing.ends_inside_quotes(rest) {
-            let shown = self.show(rest);
             return Err(RecordFault::new(format!(
-                "a quote in the record {shown} is never closed; {QUOTE_REMEDY}"
+                "a quote in the record {} is never closed; {QUOTE_REMEDY}",
+                self.excerpt(rest)
             )));
         }
         self.framing.missing_terminator(rest)
@@ -404,7 +388,7 @@ impl RecordCodec for TextCodec {
         RecordFault::new(format!(
             "the record {} is longer than the limit of {limit} bytes, an eighth of the memory \
              budget; {remedy}",
-            self.show(start)
+            self.excerpt(start)
         ))
     }
 }

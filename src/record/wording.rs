@@ -1,7 +1,10 @@
-//! The parts that messages share: a user's value made safe to print, and the name that was meant.
+//! The parts that messages share: a user's value made safe to print, and a guess at a misspelt name.
 
 const SHOWN_CHARACTERS: usize = 60;
 const SHOWN_NAMES: usize = 24;
+
+/// The Jaro-Winkler similarity, from 0 to 1, above which a name is suggested.
+const LEAST_SIMILARITY: f64 = 0.7;
 
 /// `value` in quotes, cut short if it is long, and with control characters escaped.
 pub fn quoted(value: impl AsRef<[u8]>) -> String {
@@ -11,7 +14,7 @@ pub fn quoted(value: impl AsRef<[u8]>) -> String {
     format!("{shown:?}{}", if shown.len() < text.len() { "..." } else { "" })
 }
 
-/// The first of `names`, quoted, between commas.
+/// The first few of `names`, each in quotes, with commas between them.
 pub fn listed(names: &[impl AsRef<str>]) -> String {
     let shown: Vec<_> = names.iter().take(SHOWN_NAMES).map(|name| quoted(name.as_ref())).collect();
     shown.join(", ") + if names.len() > SHOWN_NAMES { ", ..." } else { "" }
@@ -19,13 +22,20 @@ pub fn listed(names: &[impl AsRef<str>]) -> String {
 
 /// `; did you mean "x"?` if one of `names` is close to `name`, and otherwise a full stop.
 pub fn suggestion(name: &str, names: &[impl AsRef<str>]) -> String {
-    let start = |name: &str| -> String { name.to_lowercase().chars().take(64).collect() };
-    let name = start(name);
-    let scored = names
-        .iter()
-        .map(|known| (strsim::jaro_winkler(&name, &start(known.as_ref())), known.as_ref()));
-    match scored.rev().filter(|(score, _)| *score > 0.7).max_by(|a, b| a.0.total_cmp(&b.0)) {
-        Some((_, nearest)) => format!("; did you mean {}?", quoted(nearest)),
+    // Only the starts are compared, since the cost grows with the product of the lengths.
+    let folded = |name: &str| -> String { name.to_lowercase().chars().take(64).collect() };
+    let name = folded(name);
+    let mut nearest = None;
+    let mut best_similarity = LEAST_SIMILARITY;
+    for known in names.iter().map(AsRef::as_ref) {
+        let similarity = strsim::jaro_winkler(&name, &folded(known));
+        if similarity > best_similarity {
+            best_similarity = similarity;
+            nearest = Some(known);
+        }
+    }
+    match nearest {
+        Some(nearest) => format!("; did you mean {}?", quoted(nearest)),
         None => ".".into(),
     }
 }

@@ -1,9 +1,9 @@
-//! Searches of a few bytes, for cells and JSON strings.
+//! Vector searches in short text, such as cells and JSON strings.
 //!
 //! A cell is so short that choosing a kernel at run time would cost more than the search. These
-//! use only what every processor of the architecture has, so that they can be inlined.
+//! searches use only what every processor of the architecture has, so that they can be inlined.
 
-/// One bit for each byte of `block` that equals `byte`, the first byte's lowest.
+/// One bit for each byte of `block` that equals `byte`, with the first byte's bit lowest.
 #[inline(always)]
 pub fn match_mask<const N: usize>(block: &[u8; N], byte: u8) -> u64 {
     const { assert!(N <= 64 && N.is_multiple_of(16)) };
@@ -11,7 +11,8 @@ pub fn match_mask<const N: usize>(block: &[u8; N], byte: u8) -> u64 {
     lanes.fold(0, |bits, (index, lane)| bits | u64::from(matches(lane, byte)) << (16 * index))
 }
 
-/// The bits from each odd-numbered bit of `quotes` up to, but without, the next.
+/// Given a bit for each quote, the bits from each opening quote up to its closing quote, which is
+/// left out. Each bit is the parity of the quotes up to its place.
 #[inline(always)]
 pub fn inside_quotes_mask(quotes: u64) -> u64 {
     [1, 2, 4, 8, 16, 32].into_iter().fold(quotes, |bits, shift| bits ^ bits << shift)
@@ -35,6 +36,7 @@ pub fn find<const N: usize>(window: &[u8], from: usize, end: usize, wanted: [u8;
     end
 }
 
+/// [`match_mask`] for one vector.
 #[cfg(target_arch = "x86_64")]
 #[inline(always)]
 fn matches(lane: &[u8; 16], byte: u8) -> u16 {
@@ -50,7 +52,8 @@ fn matches(lane: &[u8; 16], byte: u8) -> u16 {
 #[cfg(not(target_arch = "x86_64"))]
 use portable_matches as matches;
 
-/// Marks the zero bytes of each word, and gathers the marks with one multiplication.
+/// [`match_mask`] for 16 bytes, in ordinary registers. Marks the equal bytes of each word, and
+/// gathers the marks with one multiplication.
 #[cfg(any(test, not(target_arch = "x86_64")))]
 #[inline(always)]
 fn portable_matches(lane: &[u8; 16], byte: u8) -> u16 {

@@ -1,16 +1,17 @@
-//! Byte scanning with the widest vectors that the processor has, found at run time.
+//! Vector scans of long buffers, and hints to the cache. The search for line ends uses the widest
+//! vectors that the processor has, which are found at run time.
 
 /// Writes the offset just past each `byte` in `data` to `ends`, until either runs out, and
 /// returns how many it wrote. What lies in `ends` beyond that count is unspecified.
 pub fn find_line_ends(byte: u8, data: &[u8], ends: &mut [u32]) -> usize {
     #[cfg(target_arch = "x86_64")]
-    if let Some(found) = x86::ends_of(byte, data, ends) {
+    if let Some(found) = x86::find_line_ends(byte, data, ends) {
         return found;
     }
-    portable_ends_of(byte, data, 0, ends)
+    portable_find_line_ends(byte, data, 0, ends)
 }
 
-fn portable_ends_of(byte: u8, data: &[u8], from: usize, ends: &mut [u32]) -> usize {
+fn portable_find_line_ends(byte: u8, data: &[u8], from: usize, ends: &mut [u32]) -> usize {
     let found = memchr::memchr_iter(byte, &data[from..]).zip(ends);
     found.map(|(at, end)| *end = (from + at + 1) as u32).count()
 }
@@ -45,18 +46,19 @@ pub fn prefetch<T>(items: &[T], index: usize) {
     let _ = address;
 }
 
-/// Reads a byte of each cache line of `items`, in order. Unlike a burst of prefetches, of which the
-/// processor drops most, this brings them all.
+/// Reads a byte of each cache line of `items`, in order. The processor drops most of a burst of
+/// prefetches, but reads bring every line.
 #[inline(always)]
 pub fn touch<T: bytemuck::Pod>(items: &[T]) {
     let bytes: &[u8] = bytemuck::cast_slice(items);
-    let (mut at, last) = (0, bytes.len().wrapping_sub(1));
+    let mut at = 0;
     while at < bytes.len() {
         // SAFETY: `at` is within `bytes`.
         unsafe { bytes.as_ptr().add(at).read_volatile() };
         at += 64;
     }
-    if let Some(last) = bytes.get(last) {
+    // Unless the items begin a cache line, the steps may have missed the last line.
+    if let Some(last) = bytes.last() {
         // SAFETY: the pointer comes from a reference.
         unsafe { std::ptr::read_volatile(last) };
     }
@@ -68,7 +70,8 @@ mod x86 {
 
     use bytemuck::cast;
 
-    pub fn ends_of(byte: u8, data: &[u8], ends: &mut [u32]) -> Option<usize> {
+    /// `None` on a processor without the instructions.
+    pub fn find_line_ends(byte: u8, data: &[u8], ends: &mut [u32]) -> Option<usize> {
         if !(is_x86_feature_detected!("bmi1") && is_x86_feature_detected!("popcnt")) {
             None
         } else if is_x86_feature_detected!("avx512bw") {
@@ -102,7 +105,7 @@ mod x86 {
     }
 
     /// Writes a fixed number of ends for each chunk, found or not, so that lines of uneven length
-    /// cost no mispredicted branch.
+    /// cost no mispredicted branch. `mask_of` gives a bit for each line end in a chunk.
     #[inline(always)]
     fn ends_by_masks(
         byte: u8,
@@ -110,7 +113,8 @@ mod x86 {
         ends: &mut [u32],
         mask_of: impl Fn(&[u8; 64]) -> u64,
     ) -> usize {
-        let (mut found, mut at) = (0, 0);
+        let mut found = 0;
+        let mut at = 0;
         for chunk in data.as_chunks::<64>().0 {
             let Some(slots) = ends[found..].first_chunk_mut::<64>() else { break };
             super::prefetch(data, at + 1024);
@@ -132,12 +136,13 @@ mod x86 {
             found += count;
             at += 64;
         }
-        found + super::portable_ends_of(byte, data, at, &mut ends[found..])
+        found + super::portable_find_line_ends(byte, data, at, &mut ends[found..])
     }
 
     #[inline(always)]
     pub fn mismatch(a: &[u8; 32], b: &[u8; 32]) -> usize {
-        let ([a0, a1], [b0, b1]): ([__m128i; 2], [__m128i; 2]) = (cast(*a), cast(*b));
+        let [a0, a1]: [__m128i; 2] = cast(*a);
+        let [b0, b1]: [__m128i; 2] = cast(*b);
         // SAFETY: SSE2 is part of x86-64.
         let equal = unsafe {
             _mm_movemask_epi8(_mm_cmpeq_epi8(a0, b0)) as u32
@@ -171,7 +176,7 @@ mod tests {
                 ends[..found].to_vec()
             };
             prop_assert_eq!(&run(&|ends| find_line_ends(0, &data, ends)), &expected);
-            prop_assert_eq!(&run(&|ends| portable_ends_of(0, &data, 0, ends)), &expected);
+            prop_assert_eq!(&run(&|ends| portable_find_line_ends(0, &data, 0, ends)), &expected);
             #[cfg(target_arch = "x86_64")]
             if is_x86_feature_detected!("avx2") && is_x86_feature_detected!("bmi1") {
                 // SAFETY: the processor has AVX2 and BMI1, and with them POPCNT.

@@ -5,7 +5,7 @@
 
 use super::ordering::{GnuKey, KeyPosition};
 
-/// A newline is a blank too, which matters under `-z`.
+/// Whether `byte` is a blank. A newline is one too, which matters under `-z`.
 #[inline]
 pub fn is_blank(byte: u8) -> bool {
     matches!(byte, b' ' | b'\t' | b'\n')
@@ -20,6 +20,7 @@ pub fn skip_blanks(text: &[u8]) -> &[u8] {
 /// The part of `line` that `key` covers, which is empty if it ends before it starts.
 #[inline]
 pub fn extract<'a>(key: &GnuKey, separator: Option<u8>, line: &'a [u8]) -> &'a [u8] {
+    // Each position is found as the rest of the line from there on.
     let field = skip_fields(line, key.start.field, separator);
     let from_start = skip_offset(field, key.start);
     let Some(end) = key.end else { return from_start };
@@ -34,12 +35,15 @@ pub fn extract<'a>(key: &GnuKey, separator: Option<u8>, line: &'a [u8]) -> &'a [
     &from_start[..from_start.len().saturating_sub(from_end.len())]
 }
 
+/// What follows `position`, given the rest of the line from the position's `field` on.
 #[inline]
-fn skip_offset(field: &[u8], bound: KeyPosition) -> &[u8] {
-    let field = if bound.skip_blanks { skip_blanks(field) } else { field };
-    &field[bound.offset.min(field.len())..]
+fn skip_offset(field: &[u8], position: KeyPosition) -> &[u8] {
+    let field = if position.skip_blanks { skip_blanks(field) } else { field };
+    &field[position.offset.min(field.len())..]
 }
 
+/// What follows the first `count` fields of `text`. Blanks belong to the field after them, and a
+/// separator to no field.
 #[inline]
 fn skip_fields(mut text: &[u8], mut count: usize, separator: Option<u8>) -> &[u8] {
     while count > 0 && !text.is_empty() {
@@ -65,6 +69,7 @@ fn from_first<const N: usize>(bytes: [u8; N], mut text: &[u8]) -> &[u8] {
     const ONES: u64 = u64::MAX / 0xFF;
     while let Some((word, rest)) = text.split_first_chunk() {
         let differences = bytes.map(|byte| u64::from_le_bytes(*word) ^ (u64::from(byte) * ONES));
+        // The lowest top bit that this sets is that of the first zero byte in any difference.
         let zeros = differences.iter().fold(0, |zeros, d| zeros | d.wrapping_sub(ONES) & !d);
         match zeros & (0x80 * ONES) {
             0 => text = rest,

@@ -1,9 +1,10 @@
 //! `-g`: the number that C's `strtold` reads, rounded to the long double of x86-64.
 //!
-//! The rounding shows, because numbers that round alike tie. It is done here in exact integers, so
-//! every machine gives one order, whatever its own long double is.
+//! The rounding shows in the order, because numbers that round alike tie. The rounding is done here
+//! in exact integers, so every machine gives one order, whatever its own long double is.
 //!
-//! A key is 80 bits: the float's exponent and fraction, added to or taken from a middle value.
+//! A number's key is 80 bits: the float's exponent and fraction, added to a middle value or taken
+//! from it. Text that is no number, and the NaNs, have keys of one byte that come first.
 
 use num_bigint::BigUint;
 
@@ -18,14 +19,15 @@ const INFINITY: u128 = 0x7FFF << 63;
 /// The power of two of the smallest value above zero.
 const LEAST_POWER: i64 = -16445;
 
-/// No value halfway between two long doubles has more digits. Those past it count only as being
+/// No value halfway between two long doubles has more digits. Later digits count only as being
 /// zero or not.
 const DECISIVE_DIGITS: usize = 11_600;
 
 /// Appends the key of `-g`.
 pub fn encode(value: &[u8], out: &mut Vec<u8>) {
     let spaces = value.iter().take_while(|byte| matches!(byte, b' ' | b'\t'..=b'\r')).count();
-    let (negative, text) = sign(&value[spaces..]);
+    let mut text = &value[spaces..];
+    let negative = take_sign(&mut text);
     let begins = |word: &[u8]| text.get(..word.len()).is_some_and(|s| s.eq_ignore_ascii_case(word));
     let magnitude = if begins(b"0x") {
         FloatLiteral::read(&text[2..], 16, b'p').map_or(0, |number| number.hexadecimal())
@@ -42,12 +44,13 @@ pub fn encode(value: &[u8], out: &mut Vec<u8>) {
     out.extend_from_slice(&rank.to_be_bytes()[6..]);
 }
 
-fn sign(text: &[u8]) -> (bool, &[u8]) {
-    match text {
-        [b'-', rest @ ..] => (true, rest),
-        [b'+', rest @ ..] => (false, rest),
-        _ => (false, text),
+/// Takes the sign that begins `text`, if there is one, and returns whether it is a minus.
+fn take_sign(text: &mut &[u8]) -> bool {
+    let negative = text.starts_with(b"-");
+    if let [b'-' | b'+', rest @ ..] = text {
+        *text = rest;
     }
+    negative
 }
 
 /// A number without its sign, in base 10 or 16.
@@ -66,9 +69,11 @@ impl<'a> FloatLiteral<'a> {
         let (fraction, rest) = rest.strip_prefix(b".").map_or((&[][..], rest), split);
         let exponent = match rest {
             [mark, rest @ ..] if mark.to_ascii_lowercase() == exponent_mark => {
-                let (negative, rest) = sign(rest);
+                let mut rest = rest;
+                let sign = if take_sign(&mut rest) { -1 } else { 1 };
+                // Any exponent near the cap gives zero or infinity, and the cap prevents overflow.
                 let capped = |n: i64, digit: &u8| (n * 10 + i64::from(digit - b'0')).min(1 << 48);
-                digits::split(rest).0.iter().fold(0, capped) * if negative { -1 } else { 1 }
+                sign * digits::take(&mut rest).iter().fold(0, capped)
             }
             _ => 0,
         };
@@ -81,7 +86,9 @@ impl<'a> FloatLiteral<'a> {
         self.integer.iter().chain(self.fraction).map(value).skip_while(|&digit| digit == 0)
     }
 
+    /// The bits of the nearest long double, if the digits are hexadecimal.
     fn hexadecimal(&self) -> u128 {
+        // These fit in 128 bits, and are more than the rounding needs.
         const KEPT: usize = 30;
         let bits = self.digits().take(KEPT).fold(0, |bits, digit| bits << 4 | u128::from(digit));
         let dropped = self.digits().skip(KEPT);
@@ -89,12 +96,17 @@ impl<'a> FloatLiteral<'a> {
         round(bits, self.exponent + 4 * places, dropped.into_iter().any(|digit| digit != 0))
     }
 
+    /// The bits of the nearest long double, if the digits are decimal.
     fn decimal(&self) -> u128 {
-        let tally = |(count, low): (i64, u64), digit: u8| {
-            (count + 1, low.wrapping_mul(10).wrapping_add(digit.into()))
-        };
-        let (count, low) = self.digits().fold((0, 0), tally);
+        let mut count = 0_i64;
+        // The value of the digits, which is used only if it has not wrapped.
+        let mut low = 0_u64;
+        for digit in self.digits() {
+            count += 1;
+            low = low.wrapping_mul(10).wrapping_add(digit.into());
+        }
         let scale = self.exponent - self.fraction.len() as i64;
+        // A long double reaches from about 10^-4951 to 10^4932.
         match count + scale {
             _ if count == 0 => 0,
             ..-4960 => 0,
@@ -126,12 +138,23 @@ fn scale_short(number: u64, scale: i64) -> u128 {
 /// Rounds `number` times 10^`scale`.
 fn scale_long(number: BigUint, scale: i64) -> u128 {
     let fives = BigUint::from(5_u8).pow(scale.unsigned_abs() as u32);
-    let (top, bottom) = if scale >= 0 { (number * fives, 1_u8.into()) } else { (number, fives) };
-    let shift = 100 + bottom.bits() as i64 - top.bits() as i64;
-    let (top, bottom) = if shift >= 0 { (top << shift, bottom) } else { (top, bottom << -shift) };
-    let quotient = &top / &bottom;
+    let mut numerator = number;
+    let mut denominator = BigUint::from(1_u8);
+    if scale >= 0 {
+        numerator *= fives;
+    } else {
+        denominator = fives;
+    }
+    // The quotient gets about 100 bits: more than the rounding needs, and fewer than 128.
+    let shift = 100 + denominator.bits() as i64 - numerator.bits() as i64;
+    if shift >= 0 {
+        numerator <<= shift;
+    } else {
+        denominator <<= -shift;
+    }
+    let quotient = &numerator / &denominator;
     let bits = quotient.iter_u64_digits().rev().fold(0, |bits, word| bits << 64 | u128::from(word));
-    round(bits, scale - shift, quotient * bottom != top)
+    round(bits, scale - shift, quotient * denominator != numerator)
 }
 
 /// The exponent and fraction of the long double nearest to `bits` times 2^`power`, ties to even.
@@ -140,15 +163,18 @@ fn round(bits: u128, power: i64, inexact: bool) -> u128 {
     if bits == 0 {
         return 0;
     }
-    let (bits, power) = (bits << bits.leading_zeros(), power - i64::from(bits.leading_zeros()));
+    let power = power - i64::from(bits.leading_zeros());
+    let bits = bits << bits.leading_zeros();
+    // A long double keeps 64 bits, or fewer if it is subnormal.
     let last_place = (power + 64).max(LEAST_POWER);
     let dropped = last_place - power;
     if dropped > 128 {
         return 0;
     }
-    let (kept, rest) = (bits.unbounded_shr(dropped as u32), bits << (128 - dropped));
+    let kept = bits.unbounded_shr(dropped as u32);
+    let rest = bits << (128 - dropped);
     let half = 1 << 127;
-    let up = rest > half || rest == half && (inexact || kept & 1 == 1);
+    let rounds_up = rest > half || rest == half && (inexact || kept & 1 == 1);
     // The leading bit of `kept`, and a carry out of it, both belong to the exponent.
-    ((((last_place - LEAST_POWER) as u128) << 63) + kept + u128::from(up)).min(INFINITY)
+    ((((last_place - LEAST_POWER) as u128) << 63) + kept + u128::from(rounds_up)).min(INFINITY)
 }

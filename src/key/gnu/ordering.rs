@@ -71,11 +71,6 @@ pub enum ByteFilter {
 }
 
 impl GnuOrdering {
-    /// Whether only the first of the lines with equal keys is wanted.
-    pub fn unique(&self) -> bool {
-        self.unique
-    }
-
     /// The byte that ends a line.
     pub fn line_end(&self) -> u8 {
         if self.zero_terminated { 0 } else { b'\n' }

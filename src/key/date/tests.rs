@@ -1,11 +1,12 @@
 //! Dates against `jiff`'s own instants and formatting.
 
+use jiff::fmt::strtime;
 use proptest::prelude::*;
 use proptest::sample::select;
 
 use super::*;
 
-fn key(dates: &DateFormat, value: &str) -> Result<Vec<u8>, DateError> {
+fn key(dates: &DateFormat, value: &str) -> Result<Vec<u8>, ValueError> {
     let mut key = Vec::new();
     dates.encode(value.as_bytes(), &mut key).map(|()| key)
 }
@@ -52,9 +53,9 @@ fn what_is_no_date_is_refused() {
         "99999999999999999999", "Jan Feb 2023",
     ];
     for value in values {
-        assert_eq!(key(&DateFormat::default(), value), Err(DateError::NotADate), "{value}");
+        assert_eq!(key(&DateFormat::default(), value), Err(ValueError::NotOfType), "{value}");
     }
-    assert_eq!(key(&DateFormat::default(), "03/04/2023"), Err(DateError::Ambiguous));
+    assert_eq!(key(&DateFormat::default(), "03/04/2023"), Err(ValueError::Ambiguous));
 }
 
 #[test]
@@ -121,8 +122,8 @@ proptest! {
         time in "([T ][0-2][0-9](:[0-6][0-9]){2}([.,][0-9]{0,11})?(Z|[-+][0-2][0-9](:?30)?)?)?",
     ) {
         let value = date + &time;
-        if let Some(written) = date_parser::parse_iso(value.as_bytes()) {
-            let by_parts = date_parser::parse(value.as_bytes()).unwrap();
+        if let Some(written) = parser::parse_iso(value.as_bytes()) {
+            let by_parts = parser::parse(value.as_bytes()).unwrap();
             prop_assert_eq!(format!("{written:?}"), format!("{by_parts:?}"));
         }
     }
