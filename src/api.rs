@@ -1,11 +1,11 @@
-//! The library's whole public face: sort a reader into a writer.
+//! The library's public interface: sort a reader into a writer.
 
 use std::fmt;
 use std::io::{self, Read, Write};
 use std::path::PathBuf;
 
 use crate::error::{self, WithPath, contain};
-use crate::ingest::{self, InputStream, SortResources};
+use crate::ingest::{InputOpener, SortResources, StandaloneSort};
 use crate::manifest::{Manifest, SortSpec};
 
 /// Sorts streams as a manifest says, spilling to disk what does not fit in memory.
@@ -41,8 +41,8 @@ impl Sorter {
         Ok(Self { spec, name: "input".into(), resources: SortResources::default() })
     }
 
-    /// Gives the input a file name, for messages. Its ending tells the compression (`.gz`, `.zst`),
-    /// and the format unless the manifest does.
+    /// Gives the input a file name, for messages. Its ending tells the format, unless the manifest
+    /// does. A compressed input is recognised by its bytes, whatever its name.
     pub fn name(mut self, name: impl Into<String>) -> Self {
         self.name = name.into();
         self
@@ -74,17 +74,18 @@ impl Sorter {
     ///
     /// # Errors
     ///
-    /// If the data is not what the manifest says, in which case nothing is written; if the budget
-    /// is too small; or if the input, the output or a stripe fails.
+    /// If the data is not what the manifest says, or is an archive or a binary container, in which
+    /// case nothing is written; if the budget is too small;
+    /// or if the input, the output or a stripe fails.
     pub fn sort(&self, input: impl Read, mut output: impl Write) -> Result<(), Error> {
         contain(|| {
-            let mut sorter = ingest::StandaloneSort::new(&self.resources, self.spec.clone())?;
-            let input =
-                InputStream { name: &self.name, reader: Box::new(input), size: None, source: None };
-            for warning in sorter.add(input)? {
+            let job = self.resources.job(self.resources.engine()?, &self.spec);
+            let input = InputOpener::new(&job, &self.spec).open(&self.name, input)?;
+            let mut sort = StandaloneSort::new(&job, &self.spec);
+            for warning in sort.add(input, None)? {
                 log::warn!("{}: {warning}", self.name);
             }
-            sorter.finish(|bytes| output.write_all(bytes).at("output"))?;
+            sort.finish(|bytes| output.write_all(bytes).at("output"))?;
             output.flush().at("output")
         })
         .map_err(Error)
@@ -141,6 +142,16 @@ mod tests {
         let error = io::Error::from(sorter.sort(&b"n\n1\ntwo\n"[..], &mut sorted).unwrap_err());
         assert!(error.to_string().starts_with("a.csv, line 3"), "{error}");
         assert_eq!((error.kind(), sorted.len()), (io::ErrorKind::InvalidData, 0));
+    }
+
+    #[test]
+    fn content_decides_what_is_decompressed_and_what_is_refused() {
+        let sorter = Sorter::new("").unwrap();
+        let mut sorted = Vec::new();
+        sorter.sort(&zstd::encode_all(&b"b\na\n"[..], 1).unwrap()[..], &mut sorted).unwrap();
+        assert_eq!(sorted, b"a\nb\n");
+        let error = sorter.sort(&b"PAR1\x15\x04\n\0PAR1"[..], io::sink()).unwrap_err();
+        assert!(error.to_string().contains("Parquet"), "{error}");
     }
 
     #[test]

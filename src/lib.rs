@@ -37,6 +37,8 @@ mod key;
 
 mod record;
 
+mod file_type;
+
 mod stripe;
 
 mod memory;

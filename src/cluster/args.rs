@@ -63,7 +63,8 @@ pub fn is_per_rank(pattern: &Path) -> bool {
 
 /// The path that `pattern` means on `rank`.
 pub fn path_for_rank(pattern: &Path, rank: usize) -> PathBuf {
-    let (mut rest, mut path) = (pattern.as_os_str().as_bytes(), Vec::new());
+    let mut rest = pattern.as_os_str().as_bytes();
+    let mut path = Vec::new();
     while let [first, others @ ..] = rest {
         let (width, after) = match rest.strip_prefix(b"{rank") {
             Some([b'}', after @ ..]) => (0, after),
@@ -88,8 +89,8 @@ impl ClusterArgs {
                 "the limit is {MAX_PARTS} ranks; start fewer"
             )));
         }
-        let (mut text, path) =
-            (Vec::new(), self.manifest.as_ref().map(|p| path_for_rank(p, peers.rank)));
+        let path = self.manifest.as_ref().map(|pattern| path_for_rank(pattern, peers.rank));
+        let mut text = Vec::new();
         if let Some(path) = &path {
             let file = File::open(path).at(path)?;
             file.take(MAX_MANIFEST_BYTES as u64 + 1).read_to_end(&mut text).at(path)?;
@@ -97,15 +98,16 @@ impl ClusterArgs {
         let manifest =
             Manifest::parse_unmounted(&path.unwrap_or_default().to_string_lossy(), &text)?;
         let modes = [is_per_rank(&self.input), is_per_rank(&self.output), self.repeat_header];
-        let terms = [
+        let must_agree = [
             ("versions of sortfs-cluster", env!("CARGO_PKG_VERSION").as_bytes()),
             ("manifests", &text),
             ("options", &modes.map(u8::from)),
         ];
-        let all =
-            peers.all_gather(&terms.map(|(_, bytes)| crc_fast::checksum(Crc64Nvme, bytes)))?;
-        for (term, (what, _)) in terms.iter().enumerate() {
-            if let Some(rank) = all.iter().position(|theirs| theirs[term] != all[0][term]) {
+        let checksums =
+            peers.all_gather(&must_agree.map(|(_, bytes)| crc_fast::checksum(Crc64Nvme, bytes)))?;
+        for (index, (what, _)) in must_agree.iter().enumerate() {
+            let of_rank_0 = checksums[0][index];
+            if let Some(rank) = checksums.iter().position(|theirs| theirs[index] != of_rank_0) {
                 return Err(SortfsError::Invalid(format!(
                     "the {what} of rank 0 and rank {rank} differ; give every rank the same"
                 )));
@@ -115,22 +117,22 @@ impl ClusterArgs {
         if !self.stripe.is_empty() {
             spec.stripes.clear();
         }
-        spec.stripes
-            .iter_mut()
-            .for_each(|stripe| stripe.path = path_for_rank(&stripe.path, peers.rank));
+        for stripe in &mut spec.stripes {
+            stripe.path = path_for_rank(&stripe.path, peers.rank);
+        }
         Ok(spec)
     }
 
     /// This rank's job. By default, the ranks on one machine divide it evenly.
     pub fn job(&self, peers: &Peers, spec: &SortSpec) -> Result<SortJob> {
         let host = peers.network.host();
-        let sharing =
-            peers.all_gather(&host)?.iter().filter(|&other| *other == host).count().max(1);
+        let hosts = peers.all_gather(&host)?;
+        let ranks_here = hosts.iter().filter(|&other| *other == host).count().max(1);
+        let default_memory = (default_budget() / ranks_here as u64).max(MIN_BUDGET);
+        let default_threads = machine::cores().div_ceil(ranks_here);
         let resources = SortResources {
-            memory: self
-                .memory
-                .or_else(|| Some((default_budget() / sharing as u64).max(MIN_BUDGET))),
-            threads: Some(self.threads.map_or(machine::cores().div_ceil(sharing), |n| n as usize)),
+            memory: Some(self.memory.unwrap_or(default_memory)),
+            threads: Some(self.threads.map_or(default_threads, |threads| threads as usize)),
             stripes: self.stripe.iter().map(|pattern| path_for_rank(pattern, peers.rank)).collect(),
         };
         Ok(resources.job(resources.engine()?, spec))

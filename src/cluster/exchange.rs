@@ -1,33 +1,39 @@
 //! Sends each record to the rank of its key range, in rounds of one chunk from every rank.
 //!
-//! One thread reads and deals the next chunk while this one sends the last and the engine's threads
-//! sort what has arrived. Nothing queues between them: a rank that waits for memory or for its
-//! disks is late for the next round, and so every reader stops, a chunk or two ahead.
+//! One thread reads and partitions the next chunk, while the main thread sends the last one and the
+//! engine's threads sort what has arrived.
+//!
+//! Nothing queues between them. A rank that waits for memory or for its disks is late for the next
+//! round, and so the reader of every rank stops, a chunk or two ahead.
+
+use std::thread::Builder;
 
 use crossbeam_channel::Sender;
 
-use super::input::{InputShare, RankInput};
+use super::input::RankInput;
 use super::peers::Peers;
 use super::receiver::RecordReceiver;
+use super::share::InputShare;
 use crate::error::{Result, SortfsError, contain};
 use crate::ingest::RecordChunk;
 use crate::layout::FileLayout;
-use crate::sort::SortJob;
 use crate::sort::partition::{PartOrder, PartitionedRecords};
 use crate::sort::splitters::Splitters;
+use crate::sys::workers::STACK_BYTES;
 
-/// The chunks in a rank's memory: one read, two dealt, their records' parts, and one that arrives.
+/// The chunks in a rank's memory: one that is read, two that are partitioned, two for the part
+/// numbers of their records, and one that arrives.
 pub const CHUNKS_HELD: usize = 6;
 
 /// The bytes that a rank sends in a round, where `budget` is the least of any rank.
 pub fn chunk_size(budget: usize, ranks: usize) -> usize {
+    // Each rank's message should be long enough to hide the cost of a round.
     (budget / 32).min((ranks * (256 << 10)).max(4 << 20))
 }
 
 /// One rank's side of the exchange.
 pub struct RecordExchange<'a> {
-    pub job: &'a SortJob,
-    pub input: &'a RankInput,
+    pub input: &'a RankInput<'a>,
     pub layout: &'a FileLayout,
     pub share: InputShare,
     pub splitters: &'a Splitters,
@@ -36,19 +42,26 @@ pub struct RecordExchange<'a> {
 
 impl RecordExchange<'_> {
     /// Runs the rounds, and returns the bytes that this rank sent to others.
-    pub fn run(&self, peers: &Peers, lanes: &mut RecordReceiver) -> Result<u64> {
+    pub fn run(&self, peers: &Peers, receiver: &mut RecordReceiver) -> Result<u64> {
         std::thread::scope(|scope| {
-            let (dealer, dealt) = crossbeam_channel::bounded(0);
-            scope.spawn(move || {
-                contain(|| self.deal(&dealer)).map_err(|e| dealer.send(Err(e))).ok()
-            });
+            let (to_sender, from_reader) = crossbeam_channel::bounded(0);
+            let read = move || {
+                if let Err(error) = contain(|| self.read_and_partition(&to_sender)) {
+                    // If nobody listens any more, the job has already failed.
+                    let _ = to_sender.send(Err(error));
+                }
+            };
+            Builder::new().stack_size(STACK_BYTES).spawn_scoped(scope, read).map_err(|error| {
+                SortfsError::OutOfMemory(format!("cannot start a thread: {error}"))
+            })?;
             let mut sent = 0;
             loop {
-                let chunk = dealt.recv().ok().transpose()?;
+                // A rank that has sent all of its share still takes part, to receive.
+                let chunk = from_reader.recv().ok().transpose()?;
                 let part = |rank| chunk.as_ref().map_or(&[][..], |chunk| chunk.part(rank));
-                if !peers
-                    .all_to_all(chunk.is_some(), part, |from, records| lanes.add(from, records))?
-                {
+                let receive = |sender, records: &[u8]| receiver.add(sender, records);
+                let any_rank_sent = peers.all_to_all(chunk.is_some(), part, receive)?;
+                if !any_rank_sent {
                     return Ok(sent);
                 }
                 let others = (0..peers.ranks).filter(|&rank| rank != peers.rank);
@@ -57,24 +70,23 @@ impl RecordExchange<'_> {
         })
     }
 
-    fn deal(&self, dealer: &Sender<Result<PartitionedRecords>>) -> Result<()> {
-        let Self { job, input, layout, share, splitters, chunk_bytes: chunk } = *self;
-        let (mut chunks, mut end) = (input.chunks(job, layout, share, chunk)?, share.start);
+    fn read_and_partition(&self, to_sender: &Sender<Result<PartitionedRecords>>) -> Result<()> {
+        let Self { input, layout, share, splitters, chunk_bytes } = *self;
+        let codec = &*layout.codec;
+        let pool = &input.job.engine.budget.pool;
+        // A rank with no share of a compressed file need not decompress its start.
+        if share.start == share.end {
+            return Ok(());
+        }
+        let mut chunks = input.chunks(layout, share.origin(), share.end, chunk_bytes)?;
+        let mut end = share.start;
         while let Some(RecordChunk { records, length, offset }) = chunks.next()? {
             end += length as u64;
-            let (position, pool) =
-                (|at| input.position(offset + at as u64), &job.engine.budget.pool);
-            let dealt = PartitionedRecords::new(
-                &*layout.codec,
-                records,
-                position,
-                splitters,
-                PartOrder::Same,
-                pool,
-            );
-            dealer
-                .send(Ok(dealt.map_err(|bad| chunks.locate_fault(bad))?))
-                .map_err(|_| SortfsError::Cancelled)?;
+            let position = |at| input.position(offset + at as u64);
+            let parts =
+                PartitionedRecords::new(codec, records, position, splitters, PartOrder::Same, pool);
+            let parts = parts.map_err(|bad| chunks.locate_fault(bad))?;
+            to_sender.send(Ok(parts)).map_err(|_| SortfsError::Cancelled)?;
         }
         if end != share.end {
             let path = input.path.display();

@@ -1,15 +1,24 @@
 //! The sort across machines: NOW-Sort (Arpaci-Dusseau and others, 1997), with sampled splitters.
 //!
-//! Each rank samples its share of the input, sends every record once to the rank that owns its key
-//! range, and sorts what it receives with the engine of one machine, in one pass or two. Launching
-//! the ranks and carrying the bytes are left to a [`Network`].
+//! Every rank runs the same steps:
+//!
+//! 1. Find its share of the input, and sample the keys (`input.rs`, `share.rs`).
+//! 2. Agree on splitters, which give each rank a range of keys (`splitters.rs`).
+//! 3. Send every record once, to the rank that owns its key (`exchange.rs`), and form runs of what
+//!    arrives (`receiver.rs`).
+//! 4. Merge those runs into its part of the output (`output.rs`), with the engine of one machine.
+//!
+//! Launching the ranks and carrying the bytes are left to a [`Network`].
 
 mod args;
 mod exchange;
 mod input;
+mod messages;
 mod output;
 mod peers;
 mod receiver;
+mod share;
+mod splitters;
 
 use std::io::{self, Write};
 use std::process::ExitCode;
@@ -17,16 +26,17 @@ use std::process::ExitCode;
 use args::ClusterArgs;
 use clap::Parser;
 use exchange::{CHUNKS_HELD, RecordExchange, chunk_size};
-use input::RankInput;
+use input::{NamedLayout, RankInput};
+use messages::print_message;
 use output::RankOutput;
 pub use peers::Network;
 use peers::Peers;
 use receiver::RecordReceiver;
 use serde_json::json;
+use share::SampledShare;
 
 use crate::error::{Result, SortfsError, WithPath, contain};
 use crate::ingest::{SortedInput, combine_inputs};
-use crate::layout::FileLayout;
 use crate::memory::{MIN_BUDGET, MemoryBudget};
 use crate::sort::{RunChain, passes};
 use crate::stripe::StripeSet;
@@ -45,6 +55,7 @@ pub fn main<N: Network>(connect: impl FnOnce() -> Option<N>) -> ExitCode {
     let mut peers = Peers { network, rank: network.rank(), ranks: network.ranks(), pool };
     match contain(|| sort(&args, &mut peers)).and_then(|()| peers.barrier()) {
         Ok(()) => return ExitCode::SUCCESS,
+        // Another rank has failed, and says why.
         Err(SortfsError::Cancelled) => {}
         Err(error) => peers.fail(&error),
     }
@@ -55,29 +66,37 @@ fn sort(args: &ClusterArgs, peers: &mut Peers) -> Result<()> {
     let spec = &args.spec(peers)?;
     let job = &args.job(peers, spec)?;
     peers.pool = job.engine.budget.pool.clone();
-    let budget =
-        peers.all_gather(&job.engine.budget.bytes())?.into_iter().min().unwrap_or_default();
-    let input = &RankInput::find(&args.input, peers.rank)?;
-    let output = RankOutput::prepare(&args.output, &input.path, peers)?;
+    // Messages are sized for the rank with the least memory.
+    let budgets = peers.all_gather(&job.engine.budget.bytes())?;
+    let least_budget = budgets.into_iter().min().unwrap_or_default();
+    let input = &RankInput::find(job, spec, &args.input, peers.rank)?;
+    let output = RankOutput::prepare(&args.output, input, peers)?;
 
-    let (names, layouts): (Vec<_>, Vec<_>) = input.layouts(job, spec, peers)?.into_iter().unzip();
-    let layout = &layouts[peers.rank].clone();
-    let (share, sample) = input.find_share(job, spec, layout, peers)?;
-    let formations = layouts.into_iter().zip(peers.all_gather(&share.records)?);
-    let formations: Vec<_> = formations.map(unformed).collect();
+    let layouts = input.layouts(peers)?;
+    let layout = &layouts[peers.rank].layout.clone();
+    let SampledShare { share, sample } = share::find(input, layout, peers)?;
+    let mut names = Vec::new();
+    let mut inputs = Vec::new();
+    let record_counts = peers.all_gather(&share.records)?;
+    for (NamedLayout { name, layout }, records) in layouts.into_iter().zip(record_counts) {
+        names.push(name);
+        inputs.push(SortedInput { records, ..SortedInput::new(layout) });
+    }
     // Inputs that cannot make one output are refused before a record is sent.
-    let (top, _) = join(&names, &formations)?;
-    let splitters = &input::choose_splitters(job, peers, sample, budget)?;
+    let (header, _) = join(&names, &inputs)?;
+    let splitters = &splitters::choose(job, peers, sample, least_budget)?;
 
-    let chunk = chunk_size(budget, peers.ranks);
-    let mut lanes = RecordReceiver::new(job, formations, CHUNKS_HELD * chunk);
-    let sent = RecordExchange { job, input, layout, share, splitters, chunk_bytes: chunk }
-        .run(peers, &mut lanes)?;
-    let (_, chains) = join(&names, &lanes.finish()?)?;
+    let chunk_bytes = chunk_size(least_budget, peers.ranks);
+    log::debug!("rank {} sends {share:?} in chunks of {chunk_bytes} bytes", peers.rank);
+    let mut receiver = RecordReceiver::new(job, inputs, CHUNKS_HELD * chunk_bytes);
+    let exchange = RecordExchange { input, layout, share, splitters, chunk_bytes };
+    let sent = exchange.run(peers, &mut receiver)?;
+    let (_, chains) = join(&names, &receiver.finish()?)?;
     let runs: usize = chains.iter().map(|chain| chain.runs().count()).sum();
     let (merge, _) = passes::prepare_final_merge(job, chains)?;
-    let on_top = peers.rank == 0 || (args.repeat_header && !output.shared);
-    let written = output.write(peers, if on_top { &top } else { &[] }, &merge, job.limit)?;
+    let writes_header = peers.rank == 0 || (args.repeat_header && !output.is_shared());
+    let own_header = if writes_header { &header[..] } else { &[] };
+    let written = output.write(peers, own_header, &merge, job.limit)?;
     output.publish(peers)?;
 
     if !args.stats {
@@ -97,19 +116,9 @@ fn sort(args: &ClusterArgs, peers: &mut Peers) -> Result<()> {
     io::stdout().write_all(format!("{line}\n").as_bytes()).at("standard output")
 }
 
-/// An input of so many records, none of which has arrived yet.
-fn unformed((layout, records): (FileLayout, u64)) -> SortedInput {
-    SortedInput { layout, records, runs: Vec::new(), reusable_runs: Vec::new() }
-}
-
-/// The rows that stay on top of all the ranks' inputs, and the chains of their runs.
-fn join(names: &[String], formations: &[SortedInput]) -> Result<(Vec<u8>, Vec<RunChain>)> {
-    let inputs: Vec<_> = names.iter().map(String::as_str).zip(formations).collect();
-    let (layout, chains) = combine_inputs(&inputs)?;
+/// The header that the inputs of all ranks share, and the chains of their runs.
+fn join(names: &[String], inputs: &[SortedInput]) -> Result<(Vec<u8>, Vec<RunChain>)> {
+    let named: Vec<_> = names.iter().map(String::as_str).zip(inputs).collect();
+    let (layout, chains) = combine_inputs(&named)?;
     Ok((layout.map_or(Vec::new(), |layout| layout.header_bytes.clone()), chains))
-}
-
-/// Writes a line to standard error in one piece, so that those of other ranks cannot split it.
-fn print_message(message: &str) {
-    let _ = io::stderr().write_all(format!("sortfs-cluster: {message}\n").as_bytes());
 }

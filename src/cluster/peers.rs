@@ -11,10 +11,11 @@ use crossbeam_channel::RecvTimeoutError;
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 
-use super::print_message;
+use super::messages::print_message;
 use crate::error::{Result, SortfsError, contain};
 use crate::memory::BufferPool;
 
+/// The word with which a rank that has failed opens a round.
 const FAILED: u64 = u64::MAX;
 
 /// How long a failed rank waits for the others to reach a round. Then it exits alone, and the
@@ -37,7 +38,8 @@ pub trait Network {
     fn receive(&self, rank: usize, message: &mut [u8]);
 }
 
-/// This rank among the others. A round fails with [`SortfsError::Cancelled`] if another rank has failed.
+/// This rank among the others. Every rank must make the same calls in the same order. A call fails
+/// with [`SortfsError::Cancelled`] if another rank has failed.
 pub struct Peers<'a> {
     pub network: &'a dyn Network,
     pub rank: usize,
@@ -57,6 +59,7 @@ impl Peers<'_> {
         mut each: impl FnMut(usize, &[u8]) -> Result<()>,
     ) -> Result<bool> {
         let Self { network, rank, ranks, .. } = *self;
+        // A round opens with one word for each rank: the message's length, and `busy` in bit 0.
         let word = |to| (message_for(to).len() as u64) << 1 | u64::from(busy);
         let words = self.open_round(&(0..ranks).map(word).collect::<Vec<_>>())?;
         // Each rank begins with its neighbour, so that no rank's link is wanted by all at once.
@@ -64,7 +67,8 @@ impl Peers<'_> {
         let mut outcome = Ok(());
         network.send(&messages.collect::<Vec<_>>(), &mut || {
             for from in (1..=ranks).map(|step| (rank + ranks - step) % ranks) {
-                let (length, mut buffer) = ((words[from] >> 1) as usize, None);
+                let length = (words[from] >> 1) as usize;
+                let mut buffer = None;
                 let message = match length {
                     0 => continue,
                     _ if from == rank => message_for(rank),
@@ -83,7 +87,7 @@ impl Peers<'_> {
         outcome.map(|()| words.iter().any(|word| word & 1 == 1))
     }
 
-    /// Sends `value`, if there is one, to the ranks that `wants` it. Shows `each` what arrives.
+    /// Sends `value`, if there is one, to the ranks for which `wants` is true. Shows `each` what arrives.
     pub fn send_to<T: Serialize + DeserializeOwned>(
         &self,
         value: Option<&T>,
@@ -137,7 +141,7 @@ impl Peers<'_> {
     /// Ends the job for `error`. Of the ranks that fail in one round, the first tells its cause.
     pub fn fail(&self, error: &SortfsError) {
         let message = format!("rank {} on {}: {error}", self.rank, self.network.host());
-        let (met, waiting) = crossbeam_channel::bounded::<()>(0);
+        let (all_have_met, waiting) = crossbeam_channel::bounded::<()>(0);
         let marks = std::thread::scope(|scope| {
             scope.spawn(|| {
                 if waiting.recv_timeout(FAILURE_TIMEOUT) == Err(RecvTimeoutError::Timeout) {
@@ -146,7 +150,7 @@ impl Peers<'_> {
                 }
             });
             let marks = self.network.transpose(&vec![FAILED; self.ranks]);
-            drop(met);
+            drop(all_have_met);
             marks
         });
         if !marks[..self.rank].contains(&FAILED) {

@@ -2,8 +2,9 @@
 //!
 //! Equal keys must come out in rank order, though they arrive from all ranks at once. A merge
 //! breaks ties by run, so no run mixes senders, and records need no tag on the wire or on disk.
-//! Each sender's records wait in a lane until they fill a segment, or until the lanes are full and
-//! theirs is the longest. One former serves all lanes, so they never wait for each other's memory.
+//! Each sender's records wait in a buffer until they fill a segment, or until memory is short and
+//! their buffer is the longest. One run builder serves all buffers, so that they never wait for each
+//! other's memory. The price is shorter runs when there are many ranks.
 
 use std::collections::VecDeque;
 
@@ -22,16 +23,23 @@ struct SenderBuffer {
     bytes: usize,
 }
 
-/// The runs of one rank, while they are being formed.
+/// Says whose records the run builder was given, up to an offset in its stream.
+struct SenderSpan {
+    end: u64,
+    sender: usize,
+}
+
+/// Forms the runs of one rank.
 pub struct RecordReceiver<'a> {
     job: &'a SortJob,
     run_builder: RunBuilder,
+    /// By rank, as `inputs` are.
     buffers: Vec<SenderBuffer>,
     inputs: Vec<SortedInput>,
-    /// For the bytes that the former has taken and not reported: where each lane's end, and whose.
-    senders: VecDeque<(u64, usize)>,
+    /// The senders of the segments that are not yet collected, in order.
+    senders: VecDeque<SenderSpan>,
     block_bytes: usize,
-    /// The blocks that the lanes may still take.
+    /// The blocks that the buffers may still take.
     free_blocks: usize,
     /// What the records are like, and so how many fill a segment.
     sample: Option<BatchSize>,
@@ -39,28 +47,31 @@ pub struct RecordReceiver<'a> {
 }
 
 impl<'a> RecordReceiver<'a> {
-    /// Lanes that add to `formations`, one for each rank. They lease `more` memory for the caller.
-    pub fn new(job: &'a SortJob, formations: Vec<SortedInput>, more: usize) -> Self {
-        let (budget, ranks) = (&job.engine.budget, formations.len());
+    /// A receiver that adds runs to `inputs`, one for each rank. Its lease also covers the caller's
+    /// `exchange_memory`, since two leases could each wait for the other.
+    pub fn new(job: &'a SortJob, inputs: Vec<SortedInput>, exchange_memory: usize) -> Self {
+        let budget = &job.engine.budget;
+        let ranks = inputs.len();
         let memory = budget.bytes() / 4;
+        // The last block of each buffer is half empty. So sized, those waste a sixteenth at most.
         let block = 1 << (memory / (8 * ranks)).clamp(PAGE, 1 << 20).ilog2();
-        let selection = RecordFilter { unique: job.unique, limit: job.limit, ceiling: None };
+        let filter = RecordFilter { unique: job.unique, limit: job.limit, ceiling: None };
         Self {
             job,
             run_builder: RunBuilder::new(
                 &job.engine,
                 &job.stripes,
                 None,
-                RunPurpose::view(selection),
+                RunPurpose::view(filter),
                 0,
             ),
             buffers: (0..ranks).map(|_| SenderBuffer::default()).collect(),
-            inputs: formations,
+            inputs,
             senders: VecDeque::new(),
             block_bytes: block - BUFFER_SLACK,
             free_blocks: memory / block,
             sample: None,
-            lease: budget.leases.take(LeaseKind::Reading, |_, _| memory + more),
+            lease: budget.leases.take(LeaseKind::Reading, |_, _| memory + exchange_memory),
         }
     }
 
@@ -72,22 +83,25 @@ impl<'a> RecordReceiver<'a> {
             self.flush(sender)?;
         }
         while self.free_blocks < records.len().div_ceil(self.block_bytes) {
-            let lanes = self.buffers.iter().enumerate().filter(|(_, lane)| lane.bytes > 0);
-            match lanes.max_by_key(|(_, lane)| lane.bytes) {
+            let filled = self.buffers.iter().enumerate().filter(|(_, buffer)| buffer.bytes > 0);
+            match filled.max_by_key(|(_, buffer)| buffer.bytes) {
                 Some((longest, _)) => self.flush(longest)?,
+                // These records are more than all buffers hold.
                 None => return self.build_segments(sender, records.len(), [records]),
             }
         }
-        let lane = &mut self.buffers[sender];
+        let buffer = &mut self.buffers[sender];
         while !records.is_empty() {
-            let (block, at) = (lane.bytes / self.block_bytes, lane.bytes % self.block_bytes);
+            let block = buffer.bytes / self.block_bytes;
+            let at = buffer.bytes % self.block_bytes;
             if at == 0 {
-                lane.blocks.push(self.job.engine.budget.pool.buffer(self.block_bytes));
+                buffer.blocks.push(self.job.engine.budget.pool.buffer(self.block_bytes));
                 self.free_blocks -= 1;
             }
             let (now, later) = records.split_at(records.len().min(self.block_bytes - at));
-            lane.blocks[block][at..][..now.len()].copy_from_slice(now);
-            (lane.bytes, records) = (lane.bytes + now.len(), later);
+            buffer.blocks[block][at..][..now.len()].copy_from_slice(now);
+            buffer.bytes += now.len();
+            records = later;
         }
         Ok(())
     }
@@ -99,7 +113,7 @@ impl<'a> RecordReceiver<'a> {
         Ok(self.inputs)
     }
 
-    /// A little less than the former will take, which would otherwise leave a tiny run over.
+    /// A little less than the run builder puts in a segment. More would leave a tiny run over.
     fn segment_bytes(&self, sample: BatchSize) -> usize {
         let engine = &self.job.engine;
         let room = engine.budget.leases.capacity(LeaseKind::Writing) - self.lease.bytes();
@@ -114,8 +128,8 @@ impl<'a> RecordReceiver<'a> {
     }
 
     fn flush(&mut self, sender: usize) -> Result<()> {
-        let (SenderBuffer { blocks, bytes }, size) =
-            (std::mem::take(&mut self.buffers[sender]), self.block_bytes);
+        let SenderBuffer { blocks, bytes } = std::mem::take(&mut self.buffers[sender]);
+        let size = self.block_bytes;
         self.free_blocks += blocks.len();
         self.sample = None;
         let starts = (0..bytes).step_by(size);
@@ -133,7 +147,8 @@ impl<'a> RecordReceiver<'a> {
         bytes: usize,
         pieces: impl IntoIterator<Item = &'p [u8]>,
     ) -> Result<()> {
-        self.senders.push_back((self.run_builder.pending().0 + bytes as u64, sender));
+        let end = self.run_builder.pending().0 + bytes as u64;
+        self.senders.push_back(SenderSpan { end, sender });
         self.run_builder.codec = Some(self.inputs[sender].layout.codec.clone());
         self.run_builder.remaining = Some(bytes as u64);
         for mut piece in pieces {
@@ -146,18 +161,19 @@ impl<'a> RecordReceiver<'a> {
     }
 
     fn collect_segments(&mut self, wait: bool) -> Result<()> {
-        while let Some(report) = self.run_builder.next_built(wait) {
-            let formed = report.map_err(|stop| match stop {
+        while let Some(outcome) = self.run_builder.next_built(wait) {
+            let segment = outcome.map_err(|failure| match failure {
                 SegmentFailure::Failed(error) => error,
+                // The sender has keyed every record, so none can be bad by the input's fault.
                 SegmentFailure::BadRecord { fault, .. } => {
                     SortfsError::Damaged(format!("a record arrived damaged: {fault}"))
                 }
             })?;
-            while self.senders.pop_front_if(|(end, _)| *end <= formed.offset).is_some() {}
-            if let (SegmentContents::Sorted(run, _), Some(&(_, sender))) =
-                (formed.contents, self.senders.front())
+            while self.senders.pop_front_if(|span| span.end <= segment.offset).is_some() {}
+            if let SegmentContents::Sorted(run, _) = segment.contents
+                && let Some(span) = self.senders.front()
             {
-                self.inputs[sender].runs.push(run);
+                self.inputs[span.sender].runs.push(run);
             }
         }
         Ok(())

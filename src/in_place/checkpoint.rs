@@ -12,7 +12,7 @@ use crate::sort::splitters::Splitters;
 const MAGIC: &[u8; 16] = b"sortfs in place\n";
 const FORMAT: u32 = 1;
 
-/// The first so many bytes of a file.
+/// The start of a file, known by its length and its CRC-64.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct FilePrefix {
     pub length: u64,
@@ -20,9 +20,10 @@ pub struct FilePrefix {
 }
 
 impl FilePrefix {
-    /// This prefix, and then `bytes`.
+    /// The prefix that `bytes` extend this one to.
     pub fn followed_by(self, bytes: &[u8]) -> Self {
-        let (length, checksum) = (bytes.len() as u64, crc_fast::checksum(Crc64Nvme, bytes));
+        let length = bytes.len() as u64;
+        let checksum = crc_fast::checksum(Crc64Nvme, bytes);
         let checksum = crc_fast::checksum_combine(Crc64Nvme, self.checksum, checksum, length);
         Self { length: self.length + length, checksum }
     }
@@ -31,16 +32,16 @@ impl FilePrefix {
 /// A file of unsorted records that are neighbours in the sorted order.
 #[derive(Clone, Copy, Debug, Serialize, Deserialize)]
 pub struct Bucket {
-    /// Names its file. Number 0 is the user's file, before it is taken apart.
+    /// Names the bucket's file. Number 0 is the user's file, before it is taken apart.
     pub number: u64,
-    /// How often its records have been dealt. Each time reverses their order.
+    /// How many splits its records have been through. Each split reverses their order.
     pub depth: u32,
-    /// What counts of its file. More may follow, left by a step that was not committed.
+    /// The part of the file that counts. More may follow, left by a step that was not committed.
     pub contents: FilePrefix,
 }
 
 impl Bucket {
-    /// Whether it is the user's file.
+    /// Whether the bucket is the user's file.
     pub fn is_original(&self) -> bool {
         self.number == 0
     }
@@ -56,22 +57,22 @@ impl Bucket {
     }
 }
 
-/// The dealing of one bucket to new ones.
+/// The split of one bucket into new ones.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct BucketSplit {
     pub splitters: Splitters,
     /// One for each part, in order.
     pub buckets: Vec<Bucket>,
-    /// The length of the source before its last chunk was dealt, which it may still have.
+    /// The length of the source before its last chunk was moved. A crash may leave it so long.
     pub former_length: u64,
 }
 
 /// The options of a sort, as far as they decide its result.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct ResultOptions {
-    /// The identity of the codec.
+    /// The framing and the keys.
     pub codec_identity: String,
-    /// The length of the rows that stay on top.
+    /// The length of the header.
     pub header_bytes: u64,
     pub unique: bool,
     pub limit: Option<u64>,
@@ -91,7 +92,7 @@ pub struct Checkpoint {
     pub records: u64,
     /// The buckets that are still to do, the one with the least keys last.
     pub pending: Vec<Bucket>,
-    /// The split of that last one, once it has begun.
+    /// The split of the last pending bucket, once it has begun.
     pub split: Option<BucketSplit>,
     /// The number of the next new bucket.
     pub next_number: u64,
@@ -124,7 +125,8 @@ impl Checkpoint {
     }
 }
 
-/// The envelope, which is the same in every format.
+/// Adds the magic, the format, the length and a checksum to `body`. This envelope is the same in
+/// every format, so that any release can tell a newer checkpoint from a torn one.
 pub fn wrap_in_envelope(format: u32, body: &[u8]) -> Vec<u8> {
     let length = (body.len() as u64).to_le_bytes();
     let mut bytes = [&MAGIC[..], &format.to_le_bytes(), &length, body].concat();
@@ -132,6 +134,7 @@ pub fn wrap_in_envelope(format: u32, body: &[u8]) -> Vec<u8> {
     bytes
 }
 
+/// The format and the body, if the envelope is whole.
 fn open_envelope(bytes: &[u8]) -> Option<(u32, &[u8])> {
     let (format, rest) = bytes.strip_prefix(MAGIC)?.split_first_chunk()?;
     let (length, rest) = rest.split_first_chunk()?;

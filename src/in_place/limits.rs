@@ -10,39 +10,40 @@ const OVERSAMPLING: usize = 128;
 /// The limits of one step.
 #[derive(Clone, Copy, Debug)]
 pub struct StepLimits {
-    /// The bytes that are dealt at a time.
+    /// The bytes that are partitioned at a time.
     pub chunk_bytes: usize,
     /// The bytes of the largest bucket that is sorted.
     pub bucket_bytes: u64,
-    /// The memory that sorting it may take.
+    /// The memory that sorting a bucket may take.
     pub sort_memory: usize,
     /// The most buckets that one is split into.
     pub fan_out: usize,
 }
 
 impl StepLimits {
-    /// The plan for a memory `budget` and `free` bytes of disk. A step holds one chunk or one
-    /// bucket twice, and takes at most half of what is free for that.
+    /// The limits for a memory `budget` and `free` bytes of disk. During a step one chunk or one
+    /// bucket is on the disk twice, and the copy may take half of what is free.
     pub fn new(budget: usize, free: u64) -> Self {
         let room = (free / 2).max(64 << 10);
         let chunk = (budget / 8).min(1 << 30).min(room as usize);
         // A chunk costs a sync for each bucket. Past this, another level of splits is cheaper.
         let fan_out = (chunk / (64 << 10)).clamp(16, 256);
+        // Beside the bucket, the budget must hold two chunks on their way in, and the merge.
         Self { chunk_bytes: chunk, bucket_bytes: room, sort_memory: budget / 20 * 11, fan_out }
     }
 
-    /// How many times too large to be sorted records with this tally are.
-    fn excess(&self, tally: BatchSize) -> f64 {
-        let memory = tally.bytes + plan::sort_memory(tally);
-        (memory as f64 / self.sort_memory as f64).max(tally.bytes as f64 / self.bucket_bytes as f64)
+    /// By what factor records of this `size` are too large to be sorted as one bucket.
+    fn excess(&self, size: BatchSize) -> f64 {
+        let memory = size.bytes + plan::sort_memory(size);
+        (memory as f64 / self.sort_memory as f64).max(size.bytes as f64 / self.bucket_bytes as f64)
     }
 
     /// The number of buckets to split records into, which is 1 if they can be sorted as they are.
     ///
     /// The last buckets are planned three quarters full, for the error of the sample. Where one
     /// split cannot make so many, the levels share the work evenly.
-    pub fn parts(&self, tally: BatchSize) -> usize {
-        let excess = self.excess(tally);
+    pub fn parts(&self, size: BatchSize) -> usize {
+        let excess = self.excess(size);
         if excess <= 1.0 {
             return 1;
         }

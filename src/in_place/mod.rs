@@ -1,11 +1,16 @@
 //! Sorts a file that leaves no room for a copy, and resumes after any interruption.
 //!
-//! It is the external sample sort of Li, Linoff, Smith, Stanfill and Thearling (1993): sample the
-//! keys, deal the records to buckets from the file's end while truncating it, and append the sorted
-//! buckets. A merge sort could not be cut off so cheaply, since it is always partway through every
-//! run; here each step empties the memory, and a checkpoint is a list of lengths.
+//! The method is the external sample sort of Li, Linoff, Smith, Stanfill and Thearling (1993):
+//!
+//! 1. Scan the file, check every key and draw a sample (`scan.rs`).
+//! 2. Partition its records into bucket files, from the file's end, and truncate it meanwhile.
+//! 3. Sort each bucket in memory, append it to the file, and remove it (both in `steps.rs`).
 //!
 //! The file is itself the first bucket, so splitting an oversized bucket again is the same code.
+//!
+//! A merge sort is always partway through every run, so it could not stop and resume cheaply. Here
+//! each step empties the memory, and a checkpoint is only a list of lengths and checksums. The
+//! price is that every byte is written twice, with a sync for each step.
 
 mod checkpoint;
 mod limits;
@@ -24,8 +29,8 @@ use steps::StepRunner;
 use work_files::WorkFiles;
 
 use crate::error::{Result, SortfsError};
-use crate::ingest::Compression;
 use crate::ingest::head::LayoutWitness;
+use crate::ingest::why_irreplaceable;
 use crate::layout::FileLayout;
 use crate::manifest::{OrderSetting, SortSpec};
 use crate::sort::SortJob;
@@ -42,13 +47,13 @@ pub struct InPlaceSort<'a> {
     pub spec: &'a SortSpec,
     /// Makes all changes to files.
     pub storage: &'a dyn Storage,
-    /// The file.
+    /// The file to sort.
     pub path: &'a Path,
     /// The shell command that resumes the sort, for the note.
     pub resume_command: &'a [u8],
     /// Takes warnings, and the news that a sort resumes.
     pub on_message: &'a dyn Fn(&str),
-    /// Takes the count of each piece of sorted bytes.
+    /// Takes the length of each piece that is appended to the file.
     pub on_written: &'a dyn Fn(usize),
 }
 
@@ -58,51 +63,52 @@ impl InPlaceSort<'_> {
         self.run_with_limits(|free| StepLimits::new(self.job.engine.budget.bytes(), free))
     }
 
-    fn run_with_limits(&self, plan: impl Fn(u64) -> StepLimits) -> Result<()> {
-        let site = &WorkFiles::claim(self.storage, self.path)?;
-        let mut found = site.load_checkpoint()?;
-        // A sort that was all but done binds neither the options nor the file's later contents.
-        if let Some(state) = found.take_if(|state| state.pending.is_empty()) {
-            let done = self.layout_of(site, &state).is_ok() && verify_file(site, &state).is_ok();
-            site.store_checkpoint(&state)?;
-            site.clear(&state)?;
+    /// `limits_for` sizes the steps from the free bytes of the disk.
+    fn run_with_limits(&self, limits_for: impl Fn(u64) -> StepLimits) -> Result<()> {
+        let files = &WorkFiles::claim(self.storage, self.path)?;
+        let mut found = files.load_checkpoint()?;
+        // This sort was stopped while it removed its files. Since then the user may have changed
+        // the file or may want other options, in which case a new sort begins.
+        if let Some(checkpoint) = found.take_if(|checkpoint| checkpoint.pending.is_empty()) {
+            let done = self.layout_of(files, &checkpoint).is_ok()
+                && verify_file(files, &checkpoint).is_ok();
+            files.store_checkpoint(&checkpoint)?;
+            files.clear(&checkpoint)?;
             if done {
                 return Ok(());
             }
         }
         let (mut steps, scan) = match found {
-            Some(state) => (self.resume(site, state, plan)?, None),
-            None => match self.begin(site, plan)? {
+            Some(checkpoint) => (self.resume(files, checkpoint, limits_for)?, None),
+            None => match self.begin(files, limits_for)? {
                 Some((steps, scan)) => (steps, Some(scan)),
                 None => return Ok(()),
             },
         };
         let outcome =
-            site.leave_note(self.resume_command).and_then(|()| steps.run(scan, self.on_written));
+            files.leave_note(self.resume_command).and_then(|()| steps.run(scan, self.on_written));
         outcome.inspect_err(|_| {
-            let note = site.note_path();
+            let note = files.note_path();
             (self.on_message)(&format!(
                 "the sort is unfinished; {} says how to go on",
                 note.display()
             ));
         })?;
-        site.clear(&steps.checkpoint)
+        files.clear(&steps.checkpoint)
     }
 
     /// Checks all of the file, and then stores the first checkpoint, unless it has no records.
     fn begin<'a>(
         &'a self,
-        site: &'a WorkFiles,
-        plan: impl Fn(u64) -> StepLimits,
+        files: &'a WorkFiles,
+        limits_for: impl Fn(u64) -> StepLimits,
     ) -> Result<Option<(StepRunner<'a>, BucketScan)>> {
-        let (job, name) = (self.job, &*self.path.to_string_lossy());
+        let job = self.job;
+        let name = &*self.path.to_string_lossy();
         let refuse = |why: String| Err(SortfsError::Invalid(format!("{name}: {why}")));
-        if Compression::from_name(name.as_bytes()).1.is_some() {
-            return refuse("a compressed file cannot be sorted in place; decompress it".into());
-        }
-        let buckets = site.bucket_numbers()?.into_iter().map(|number| site.bucket_path(number));
+        let buckets = files.bucket_numbers()?.into_iter().map(|number| files.bucket_path(number));
         if let Some(stray) =
-            buckets.chain([site.note_path()]).find(|path| path.is_symlink() || path.exists())
+            buckets.chain([files.note_path()]).find(|path| path.is_symlink() || path.exists())
         {
             return refuse(format!(
                 "{} seems to be from an unfinished sort whose checkpoint is lost or damaged; move \
@@ -110,38 +116,47 @@ impl InPlaceSort<'_> {
                 stray.display()
             ));
         }
-        let file = site.file()?;
+        let file = files.file()?;
         let contents = FilePrefix { length: file.size()?, checksum: 0 };
+        if let Some(what) =
+            why_irreplaceable(job, self.spec, name, file.reader(0..contents.length))?
+        {
+            return refuse(format!(
+                "the file is {what}, and sorting it in place would destroy it; sort it to another \
+                 file, or unpack it first"
+            ));
+        }
         let (layout, witness) =
             LayoutWitness::of(job, self.spec, name, &mut file.reader(0..contents.length))?;
-        layout
-            .warnings
-            .iter()
-            .for_each(|warning| (self.on_message)(&format!("warning: {warning}")));
+        for warning in &layout.warnings {
+            (self.on_message)(&format!("warning: {warning}"));
+        }
+        // A file that is all header needs only the line end that it may lack.
         if contents.length <= layout.records_offset as u64 {
             let ending = layout.header_bytes.get(layout.records_offset..).unwrap_or_default();
             file.append(&mut { contents }, ending)?;
             return file.sync().map(|()| None);
         }
-        let free = free_space(site);
-        let (plan, mut original) = (plan(free), Bucket { number: 0, depth: 0, contents });
-        let scan = BucketScan::of(job, &plan, &layout, name, &original, &file)?;
+        let free = free_space(files);
+        let limits = limits_for(free);
+        log::debug!("{name}: {free} bytes are free, so the steps have {limits:?}");
+        let mut original = Bucket { number: 0, depth: 0, contents };
+        let scan = BucketScan::of(job, &limits, &layout, name, &original, &file)?;
         original.contents = scan.boundaries.contents();
         let needed = scan.boundaries.longest_chunk() + SPARE_SPACE;
         if free < needed {
             return refuse(format!(
                 "sorting it in place needs {needed} bytes of free space, and {} has {free}; free \
                  some more",
-                site.directory.display()
+                files.directory.display()
             ));
         }
-        let state = Checkpoint {
+        let checkpoint = Checkpoint {
             sequence: 0,
             options: self.result_options(&layout),
-            seed: if let OrderSetting::Options(options) = &self.spec.order {
-                options.seed
-            } else {
-                0
+            seed: match &self.spec.order {
+                OrderSetting::Options(options) => options.seed,
+                OrderSetting::Keys(_) => 0,
             },
             witness,
             sorted: scan.boundaries.header(),
@@ -151,49 +166,50 @@ impl InPlaceSort<'_> {
             next_number: 1,
         };
         // Nothing may be taken apart that a later run could not read.
-        self.layout_of(site, &state)?;
+        self.layout_of(files, &checkpoint)?;
         // The checkpoint vouches for the file, which may have been written moments ago.
         file.sync()?;
-        site.store_checkpoint(&state)?;
-        Ok(Some((StepRunner { job, files: site, limits: plan, layout, checkpoint: state }, scan)))
+        files.store_checkpoint(&checkpoint)?;
+        Ok(Some((StepRunner { job, files, limits, layout, checkpoint }, scan)))
     }
 
-    /// Checks that all is as `state` says, and then undoes the step that was not committed.
+    /// Checks that all files are as `checkpoint` says, and then undoes the step that was not committed.
     fn resume<'a>(
         &'a self,
-        site: &'a WorkFiles,
-        state: Checkpoint,
-        plan: impl Fn(u64) -> StepLimits,
+        files: &'a WorkFiles,
+        checkpoint: Checkpoint,
+        limits_for: impl Fn(u64) -> StepLimits,
     ) -> Result<StepRunner<'a>> {
-        let layout = self.layout_of(site, &state)?;
+        let layout = self.layout_of(files, &checkpoint)?;
         (self.on_message)("resuming its unfinished sort");
-        let length = verify_file(site, &state)?;
-        for bucket in state.buckets() {
-            let file = site.bucket(bucket)?;
+        let length = verify_file(files, &checkpoint)?;
+        for bucket in checkpoint.buckets() {
+            let file = files.bucket(bucket)?;
             if file.size()? < bucket.contents.length {
                 return Err(file.changed_error());
             }
         }
-        // What was read may be in the page cache alone. Writing the same bytes again cannot tear it.
-        site.store_checkpoint(&state)?;
-        site.file()?.truncate(length)?;
-        for number in site.bucket_numbers()? {
-            let Some(bucket) = state.buckets().find(|bucket| bucket.number == number) else {
-                site.remove(&site.bucket_path(number))?;
+        // The checkpoint that was read may be in the page cache alone, so it is made durable before
+        // anything relies on it. Writing the same bytes again cannot tear it.
+        files.store_checkpoint(&checkpoint)?;
+        files.file()?.truncate(length)?;
+        for number in files.bucket_numbers()? {
+            let Some(bucket) = checkpoint.buckets().find(|bucket| bucket.number == number) else {
+                files.remove(&files.bucket_path(number))?;
                 continue;
             };
-            let file = site.bucket(bucket)?;
+            let file = files.bucket(bucket)?;
             if file.size()? > bucket.contents.length {
                 file.truncate(bucket.contents.length)?;
             }
         }
-        site.sync_directory()?;
+        files.sync_directory()?;
         Ok(StepRunner {
             job: self.job,
-            files: site,
-            limits: plan(free_space(site)),
+            files,
+            limits: limits_for(free_space(files)),
             layout,
-            checkpoint: state,
+            checkpoint,
         })
     }
 
@@ -207,43 +223,51 @@ impl InPlaceSort<'_> {
         }
     }
 
-    /// The layout that the file had, if the options are those that the sort began with.
-    fn layout_of(&self, site: &WorkFiles, state: &Checkpoint) -> Result<FileLayout> {
+    /// The layout that the whole file had. Fails unless the options are those that the sort began with.
+    fn layout_of(&self, files: &WorkFiles, checkpoint: &Checkpoint) -> Result<FileLayout> {
         let mut spec = self.spec.clone();
         if let OrderSetting::Options(options) = &mut spec.order {
-            options.seed = state.seed;
+            options.seed = checkpoint.seed;
         }
-        let layout = state.witness.layout(&spec).ok();
-        layout.filter(|layout| self.result_options(layout) == state.options).ok_or_else(|| {
+        let layout = checkpoint.witness.layout(&spec).ok();
+        layout.filter(|layout| self.result_options(layout) == checkpoint.options).ok_or_else(|| {
             SortfsError::Invalid(format!(
                 "{} has an unfinished in-place sort with other options; finish that first, with \
                  the command in {}",
                 self.path.display(),
-                site.note_path().display()
+                files.note_path().display()
             ))
         })
     }
 }
 
 /// Checks that the user's file is as the sort left it, and returns the length that counts.
-fn verify_file(site: &WorkFiles, state: &Checkpoint) -> Result<u64> {
-    let file = site.file()?;
+fn verify_file(files: &WorkFiles, checkpoint: &Checkpoint) -> Result<u64> {
+    let file = files.file()?;
     let size = file.size()?;
-    let (contents, explained) = match (state.pending.last(), &state.split) {
+    let mut contents = checkpoint.sorted;
+    // A crash can leave the file longer than the checkpoint says, in two ways.
+    let mut excess_is_explained = false;
+    match (checkpoint.pending.last(), &checkpoint.split) {
+        // A chunk was moved to the buckets, and is not cut off yet.
         (Some(next), split) if next.is_original() => {
-            (next.contents, split.as_ref().is_some_and(|split| split.former_length == size))
+            contents = next.contents;
+            excess_is_explained = split.as_ref().is_some_and(|split| split.former_length == size);
         }
-        (Some(next), None) => (state.sorted, size <= state.sorted.length + next.contents.length),
-        _ => (state.sorted, false),
-    };
-    match (size == contents.length || explained) && file.prefix(contents.length)? == contents {
-        true => Ok(contents.length),
-        false => Err(file.changed_error()),
+        // A sorted bucket was being appended.
+        (Some(next), None) => excess_is_explained = size <= contents.length + next.contents.length,
+        _ => {}
+    }
+    let has_right_size = size == contents.length || excess_is_explained;
+    if has_right_size && file.prefix(contents.length)? == contents {
+        Ok(contents.length)
+    } else {
+        Err(file.changed_error())
     }
 }
 
 /// A filesystem that does not tell its size is taken to have room.
-fn free_space(site: &WorkFiles) -> u64 {
-    let known = capacity(&site.directory).ok().filter(|capacity| capacity.total > 0);
+fn free_space(files: &WorkFiles) -> u64 {
+    let known = capacity(&files.directory).ok().filter(|capacity| capacity.total > 0);
     known.map_or(u64::MAX, |capacity| capacity.available)
 }

@@ -1,8 +1,8 @@
 //! Reads a bucket from the front, so that it can then be read from the back.
 //!
 //! A file gives up space only at its end, but records can be told apart only from its start. So a
-//! scan sets a post at the end of each chunk. Each post has the checksum of all before it, which
-//! verifies the chunk when it is read again, and is the bucket's checksum once it is cut there.
+//! scan notes the boundary after each chunk, with the checksum of all before it. That checksum
+//! verifies the chunk when it is read again, and becomes the bucket's once the file is cut there.
 
 use std::io::Read;
 
@@ -10,7 +10,7 @@ use super::checkpoint::{Bucket, FilePrefix};
 use super::limits::StepLimits;
 use super::work_files::OpenWorkFile;
 use crate::error::{Result, WithPath};
-use crate::ingest::{ChunkReader, RecordChunk};
+use crate::ingest::{ChunkOrigin, ChunkReader, RecordChunk};
 use crate::layout::FileLayout;
 use crate::memory::PooledBuffer;
 use crate::sort::splitters::KeySample;
@@ -20,15 +20,15 @@ use crate::sort::{BatchSize, SortJob, partition};
 pub struct BucketScan {
     pub boundaries: ChunkBoundaries,
     pub sample: KeySample,
-    /// The length of the keys in it is an estimate.
-    pub tally: BatchSize,
+    /// The size of the records. That of their keys is an estimate.
+    pub size: BatchSize,
 }
 
-/// The chunks of a bucket.
+/// Where a bucket divides into chunks.
 pub struct ChunkBoundaries {
-    /// The start of the first, and the end of each.
+    /// The start of the first chunk, and the end of each.
     boundaries: Vec<FilePrefix>,
-    /// The line end that the last one lacks.
+    /// The line end that the last record lacks.
     missing_terminator: Vec<u8>,
 }
 
@@ -36,7 +36,7 @@ pub struct ChunkBoundaries {
 pub struct LoadedChunk {
     buffer: PooledBuffer,
     length: usize,
-    /// All of the bucket that lies before it.
+    /// All of the bucket that lies before the chunk.
     pub before: FilePrefix,
 }
 
@@ -50,39 +50,44 @@ impl BucketScan {
     /// Scans `bucket`, which `source` holds. In the user's file, it checks every key.
     pub fn of(
         job: &SortJob,
-        plan: &StepLimits,
+        limits: &StepLimits,
         layout: &FileLayout,
         name: &str,
         bucket: &Bucket,
         source: &OpenWorkFile,
     ) -> Result<Self> {
-        let (codec, length) = (&*layout.codec, bucket.contents.length);
-        let start =
-            source.prefix(if bucket.is_original() { layout.records_offset as u64 } else { 0 })?;
-        let (reader, origin) =
-            (source.reader(start.length..length), (start.length, layout.header_lines));
-        let mut chunks = ChunkReader::new(job, name, codec, reader, plan.chunk_bytes, origin);
-        let memory = job.engine.budget.bytes() / 8;
-        let mut sample = KeySample::new(plan.samples(length), length, memory, bucket.number);
-        let (mut posts, mut ending, mut tally) = (vec![start], Vec::new(), BatchSize::default());
+        let codec = &*layout.codec;
+        let bucket_bytes = bucket.contents.length;
+        let header_bytes = if bucket.is_original() { layout.records_offset as u64 } else { 0 };
+        let mut scanned = source.prefix(header_bytes)?;
+        let reader = source.reader(scanned.length..bucket_bytes);
+        let origin = ChunkOrigin { offset: scanned.length, lines: layout.header_lines };
+        let mut chunks = ChunkReader::new(job, name, codec, reader, limits.chunk_bytes, origin);
+        let sample_memory = job.engine.budget.bytes() / 8;
+        let mut sample = KeySample::new(
+            limits.samples(bucket_bytes),
+            bucket_bytes,
+            sample_memory,
+            bucket.number,
+        );
+        let mut boundaries = vec![scanned];
+        let mut missing_terminator = Vec::new();
+        let mut size = BatchSize::default();
         while let Some(RecordChunk { records, length, offset }) = chunks.next()? {
-            posts.push(posts[posts.len() - 1].followed_by(&records[..length]));
-            ending = records[length..].to_vec();
+            scanned = scanned.followed_by(&records[..length]);
+            boundaries.push(scanned);
+            missing_terminator = records[length..].to_vec();
             let position = |at| bucket.position(offset + at as u64);
-            tally.records +=
+            size.records +=
                 partition::sample_records(codec, records, position, &mut sample) as usize;
-            tally.key_bytes += BatchSize::sample(codec, records).scaled(length).key_bytes;
-            tally.bytes += length;
+            size.key_bytes += BatchSize::sample(codec, records).scaled(length).key_bytes;
+            size.bytes += length;
             if bucket.is_original() {
                 partition::each_key(codec, records, |_, _| {})
                     .map_err(|bad| chunks.locate_fault(bad))?;
             }
         }
-        Ok(Self {
-            boundaries: ChunkBoundaries { boundaries: posts, missing_terminator: ending },
-            sample,
-            tally,
-        })
+        Ok(Self { boundaries: ChunkBoundaries { boundaries, missing_terminator }, sample, size })
     }
 }
 
@@ -92,14 +97,14 @@ impl ChunkBoundaries {
         self.boundaries[self.boundaries.len() - 1]
     }
 
-    /// All that precedes the records.
+    /// The header, which precedes the records.
     pub fn header(&self) -> FilePrefix {
         self.boundaries[0]
     }
 
     /// The length of the longest chunk.
     pub fn longest_chunk(&self) -> u64 {
-        self.boundaries.windows(2).map(|posts| posts[1].length - posts[0].length).max().unwrap_or(0)
+        self.boundaries.windows(2).map(|pair| pair[1].length - pair[0].length).max().unwrap_or(0)
     }
 
     /// Reads and verifies the chunks, from either end.
@@ -108,9 +113,10 @@ impl ChunkBoundaries {
         job: &SortJob,
         source: &OpenWorkFile,
     ) -> impl DoubleEndedIterator<Item = Result<LoadedChunk>> {
-        self.boundaries.windows(2).map(move |posts| {
+        self.boundaries.windows(2).map(move |pair| {
             job.progress.check_cancelled()?;
-            let (before, end) = (posts[0], posts[1]);
+            let before = pair[0];
+            let end = pair[1];
             let stored = (end.length - before.length) as usize;
             let ending = if end == self.contents() { &self.missing_terminator[..] } else { &[] };
             let length = stored + ending.len();

@@ -1,8 +1,12 @@
-//! The two steps of an in-place sort: to deal a bucket to smaller ones, and to sort one onto the
-//! end of the user's file.
+//! The two steps of an in-place sort: to split a bucket into smaller ones, and to sort a bucket onto
+//! the end of the user's file.
 //!
-//! Each copies records and syncs the copy, then commits a checkpoint, and only then frees the
-//! original. So whichever checkpoint a crash leaves, all that it names is on disk.
+//! Both follow one protocol, so that whichever checkpoint a crash leaves, all that it names is on
+//! the disk:
+//!
+//! 1. Copy the records, and sync the copy and any new file's name.
+//! 2. Commit a checkpoint that counts the copy and no longer the original.
+//! 3. Free the original, by truncating or removing its file.
 
 use std::sync::atomic::Ordering::Relaxed;
 
@@ -20,7 +24,7 @@ use crate::sort::{RunChain, SortJob, passes};
 /// which spills.
 const MAX_DEPTH: u32 = 64;
 
-/// A sort that has a checkpoint.
+/// Runs the steps of a sort that has a checkpoint.
 pub struct StepRunner<'a> {
     pub job: &'a SortJob,
     pub files: &'a WorkFiles<'a>,
@@ -30,9 +34,14 @@ pub struct StepRunner<'a> {
 }
 
 impl StepRunner<'_> {
-    /// Does all that is pending. `scanned` is the scan of the next bucket, if it has been made.
-    pub fn run(&mut self, mut scanned: Option<BucketScan>, wrote: &dyn Fn(usize)) -> Result<()> {
+    /// Works through the pending buckets. `scanned` is the scan of the next bucket, if it has been made.
+    pub fn run(
+        &mut self,
+        mut scanned: Option<BucketScan>,
+        on_written: &dyn Fn(usize),
+    ) -> Result<()> {
         while let Some(&bucket) = self.checkpoint.pending.last() {
+            // A resumed sort has read nothing, but the bar needs a total for the writing.
             if !bucket.is_original() {
                 let left = self.checkpoint.buckets().map(|bucket| bucket.contents.length);
                 self.job.progress.bytes.fetch_max(left.sum(), Relaxed);
@@ -41,19 +50,21 @@ impl StepRunner<'_> {
             let name = source.path.to_string_lossy();
             let scan =
                 || BucketScan::of(self.job, &self.limits, &self.layout, &name, &bucket, &source);
-            let BucketScan { boundaries: posts, sample, tally } =
-                scanned.take().map_or_else(scan, Ok)?;
-            if posts.contents() != bucket.contents {
+            let BucketScan { boundaries, sample, size } = scanned.take().map_or_else(scan, Ok)?;
+            if boundaries.contents() != bucket.contents {
                 return Err(source.changed_error());
             }
             if self.checkpoint.split.is_none() {
-                let parts = if bucket.depth < MAX_DEPTH { self.limits.parts(tally) } else { 1 };
+                let parts = if bucket.depth < MAX_DEPTH { self.limits.parts(size) } else { 1 };
                 let splitters = sample.splitters(parts, self.job.unique);
+                log::debug!("{name}: {} bytes make {} parts", size.bytes, splitters.parts());
+                // The user's file is always split, since the sorted records need its place.
                 if splitters.parts() == 1 && !bucket.is_original() {
-                    self.sort(bucket, &source, &posts, wrote)?;
+                    self.sort(bucket, &source, &boundaries, on_written)?;
                     continue;
                 }
-                let (depth, contents) = (bucket.depth + 1, FilePrefix::default());
+                let depth = bucket.depth + 1;
+                let contents = FilePrefix::default();
                 let numbers = (self.checkpoint.next_number..).take(splitters.parts());
                 let buckets = numbers.map(|number| Bucket { number, depth, contents }).collect();
                 self.checkpoint.next_number += splitters.parts() as u64;
@@ -61,9 +72,10 @@ impl StepRunner<'_> {
                 self.checkpoint.split = Some(BucketSplit { splitters, buckets, former_length });
                 self.commit()?;
             } else {
+                // A resumed split keeps its splitters, and needs the sample's memory for chunks.
                 drop(sample);
             }
-            self.split(bucket, &source, &posts)?;
+            self.split(bucket, &source, &boundaries)?;
         }
         Ok(())
     }
@@ -73,7 +85,7 @@ impl StepRunner<'_> {
         self.files.store_checkpoint(&self.checkpoint)
     }
 
-    /// Deals the chunks of `bucket` from last to first, and cuts each off when it is dealt.
+    /// Partitions the chunks of `bucket` from last to first, and cuts each off once it is moved.
     ///
     /// The records of each chunk are reversed too. So a new bucket is in exactly the opposite order
     /// of its source, and stability needs no positions to be stored.
@@ -81,23 +93,26 @@ impl StepRunner<'_> {
         &mut self,
         mut bucket: Bucket,
         source: &OpenWorkFile,
-        posts: &ChunkBoundaries,
+        boundaries: &ChunkBoundaries,
     ) -> Result<()> {
-        let (job, codec) = (self.job, self.layout.codec.clone());
-        for chunk in posts.chunks(job, source).rev() {
-            let (chunk, Some(split)) = (chunk?, &mut self.checkpoint.split) else { break };
-            let (records, pool) = (chunk.records(), &job.engine.budget.pool);
+        let job = self.job;
+        let codec = self.layout.codec.clone();
+        for chunk in boundaries.chunks(job, source).rev() {
+            let chunk = chunk?;
+            let Some(split) = &mut self.checkpoint.split else { break };
+            let records = chunk.records();
             let position = |at| bucket.position(chunk.before.length + at as u64);
-            let dealt = PartitionedRecords::new(
+            let parts = PartitionedRecords::new(
                 &*codec,
                 records,
                 position,
                 &split.splitters,
                 PartOrder::Reversed,
-                pool,
+                &job.engine.budget.pool,
             )
+            // The scan checked every key, so a bad one means that the bytes have changed.
             .map_err(|_| source.changed_error())?;
-            append(self.files, &dealt, &mut split.buckets)?;
+            append_parts(self.files, &parts, &mut split.buckets)?;
             let former = std::mem::replace(&mut bucket.contents, chunk.before);
             split.former_length = former.length;
             self.checkpoint.pending.pop();
@@ -123,36 +138,39 @@ impl StepRunner<'_> {
         &mut self,
         bucket: Bucket,
         source: &OpenWorkFile,
-        posts: &ChunkBoundaries,
-        wrote: &dyn Fn(usize),
+        boundaries: &ChunkBoundaries,
+        on_written: &dyn Fn(usize),
     ) -> Result<()> {
         let limit = self.job.limit.map(|limit| limit - self.checkpoint.records);
-        let (job, name) = (&SortJob { limit, ..self.job.clone() }, source.path.to_string_lossy());
-        let mut intake = InputSorter::new(job, &name, self.layout.clone(), None);
+        let job = &SortJob { limit, ..self.job.clone() };
+        let name = source.path.to_string_lossy();
+        let mut sorter = InputSorter::new(job, &name, self.layout.clone(), None);
         let mut remaining = bucket.contents.length;
-        let mut pour = |records: &[u8]| {
-            intake.read_from(&mut &*records, Some(remaining))?;
+        let mut feed = |records: &[u8]| {
+            sorter.read_from(&mut &*records, Some(remaining))?;
             remaining -= records.len() as u64;
             Ok(())
         };
+        // The engine keeps equal keys in the order in which it gets them, which must be the input's.
         if bucket.is_reversed() {
-            posts.chunks(job, source).rev().try_for_each(|chunk| {
+            boundaries.chunks(job, source).rev().try_for_each(|chunk| {
                 let chunk = chunk?;
                 let mut restored = job.engine.budget.pool.buffer(chunk.records().len());
                 partition::reverse(&*self.layout.codec, chunk.records(), &mut restored);
-                pour(&restored[..chunk.records().len()])
+                feed(&restored[..chunk.records().len()])
             })?;
         } else {
-            posts.chunks(job, source).try_for_each(|chunk| pour(chunk?.records()))?;
+            boundaries.chunks(job, source).try_for_each(|chunk| feed(chunk?.records()))?;
         }
-        let chains = RunChain::from_runs(intake.finish()?.runs_with_codec());
+        let chains = RunChain::from_runs(sorter.finish()?.runs_with_codec());
         let file = self.files.file()?;
         if file.size()? != self.checkpoint.sorted.length {
             return Err(file.changed_error());
         }
-        passes::prepare_final_merge(job, chains)?.0.for_each(limit, |piece| {
+        let (merge, _) = passes::prepare_final_merge(job, chains)?;
+        merge.for_each(limit, |piece| {
             self.checkpoint.records += piece.records as u64;
-            wrote(piece.len());
+            on_written(piece.len());
             file.append(&mut self.checkpoint.sorted, piece)
         })?;
         file.sync()?;
@@ -162,6 +180,7 @@ impl StepRunner<'_> {
 
     /// Commits that `bucket` is done, and removes its file.
     fn retire(&mut self, bucket: Bucket) -> Result<()> {
+        // With the limit reached, the other buckets hold nothing that is wanted.
         if self.job.limit == Some(self.checkpoint.records) {
             self.checkpoint.pending.clear();
         }
@@ -174,15 +193,19 @@ impl StepRunner<'_> {
 }
 
 /// Adds each part to its bucket, durably.
-fn append(site: &WorkFiles, dealt: &PartitionedRecords, buckets: &mut [Bucket]) -> Result<()> {
+fn append_parts(
+    files: &WorkFiles,
+    parts: &PartitionedRecords,
+    buckets: &mut [Bucket],
+) -> Result<()> {
     let mut created = false;
     for (part, bucket) in buckets.iter_mut().enumerate() {
-        if let records @ [_, ..] = dealt.part(part) {
+        if let records @ [_, ..] = parts.part(part) {
             created |= bucket.contents.length == 0;
-            let file = site.bucket(bucket)?;
+            let file = files.bucket(bucket)?;
             file.append(&mut bucket.contents, records)?;
             file.sync()?;
         }
     }
-    if created { site.sync_directory() } else { Ok(()) }
+    if created { files.sync_directory() } else { Ok(()) }
 }

@@ -6,7 +6,7 @@ use std::path::PathBuf;
 
 use super::*;
 use crate::error::WithPath;
-use crate::ingest::{InputStream, SortResources, StandaloneSort};
+use crate::ingest::{InputOpener, SortResources, StandaloneSort};
 use crate::manifest::Manifest;
 use crate::testing::SeededRng;
 use crate::testing::faulty::{FaultyStorage, InjectedFault, SurvivingWrites};
@@ -72,9 +72,10 @@ impl InPlaceCase {
     }
 
     fn expected(&self) -> Vec<u8> {
-        let mut sorter = StandaloneSort::with_job(self.job.clone(), self.spec.clone());
-        let (name, reader) = (&*self.path.to_string_lossy(), Box::new(&self.data[..]));
-        sorter.add(InputStream { name, reader, size: None, source: None }).unwrap();
+        let mut sorter = StandaloneSort::new(&self.job, &self.spec);
+        let opener = InputOpener::new(&self.job, &self.spec);
+        let input = opener.open(&self.path.to_string_lossy(), &self.data[..]).unwrap();
+        sorter.add(input, None).unwrap();
         let mut sorted = Vec::new();
         sorter.finish(|bytes| sorted.write_all(bytes).at("memory")).unwrap();
         sorted

@@ -39,7 +39,7 @@ impl OpenWorkFile {
         WorkFileReader { file: &*self.file, range }
     }
 
-    /// Writes `bytes` after `contents`, and adds them to it.
+    /// Writes `bytes` after `contents`, and extends `contents` by them.
     pub fn append(&self, contents: &mut FilePrefix, bytes: &[u8]) -> Result<()> {
         self.file.write_at(bytes, contents.length).at(&self.path)?;
         *contents = contents.followed_by(bytes);
@@ -54,7 +54,8 @@ impl OpenWorkFile {
 
     /// The first `length` bytes, or all if there are fewer.
     pub fn prefix(&self, length: u64) -> Result<FilePrefix> {
-        let (mut reader, mut buffer) = (self.reader(0..length), vec![0; 1 << 20]);
+        let mut reader = self.reader(0..length);
+        let mut buffer = vec![0; 1 << 20];
         let mut prefix = FilePrefix::default();
         loop {
             match reader.read(&mut buffer).at(&self.path)? {
@@ -88,17 +89,18 @@ impl Read for WorkFileReader<'_> {
     }
 }
 
-/// The place of one sort, held against other sorts of the same file.
+/// The files of one sort. It holds a lock against other sorts of the same file.
 pub struct WorkFiles<'a> {
     storage: &'a dyn Storage,
     pub path: PathBuf,
     pub directory: PathBuf,
+    /// The part of the file's name that goes into the names of the others.
     stem: Vec<u8>,
     lock: File,
 }
 
 impl<'a> WorkFiles<'a> {
-    /// Takes the file at `path`, or the one that it links to.
+    /// Locks the file at `path`, or the one that it links to.
     pub fn claim(storage: &'a dyn Storage, path: &Path) -> Result<Self> {
         let refuse = |why: &str| SortfsError::Invalid(format!("{}: {why}", path.display()));
         let real = fs::canonicalize(path).at(path)?;
@@ -115,6 +117,7 @@ impl<'a> WorkFiles<'a> {
         })?;
         let mut stem = name.as_bytes().to_vec();
         if stem.len() > LONGEST_STEM {
+            // The checksum keeps long names apart that begin alike.
             let checksum = FilePrefix::default().followed_by(&stem).checksum;
             let starts_character = |&at: &usize| stem[at] & 0xC0 != 0x80;
             stem.truncate((0..=LONGEST_STEM).rfind(starts_character).unwrap_or(0));
@@ -163,11 +166,13 @@ impl<'a> WorkFiles<'a> {
 
     /// The numbers of the buckets that have files.
     pub fn bucket_numbers(&self) -> Result<Vec<u64>> {
-        let (start, mut numbers) = (self.sibling_path(".", "bucket-"), Vec::new());
+        let start = self.sibling_path(".", "bucket-");
+        let mut numbers = Vec::new();
         for entry in fs::read_dir(&self.directory).at(&self.directory)? {
             let path = entry.at(&self.directory)?.path();
             let digits = path.as_os_str().as_bytes().strip_prefix(start.as_os_str().as_bytes());
             let number = digits.and_then(|digits| str::from_utf8(digits).ok()?.parse().ok());
+            // The round trip rules out names such as `bucket-007`, which are not the sort's.
             numbers.extend(number.filter(|&number| self.bucket_path(number) == path));
         }
         numbers.sort_unstable();
@@ -206,6 +211,7 @@ impl<'a> WorkFiles<'a> {
         let slot = self.open(self.slot_path(checkpoint.sequence), OpenMode::Create)?;
         slot.file.write_at(&checkpoint.encode()?, 0).at(&slot.path)?;
         slot.sync()?;
+        // The first checkpoint in each slot creates the slot's file.
         if checkpoint.sequence < 2 { self.sync_directory() } else { Ok(()) }
     }
 
@@ -237,7 +243,8 @@ impl<'a> WorkFiles<'a> {
         self.sync_directory()
     }
 
-    /// Removes all but the user's file. The `last` checkpoint goes last, and alone.
+    /// Removes all but the user's file. The `last` checkpoint goes only once the rest is durably
+    /// gone: a crash must not leave a bucket or an older checkpoint that nothing explains.
     pub fn clear(&self, last: &Checkpoint) -> Result<()> {
         let buckets = self.bucket_numbers()?.into_iter().map(|number| self.bucket_path(number));
         for path in buckets.chain([self.slot_path(last.sequence + 1), self.note_path()]) {

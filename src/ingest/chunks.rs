@@ -1,6 +1,7 @@
-//! Reads an input as chunks of whole records, for sorts that deal records before they form runs.
+//! Reads an input as chunks of whole records, for the in-place and cluster sorts, which partition
+//! records by key before they form runs.
 //!
-//! It refuses what run formation would refuse, so a record that has been dealt can be sorted.
+//! It refuses what run formation would refuse, so a record that has been moved can be sorted.
 
 use std::io::{ErrorKind, Read};
 
@@ -12,91 +13,101 @@ use crate::sort::partition::{BadRecordAt, each_record};
 
 /// Whole records of an input.
 pub struct RecordChunk<'a> {
-    /// The records. The last of an input has been given its line end.
+    /// The records. If the input's last one lacks its line end, that has been added.
     pub records: &'a [u8],
-    /// How many of those bytes the input holds.
+    /// How many bytes of `records` come from the input.
     pub length: usize,
-    /// Where they begin in it.
+    /// Where the records begin in the input.
     pub offset: u64,
 }
 
-/// The chunks of one input.
+/// The place in an input at which a record begins.
+#[derive(Clone, Copy, Debug)]
+pub struct ChunkOrigin {
+    pub offset: u64,
+    /// The line ends before that offset.
+    pub lines: u64,
+}
+
+/// Reads the chunks of one input.
 pub struct ChunkReader<'a, R> {
     job: &'a SortJob,
     name: &'a str,
     codec: &'a dyn RecordCodec,
     reader: R,
-    size: usize,
-    /// Holds the last chunk up to `given`, and the start of the next up to `filled`.
+    chunk_bytes: usize,
+    /// Holds the current chunk up to `chunk_end`, and the start of the next up to `filled`.
     buffer: PooledBuffer,
     chunk_end: usize,
     filled: usize,
-    /// The offset of the last chunk, and the line ends before it.
-    offset: u64,
-    lines: u64,
+    /// Where the current chunk begins.
+    origin: ChunkOrigin,
 }
 
 impl<'a, R: Read> ChunkReader<'a, R> {
-    /// Chunks of at most `size` bytes, unless a record is longer. `reader` begins at a record,
-    /// which is at `offset` and after `lines` line ends.
+    /// Chunks of at most `chunk_bytes`, unless a record is longer. `reader` begins at `origin`.
     pub fn new(
         job: &'a SortJob,
         name: &'a str,
         codec: &'a dyn RecordCodec,
         reader: R,
-        size: usize,
-        (offset, lines): (u64, u64),
+        chunk_bytes: usize,
+        origin: ChunkOrigin,
     ) -> Self {
-        let size = size.clamp(1, job.engine.budget.record_limit());
-        let buffer = job.engine.budget.pool.buffer(size);
-        Self { job, name, codec, reader, size, buffer, chunk_end: 0, filled: 0, offset, lines }
+        let chunk_bytes = chunk_bytes.clamp(1, job.engine.budget.record_limit());
+        let buffer = job.engine.budget.pool.buffer(chunk_bytes);
+        Self { job, name, codec, reader, chunk_bytes, buffer, chunk_end: 0, filled: 0, origin }
     }
 
     /// The next chunk, if there is one.
     pub fn next(&mut self) -> Result<Option<RecordChunk<'_>>> {
         self.job.progress.check_cancelled()?;
-        self.lines = self.lines_before(self.chunk_end).unwrap_or(0);
-        self.offset += self.chunk_end as u64;
+        self.origin.lines = self.lines_before(self.chunk_end).unwrap_or(0);
+        self.origin.offset += self.chunk_end as u64;
         self.buffer.copy_within(self.chunk_end..self.filled, 0);
         self.filled -= std::mem::take(&mut self.chunk_end);
-        let (mut size, limit) = (self.size, self.job.engine.budget.record_limit());
+        let limit = self.job.engine.budget.record_limit();
+        let mut wanted = self.chunk_bytes;
         let length = loop {
-            let ended = self.fill(size)?;
-            self.chunk_end = self.codec.whole_records_len(&self.buffer[..self.filled]);
-            match (self.chunk_end, self.filled) {
-                (1.., _) => break self.chunk_end,
-                (0, 0) => return Ok(None),
-                (0, length) if ended => {
-                    self.terminate(limit).map_err(|fault| self.locate_fault((0, fault)))?;
-                    break length;
-                }
-                (0, length) if length >= limit => {
-                    let fault = self.codec.oversized_fault(&self.buffer[..length], limit);
-                    return Err(self.locate_fault((0, fault)));
-                }
-                // Small steps, so that a chunk is little longer than its one long record.
-                (0, length) => size = (length + self.size.max(length / 8)).min(limit),
+            let has_ended = self.fill(wanted)?;
+            let filled = self.filled;
+            self.chunk_end = self.codec.whole_records_len(&self.buffer[..filled]);
+            if self.chunk_end > 0 {
+                break self.chunk_end;
             }
+            if filled == 0 {
+                return Ok(None);
+            }
+            if has_ended {
+                self.terminate(limit).map_err(|fault| self.locate_fault((0, fault)))?;
+                break filled;
+            }
+            if filled >= limit {
+                let fault = self.codec.oversized_fault(&self.buffer[..filled], limit);
+                return Err(self.locate_fault((0, fault)));
+            }
+            // Small steps, so that a chunk is little longer than its one long record.
+            wanted = (filled + self.chunk_bytes.max(filled / 8)).min(limit);
         };
         Ok(Some(RecordChunk {
             records: &self.buffer[..self.chunk_end],
             length,
-            offset: self.offset,
+            offset: self.origin.offset,
         }))
     }
 
-    /// The error for a bad record in the last chunk.
+    /// The error for a bad record in the current chunk.
     pub fn locate_fault(&self, (at, fault): BadRecordAt) -> SortfsError {
         let line = self.lines_before(at).map(|lines| FilePosition::Line(lines + 1));
-        fault.at(self.name, line.unwrap_or(FilePosition::Offset(self.offset + at as u64)))
+        fault.at(self.name, line.unwrap_or(FilePosition::Offset(self.origin.offset + at as u64)))
     }
 
-    /// The line ends of the input before the byte `at` of the last chunk, in a text format.
-    pub fn lines_before(&self, at: usize) -> Option<u64> {
+    /// The line ends of the input before the byte `at` of the current chunk, in a text format.
+    fn lines_before(&self, at: usize) -> Option<u64> {
         self.codec.count_lines(&[], 0)?;
         let mut records = 0;
         each_record(self.codec, &self.buffer[..at], |_| records += 1);
-        Some(self.lines + self.codec.count_lines(&self.buffer[..at], records)?)
+        Some(self.origin.lines + self.codec.count_lines(&self.buffer[..at], records)?)
     }
 
     /// Reads until the buffer holds `size` bytes. Returns whether the input ended first.
@@ -125,7 +136,8 @@ impl<'a, R: Read> ChunkReader<'a, R> {
         if self.codec.whole_records_len(&self.buffer[..length]) < length {
             return Err(RecordFault::new("the file ends within a record"));
         }
-        (self.chunk_end, self.filled) = (length, length);
+        self.chunk_end = length;
+        self.filled = length;
         Ok(())
     }
 }

@@ -1,18 +1,18 @@
 //! Reads as much of an input as it takes to know its layout.
 //!
-//! That is a fixed amount from the top, so the answer depends on neither write sizes nor budget.
-//! Only where the top is ambiguous are later records surveyed, until one settles it.
+//! Detection sees a head of fixed length, so its answer depends neither on the sizes of writes nor
+//! on the budget. Only where the head is ambiguous, as `03/04/2024` is, are later records surveyed
+//! until one decides.
 
-use std::io::{self, Cursor, Read};
-use std::sync::Arc;
+use std::io::{Cursor, Read};
 
 use serde::{Deserialize, Serialize};
 
+use super::spool::Spool;
 use crate::error::{FilePosition, RecordFault, Result, WithPath};
 use crate::layout::{FileLayout, HEAD_BYTES, KeySurvey, LayoutDetection, detect};
 use crate::manifest::SortSpec;
 use crate::sort::SortJob;
-use crate::stripe::{Blob, BlobSource, BufferSlice};
 
 /// How much of an input is surveyed at a time.
 const SURVEY_BYTES: usize = 256 << 10;
@@ -24,11 +24,14 @@ pub fn layout_of(
     name: &str,
     reader: &mut dyn Read,
 ) -> Result<FileLayout> {
-    Ok(detect_layout(job, spec, name, reader, &mut |_| Ok(()))?.0)
+    let (layout, _head) = detect_layout(job, spec, name, reader, None)?;
+    Ok(layout)
 }
 
 /// The few bytes of an input that decide its layout, for a process that cannot read the input: one
 /// on another machine, or one that resumes after the input has been taken apart.
+///
+/// Its fields are part of the stored format of an in-place sort's checkpoint.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct LayoutWitness {
     name: String,
@@ -44,7 +47,7 @@ impl LayoutWitness {
         name: &str,
         reader: &mut dyn Read,
     ) -> Result<(FileLayout, Self)> {
-        let (layout, head) = detect_layout(job, spec, name, reader, &mut |_| Ok(()))?;
+        let (layout, head) = detect_layout(job, spec, name, reader, None)?;
         let witness =
             Self { name: name.into(), head, deciding_records: layout.deciding_records.clone() };
         Ok((layout, witness))
@@ -56,15 +59,15 @@ impl LayoutWitness {
         &self.name
     }
 
-    /// The layout again, given the same `spec`.
+    /// The layout again, which is the same as before if `spec` is.
     pub fn layout(&self, spec: &SortSpec) -> Result<FileLayout> {
-        let Self { name, head, deciding_records: telling } = self;
+        let Self { name, head, deciding_records } = self;
         let mut size = HEAD_BYTES;
         loop {
-            match detect(spec, name, &head[..head.len().min(size)], head.len() <= size)? {
+            match detect_from_prefix(spec, name, head, size)? {
                 LayoutDetection::Complete(layout) => return Ok(layout),
                 LayoutDetection::NeedsSurvey(mut survey) => {
-                    survey.feed(telling);
+                    survey.feed(deciding_records);
                     return survey.finish();
                 }
                 LayoutDetection::NeedsLongerHead => size *= 2,
@@ -73,53 +76,44 @@ impl LayoutWitness {
     }
 }
 
-/// The layout of the input `name`, and a reader of its records: all that follows the layout's top.
-/// What had to be read beyond the head waits on the stripes, since a pipe cannot be read twice.
+/// The layout of the input `name`, and a reader of its records, which follow the header. Whatever a
+/// survey had to read is spooled, and read again from there.
 pub fn open<'a>(
     job: &'a SortJob,
     spec: &SortSpec,
     name: &str,
     mut reader: impl Read + 'a,
 ) -> Result<(FileLayout, impl Read + 'a)> {
-    let pool = &job.engine.budget.pool;
-    let mut spooled = Vec::new();
-    let mut spool = |bytes: &[u8]| {
-        let mut buffer = pool.buffer(bytes.len());
-        buffer[..bytes.len()].copy_from_slice(bytes);
-        let part = BlobSource::in_blocks(buffer.into(), 0..bytes.len(), bytes.len());
-        job.stripes.write_and_wait(part, pool).map(|blob| spooled.push(Arc::new(blob)))
-    };
-    let (layout, head) = detect_layout(job, spec, name, &mut reader, &mut spool)?;
+    let mut surveyed = Spool::new(job);
+    let (layout, head) = detect_layout(job, spec, name, &mut reader, Some(&mut surveyed))?;
     let mut head = Cursor::new(head);
     head.set_position(layout.records_offset as u64);
-    let replay = SpoolReader { job, blobs: spooled.into_iter(), current: None };
-    Ok((layout, head.chain(replay).chain(reader)))
+    Ok((layout, head.chain(surveyed).chain(reader)))
 }
 
-/// Returns the layout and the head. Whatever else it reads goes to `spool`.
+/// Returns the layout and the head. Whatever it reads beyond the head goes to `spool`.
 fn detect_layout(
     job: &SortJob,
     spec: &SortSpec,
     name: &str,
     reader: &mut dyn Read,
-    spool: &mut dyn FnMut(&[u8]) -> Result<()>,
+    spool: Option<&mut Spool>,
 ) -> Result<(FileLayout, Vec<u8>)> {
-    let (mut head, mut size) = (Vec::new(), HEAD_BYTES);
+    let mut head = Vec::new();
+    let mut size = HEAD_BYTES;
     loop {
-        // The byte after the head tells whether the head is all.
+        // One byte more tells whether the head is the whole file.
         reader.take((size + 1 - head.len()) as u64).read_to_end(&mut head).at(name)?;
-        match detect(spec, name, &head[..head.len().min(size)], head.len() <= size)? {
+        let may_grow = size <= job.engine.budget.record_limit();
+        match detect_from_prefix(spec, name, &head, size)? {
             LayoutDetection::Complete(layout) => return Ok((layout, head)),
             LayoutDetection::NeedsSurvey(survey) => {
-                let pending = head[survey.records_offset()..].to_vec();
-                return Ok((
-                    survey_until_decided(job, name, survey, pending, reader, spool)?,
-                    head,
-                ));
+                log::debug!("{name}: the head leaves a key ambiguous, so later records are read");
+                let records = head[survey.records_offset()..].to_vec();
+                let layout = survey_until_decided(job, name, survey, records, reader, spool)?;
+                return Ok((layout, head));
             }
-            LayoutDetection::NeedsLongerHead if size <= job.engine.budget.record_limit() => {
-                size *= 2
-            }
+            LayoutDetection::NeedsLongerHead if may_grow => size *= 2,
             LayoutDetection::NeedsLongerHead => {
                 let message = "the first record is over the limit of an eighth of the memory \
                                budget; check `format` and the quotes, or give more memory";
@@ -129,51 +123,46 @@ fn detect_layout(
     }
 }
 
+/// Runs detection on the first `size` bytes of `head`, which is longer unless the file ends there.
+fn detect_from_prefix(
+    spec: &SortSpec,
+    name: &str,
+    head: &[u8],
+    size: usize,
+) -> Result<LayoutDetection> {
+    let is_whole_file = head.len() <= size;
+    detect(spec, name, &head[..head.len().min(size)], is_whole_file)
+}
+
+/// Feeds `survey` the `pending` bytes and then those of `reader`, until it needs no more.
 fn survey_until_decided(
     job: &SortJob,
     name: &str,
     mut survey: KeySurvey,
     mut pending: Vec<u8>,
     reader: &mut dyn Read,
-    spool: &mut dyn FnMut(&[u8]) -> Result<()>,
+    mut spool: Option<&mut Spool>,
 ) -> Result<FileLayout> {
     let codec = survey.codec();
     loop {
         job.progress.check_cancelled()?;
         let whole = codec.whole_records_len(&pending);
-        if survey.feed(&pending[..whole])
-            || pending.len() - whole > job.engine.budget.record_limit()
-        {
+        let is_decided = survey.feed(&pending[..whole]);
+        // The sort itself will refuse such a record, and can name its line.
+        let has_oversized_record = pending.len() - whole > job.engine.budget.record_limit();
+        if is_decided || has_oversized_record {
             return survey.finish();
         }
         pending.drain(..whole);
-        let before = pending.len();
-        if reader.take(SURVEY_BYTES.max(before) as u64).read_to_end(&mut pending).at(name)? == 0 {
+        let carried = pending.len();
+        // A long record doubles with each read, so that it is not searched too often.
+        let wanted = SURVEY_BYTES.max(carried);
+        if reader.take(wanted as u64).read_to_end(&mut pending).at(name)? == 0 {
             survey.feed(&pending);
             return survey.finish();
         }
-        spool(&pending[before..])?;
-    }
-}
-
-/// Reads spooled blobs, of one block each, and frees each as it goes.
-struct SpoolReader<'a> {
-    job: &'a SortJob,
-    blobs: std::vec::IntoIter<Arc<Blob>>,
-    current: Option<BufferSlice>,
-}
-
-impl Read for SpoolReader<'_> {
-    fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
-        if self.current.as_ref().is_none_or(|contents| contents.is_empty()) {
-            let SortJob { engine, stripes: placement, .. } = self.job;
-            let next =
-                self.blobs.next().map(|blob| blob.read(0, &engine.budget.pool, &placement.traffic));
-            self.current = next.transpose()?;
+        if let Some(spool) = &mut spool {
+            spool.append(&pending[carried..])?;
         }
-        let Some(contents) = &mut self.current else { return Ok(0) };
-        let count = (&contents[..]).read(buffer)?;
-        contents.range.start += count;
-        Ok(count)
     }
 }

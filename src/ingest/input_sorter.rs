@@ -1,13 +1,20 @@
-//! Pours one input through run formation, and keeps count, so that a fault has a line number.
+//! Feeds one input to run formation, and collects its runs.
+//!
+//! Workers build segments in parallel, and know only their own bytes. The counts of records and
+//! lines are summed here, in input order, so that a bad record is reported with its line number.
 
 use std::io::{ErrorKind, Read};
 use std::ops::Range;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
-use super::{ProgressReader, ReusableRun, SortedInput};
+use super::head;
+use super::open::{InputOpener, OpenedInput};
+use super::progress_reader::ProgressReader;
+use super::sorted_input::{ReusableRun, SortedInput};
 use crate::error::{FilePosition, RecordFault, Result, SortfsError};
 use crate::layout::FileLayout;
+use crate::manifest::SortSpec;
 use crate::sort::{
     BuiltSegment, RecordFilter, RunBuilder, RunChain, RunPurpose, RunSource, SegmentContents,
     SegmentFailure, SortJob, SortedRun, passes,
@@ -16,48 +23,95 @@ use crate::sort::{
 /// The most that is read at a time, so that a sort can be cancelled and shows its progress.
 const READ_BYTES: usize = 1 << 20;
 
-/// The end of a stored input stays as written if it is shorter than this. More may be appended to
-/// it, and it is sorted in no time.
+/// The tail of a stored input stays as written if it is shorter than this. The tail may still grow,
+/// and takes no time to sort again.
 pub const MIN_STORED_RUN_BYTES: u64 = 256 << 10;
 
-/// Takes each segment that is formed for the store.
+/// No line end that a last record may lack is longer than this.
+const MAX_TERMINATOR_BYTES: u64 = 8;
+
+/// Under a limit, fewer runs than this are not worth a merge to prune them.
+const MIN_RUNS_TO_PRUNE: usize = 4;
+
+/// A file to be read from end to end.
+pub struct InputStream<'a> {
+    /// The name for messages. Its ending tells the format.
+    pub name: &'a str,
+    pub reader: Box<dyn Read + 'a>,
+    /// The file's length, if that is known.
+    pub size: Option<u64>,
+    /// The same bytes, if they can be read again later.
+    pub source: Option<Arc<dyn RunSource>>,
+}
+
+/// Sorts an input into runs for the job's view, after decompressing it if need be.
+pub fn sort_input(job: &SortJob, spec: &SortSpec, input: InputStream) -> Result<SortedInput> {
+    let opened = InputOpener::new(job, spec).open(input.name, input.reader)?;
+    sort_opened(job, spec, opened, input.size, input.source)
+}
+
+/// Sorts an opened input into runs. `size` and `source` are as in [`InputStream`].
+pub fn sort_opened(
+    job: &SortJob,
+    spec: &SortSpec,
+    input: OpenedInput,
+    size: Option<u64>,
+    source: Option<Arc<dyn RunSource>>,
+) -> Result<SortedInput> {
+    let OpenedInput { name, reader, compression, warnings } = input;
+    let (mut layout, mut records) = head::open(job, spec, &name, reader)?;
+    layout.warnings.extend(warnings);
+    if let Some(compression) = compression {
+        layout.detected.insert("compression".into(), compression.name().into());
+    }
+    // The size and the bytes of a compressed file are not those of its records.
+    let is_plain = compression.is_none();
+    let mut sorter = InputSorter::new(job, &name, layout, source.filter(|_| is_plain));
+    sorter.read_from(&mut records, size.filter(|_| is_plain))?;
+    sorter.finish()
+}
+
+/// Takes each segment that is built for the store.
 pub type SegmentSink<'a> = &'a mut dyn FnMut(BuiltSegment) -> Result<()>;
 
-/// The runs of one input, while they are being formed.
+/// Sorts the records of one input into runs.
 pub struct InputSorter<'a> {
     job: &'a SortJob,
     name: &'a str,
     run_builder: RunBuilder,
     sorted: SortedInput,
+    /// The line ends before the first segment that is not yet collected. `None` in a binary format.
     lines: Option<u64>,
     segment_sink: Option<SegmentSink<'a>>,
 }
 
 impl<'a> InputSorter<'a> {
-    /// An intake for the records of the input `name`, whose runs serve the job's view alone.
+    /// A sorter for the records of the input `name`, whose runs serve the job's view alone. With a
+    /// `source`, segments that are already in order are indexed and not copied.
     pub fn new(
         job: &'a SortJob,
         name: &'a str,
         layout: FileLayout,
         source: Option<Arc<dyn RunSource>>,
     ) -> Self {
-        let selection = RecordFilter { unique: job.unique, limit: job.limit, ceiling: None };
-        let purpose = RunPurpose::View { filter: selection, source, spill: false };
-        let (codec, skip) = (layout.codec.clone(), layout.records_offset as u64);
+        let filter = RecordFilter { unique: job.unique, limit: job.limit, ceiling: None };
+        let purpose = RunPurpose::View { filter, source, spill: false };
+        let codec = layout.codec.clone();
+        let offset = layout.records_offset as u64;
         Self {
             job,
             name,
             lines: codec.count_lines(&[], 0).map(|_| layout.header_lines),
-            run_builder: RunBuilder::new(&job.engine, &job.stripes, Some(codec), purpose, skip),
-            sorted: SortedInput { layout, runs: Vec::new(), records: 0, reusable_runs: Vec::new() },
+            run_builder: RunBuilder::new(&job.engine, &job.stripes, Some(codec), purpose, offset),
+            sorted: SortedInput::new(layout),
             segment_sink: None,
         }
     }
 
-    /// Makes the runs fit to be the input's only copy, and hands each to `keeper`.
-    pub fn store_with(&mut self, keeper: SegmentSink<'a>) {
+    /// Makes the runs fit to be the input's only copy, and hands each segment to `sink`.
+    pub fn store_with(&mut self, sink: SegmentSink<'a>) {
         self.run_builder.purpose = RunPurpose::Store { tolerant: false };
-        self.segment_sink = Some(keeper);
+        self.segment_sink = Some(sink);
     }
 
     /// Takes all that `reader` gives, which is `expected` bytes if that is known.
@@ -82,10 +136,10 @@ impl<'a> InputSorter<'a> {
     }
 
     /// Takes an input of `size` bytes, of which `open` reads any range, and sorts only what the
-    /// `earlier` stretches, in order of offset, do not cover.
+    /// `earlier` runs, which are in order of offset, do not cover.
     ///
-    /// A stretch counts only if a record ends where it begins: an edit before it may have opened a
-    /// quote, and so changed what its bytes mean.
+    /// A run is reused only if a record ends where its segment begins: an edit further up may have
+    /// opened a quote, and so changed what the segment's bytes mean.
     pub fn read_reusing<R: Read>(
         &mut self,
         earlier: Vec<ReusableRun>,
@@ -94,8 +148,8 @@ impl<'a> InputSorter<'a> {
     ) -> Result<()> {
         let mut position = self.sorted.layout.records_offset as u64;
         self.job.progress.bytes.fetch_add(position, Relaxed);
-        for stretch in earlier {
-            let Range { start, end } = stretch.range;
+        for reusable in earlier {
+            let Range { start, end } = reusable.range;
             if start > position {
                 self.read_range(position..start, &open)?;
                 self.flush()?;
@@ -104,7 +158,7 @@ impl<'a> InputSorter<'a> {
             if start == position && self.run_builder.pending().1.is_empty() {
                 self.run_builder.skip(end - start);
                 self.job.progress.bytes.fetch_add(end - start, Relaxed);
-                self.add_segment(stretch.records, Some(stretch.lines), Some(stretch));
+                self.add_segment(reusable.records, Some(reusable.lines), Some(reusable));
                 position = end;
             }
         }
@@ -119,8 +173,21 @@ impl<'a> InputSorter<'a> {
         range: Range<u64>,
         open: impl Fn(Range<u64>) -> R,
     ) -> Result<()> {
-        let (length, progress) = (range.end - range.start, &*self.job.progress);
+        let length = range.end - range.start;
+        let progress = &*self.job.progress;
         self.read_from(&mut ProgressReader { reader: open(range), progress }, Some(length))
+    }
+
+    /// The length of the unterminated record that the bytes so far end with.
+    pub fn unfinished_bytes(&mut self) -> Result<usize> {
+        self.flush()?;
+        Ok(self.run_builder.pending().1.len())
+    }
+
+    /// Ends the input, and leaves out a last record that has no line end.
+    pub fn finish_whole_records(mut self) -> Result<SortedInput> {
+        self.flush()?;
+        Ok(self.sorted)
     }
 
     /// Ends the input. A last record with no line end gets one.
@@ -129,15 +196,15 @@ impl<'a> InputSorter<'a> {
         let rest = self.run_builder.pending().1;
         if !rest.is_empty() {
             let ending = self.sorted.layout.codec.missing_terminator(rest);
-            // These bytes are not those of the input, so it must not be restored or read from them.
+            // These bytes are not those of the input, so their run must be neither stored nor reused.
             self.segment_sink = None;
             self.run_builder.purpose = RunPurpose::view(RecordFilter::default());
-            self.run_builder.remaining = Some(8);
+            self.run_builder.remaining = Some(MAX_TERMINATOR_BYTES);
             let ended = ending.and_then(|ending| self.run_builder.push(&mut &ending[..]));
             ended.map_err(|fault| self.locate_pending_fault(fault))?;
-            let whole = self.sorted.reusable_runs.len();
+            let reusable = self.sorted.reusable_runs.len();
             self.flush()?;
-            self.sorted.reusable_runs.truncate(whole);
+            self.sorted.reusable_runs.truncate(reusable);
             if !self.run_builder.pending().1.is_empty() {
                 return Err(
                     self.locate_pending_fault(RecordFault::new("the file ends within a record"))
@@ -147,83 +214,93 @@ impl<'a> InputSorter<'a> {
         Ok(self.sorted)
     }
 
+    /// Builds a segment of the whole records that are pending, and waits for all segments.
     fn flush(&mut self) -> Result<()> {
         self.run_builder.seal();
         self.collect_segments(true)
     }
 
+    /// Takes over the segments that are built, in input order. With `wait`, those are all of them.
     fn collect_segments(&mut self, wait: bool) -> Result<()> {
-        while let Some(report) = self.run_builder.next_built(wait) {
-            let formed = report.map_err(|stop| match stop {
+        while let Some(outcome) = self.run_builder.next_built(wait) {
+            let segment = outcome.map_err(|failure| match failure {
                 SegmentFailure::BadRecord { offset, lines, fault } => {
                     self.locate_fault(fault, offset, lines)
                 }
                 SegmentFailure::Failed(error) => error,
             })?;
-            let BuiltSegment { offset, length, records, lines, .. } = formed;
-            let stretch = match &formed.contents {
+            let BuiltSegment { offset, length, records, lines, .. } = segment;
+            let run = match &segment.contents {
                 SegmentContents::Sorted(run, _) => {
                     self.lower_ceiling(run, run.index.total().records as u64);
-                    let (range, lines) = (offset..offset + length as u64, lines.unwrap_or(0));
-                    Some(ReusableRun { range, records, lines, run: run.clone() })
+                    let range = offset..offset + length as u64;
+                    Some(ReusableRun {
+                        range,
+                        records,
+                        lines: lines.unwrap_or(0),
+                        run: run.clone(),
+                    })
                 }
                 SegmentContents::Plain(_) | SegmentContents::Dropped => None,
             };
-            self.add_segment(records, lines, stretch);
-            self.segment_sink.as_mut().map_or(Ok(()), |keeper| keeper(formed))?;
+            self.add_segment(records, lines, run);
+            if let Some(sink) = &mut self.segment_sink {
+                sink(segment)?;
+            }
         }
         Ok(())
     }
 
-    fn add_segment(&mut self, records: u64, lines: Option<u64>, stretch: Option<ReusableRun>) {
+    fn add_segment(&mut self, records: u64, lines: Option<u64>, run: Option<ReusableRun>) {
         self.lines = self.lines.zip(lines).map(|(before, more)| before + more);
         self.sorted.records += records;
         self.job.progress.records.fetch_add(records, Relaxed);
-        self.job.progress.runs.fetch_add(stretch.is_some().into(), Relaxed);
-        self.sorted.runs.extend(stretch.iter().map(|stretch| stretch.run.clone()));
-        // Under a limit, a run holds what the records before it left in doubt.
-        self.sorted.reusable_runs.extend(stretch.filter(|_| self.job.limit.is_none()));
+        let Some(run) = run else { return };
+        self.job.progress.runs.fetch_add(1, Relaxed);
+        self.sorted.runs.push(run.run.clone());
+        // Under a limit, what a run holds depends on the records before its segment.
+        if self.job.limit.is_none() {
+            self.sorted.reusable_runs.push(run);
+        }
     }
 
-    /// Under a limit that `records`, of which `last` holds the last, have reached, no later record
-    /// matters unless its key is less than theirs.
+    /// Notes that `records` sorted records end with the run `last`. If they reach the limit, no
+    /// later record matters unless its key is less than their last, which becomes the ceiling.
     fn lower_ceiling(&mut self, last: &SortedRun, records: u64) {
+        let RunPurpose::View { filter, .. } = &mut self.run_builder.purpose else { return };
         let key = last.index.last_key();
-        if let RunPurpose::View { filter: RecordFilter { limit: Some(limit), ceiling, .. }, .. } =
-            &mut self.run_builder.purpose
-            && records >= *limit
-            && !key.truncated
-            && ceiling.as_deref().is_none_or(|ceiling| key.bytes < ceiling)
-        {
-            *ceiling = Some(key.bytes.into());
+        let reaches_limit = filter.limit.is_some_and(|limit| records >= limit);
+        let is_lower = filter.ceiling.as_deref().is_none_or(|ceiling| key.bytes < ceiling);
+        // A truncated key is less than the real one, and would drop records that are needed.
+        if reaches_limit && is_lower && !key.truncated {
+            filter.ceiling = Some(key.bytes.into());
         }
     }
 
-    /// Under a limit, merges the candidates down to it whenever they have grown to twice as many.
+    /// Under a limit, merges the runs down to that many records whenever they hold twice as many.
     fn prune_to_limit(&mut self) -> Result<()> {
-        let Some(limit) = self.job.limit.filter(|_| self.sorted.runs.len() >= 4) else {
-            return Ok(());
-        };
-        let candidates = self.sorted.runs.iter().map(|run| run.index.total().records as u64);
-        if candidates.sum::<u64>() / 2 <= limit || self.segment_sink.is_some() {
+        let Some(limit) = self.job.limit else { return Ok(()) };
+        if self.sorted.runs.len() < MIN_RUNS_TO_PRUNE || self.segment_sink.is_some() {
             return Ok(());
         }
+        let held: u64 = self.sorted.runs.iter().map(|run| run.index.total().records as u64).sum();
+        if held / 2 <= limit {
+            return Ok(());
+        }
+        log::debug!("{}: pruning {held} records to the limit of {limit}", self.name);
         self.flush()?;
         let chains = RunChain::from_runs(self.sorted.runs_with_codec());
         self.sorted.runs.clear();
         let chains = passes::prepare_final_merge(self.job, chains)?.0.chains.clone();
-        if let Some(chain) = passes::merge_into_one(self.job, chains)? {
-            self.sorted.runs.extend(chain.runs().cloned());
-            chain
-                .runs()
-                .last()
-                .into_iter()
-                .for_each(|last| self.lower_ceiling(last, chain.records));
+        let Some(chain) = passes::merge_into_one(self.job, chains)? else { return Ok(()) };
+        self.sorted.runs.extend(chain.runs().cloned());
+        if let Some(last) = chain.runs().last() {
+            self.lower_ceiling(last, chain.records);
         }
         Ok(())
     }
 
-    /// The error for a fault in the record that is pending, unless an earlier one has one.
+    /// The error for a fault in the record that is pending, unless an earlier record is bad too.
     fn locate_pending_fault(&mut self, fault: RecordFault) -> SortfsError {
         let offset = self.run_builder.pending().0;
         self.collect_segments(true)
@@ -231,6 +308,7 @@ impl<'a> InputSorter<'a> {
             .unwrap_or_else(|| self.locate_fault(fault, offset, Some(0)))
     }
 
+    /// The error for a record at `offset`, which is `lines` line ends into the next segment.
     fn locate_fault(&self, fault: RecordFault, offset: u64, lines: Option<u64>) -> SortfsError {
         let line = self.lines.zip(lines).map(|(before, more)| before + more + 1);
         fault.at(self.name, line.map_or(FilePosition::Offset(offset), FilePosition::Line))

@@ -3,7 +3,9 @@
 use std::path::PathBuf;
 use std::sync::Arc;
 
-use super::{InputStream, SortedInput, combine_inputs, sort_input};
+use super::input_sorter::sort_opened;
+use super::open::OpenedInput;
+use super::sorted_input::{SortedInput, combine_inputs};
 use crate::error::Result;
 use crate::manifest::SortSpec;
 use crate::memory::{Allotment, MemoryBudget, default_budget};
@@ -12,7 +14,7 @@ use crate::stripe::{Stripe, StripeId, StripeSet};
 use crate::sys::machine;
 use crate::sys::storage::SystemStorage;
 
-/// What a sort may use. Whatever is not given is found.
+/// What a sort may use. Whatever is not given has a default that suits the machine.
 #[derive(Clone, Debug, Default)]
 pub struct SortResources {
     /// The memory budget.
@@ -50,51 +52,48 @@ impl SortResources {
         let stripes = (0..).zip(stripes).map(|(id, (directory, weight))| {
             (Arc::new(Stripe::temporary(Arc::new(SystemStorage), StripeId(id), &directory)), weight)
         });
-        let mut placement = StripeSet::new(stripes.collect());
-        (placement.compress, placement.block_size) = (spec.compress, spec.block_size);
-        let (placement, progress) = (placement.into(), Arc::default());
-        SortJob { engine, stripes: placement, unique: spec.unique, limit: spec.limit, progress }
+        let mut stripes = StripeSet::new(stripes.collect());
+        stripes.compress = spec.compress;
+        stripes.block_size = spec.block_size;
+        let SortSpec { unique, limit, .. } = *spec;
+        SortJob { engine, stripes: stripes.into(), unique, limit, progress: Arc::default() }
     }
 }
 
 /// Takes inputs one after the other, and writes them as one sorted output.
-pub struct StandaloneSort {
-    /// The sort, with its progress.
-    pub job: SortJob,
-    spec: SortSpec,
+pub struct StandaloneSort<'a> {
+    job: &'a SortJob,
+    spec: &'a SortSpec,
+    /// The inputs so far, with their names.
     inputs: Vec<(String, SortedInput)>,
 }
 
-impl StandaloneSort {
-    /// A sorter by `spec`, within `resources`.
-    pub fn new(resources: &SortResources, spec: SortSpec) -> Result<Self> {
-        Ok(Self::with_job(resources.job(resources.engine()?, &spec), spec))
-    }
-
-    /// A sorter by `spec` that runs as `job`.
-    pub fn with_job(job: SortJob, spec: SortSpec) -> Self {
+impl<'a> StandaloneSort<'a> {
+    /// A sort by `spec` that runs as `job`.
+    pub fn new(job: &'a SortJob, spec: &'a SortSpec) -> Self {
         Self { job, spec, inputs: Vec::new() }
     }
 
-    /// Reads a whole input, and returns the warnings about it.
-    pub fn add(&mut self, input: InputStream) -> Result<Vec<String>> {
-        let name = input.name.to_owned();
-        let formation = sort_input(&self.job, &self.spec, input)?;
-        let warnings = formation.layout.warnings.clone();
-        self.inputs.push((name, formation));
+    /// Reads a whole input, whose file has `size` bytes, and returns the warnings about it.
+    pub fn add(&mut self, input: OpenedInput, size: Option<u64>) -> Result<Vec<String>> {
+        let name = input.name.clone();
+        let sorted = sort_opened(self.job, self.spec, input, size, None)?;
+        let warnings = sorted.layout.warnings.clone();
+        self.inputs.push((name, sorted));
         Ok(warnings)
     }
 
-    /// Calls `write` with the output from front to back: the rows that stay on top, if there are
-    /// any, and then whole records. No input is read any more.
+    /// Calls `write` with the output from front to back: the header, if there is one, and then
+    /// whole records. No input is read any more, so `write` may overwrite one.
     pub fn finish(self, mut write: impl FnMut(&[u8]) -> Result<()>) -> Result<()> {
         let inputs: Vec<_> = self.inputs.iter().map(|(name, input)| (&**name, input)).collect();
         let (layout, chains) = combine_inputs(&inputs)?;
-        let top = layout.map_or(Vec::new(), |layout| layout.header_bytes.clone());
+        let header = layout.map_or(Vec::new(), |layout| layout.header_bytes.clone());
+        // The chains then own the runs alone, and a merge pass frees each run that it has read.
         drop(self.inputs);
-        let (merge, _) = passes::prepare_final_merge(&self.job, chains)?;
-        if !top.is_empty() {
-            write(&top)?;
+        let (merge, _) = passes::prepare_final_merge(self.job, chains)?;
+        if !header.is_empty() {
+            write(&header)?;
         }
         merge.for_each(self.job.limit, |piece| write(piece))
     }

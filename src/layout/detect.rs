@@ -4,6 +4,7 @@ use super::detection::LayoutDetection;
 use super::head::FileHead;
 use super::{declared, text};
 use crate::error::Result;
+use crate::file_type::Compression;
 use crate::manifest::{OrderSetting, RecordFormat, SortSpec};
 
 /// Works out how to sort the file `name`. `head` is its first [`HEAD_BYTES`](super::HEAD_BYTES)
@@ -46,8 +47,8 @@ fn detect_by_format(spec: &SortSpec, head: FileHead) -> Result<LayoutDetection> 
 /// The format that the manifest gives, or else the one that the file's extension suggests.
 pub fn format_of(spec: &SortSpec, name: &str) -> RecordFormat {
     let name = name.to_ascii_lowercase();
-    let uncompressed = [".gz", ".zst", ".zstd"].iter().find_map(|end| name.strip_suffix(end));
-    let extension = uncompressed.unwrap_or(&name).rsplit_once('.').map(|(_, extension)| extension);
+    let uncompressed = &name[..Compression::strip_suffix(name.as_bytes()).len()];
+    let extension = uncompressed.rsplit_once('.').map(|(_, extension)| extension);
     spec.format.unwrap_or(match extension {
         Some("csv") => RecordFormat::Csv,
         Some("tsv" | "tab") => RecordFormat::Tsv,

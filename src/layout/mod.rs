@@ -29,7 +29,7 @@ mod tests;
 mod text;
 mod top;
 
-pub use detect::detect;
+pub use detect::{detect, format_of};
 pub use detection::LayoutDetection;
 pub use file_layout::FileLayout;
 pub use head::HEAD_BYTES;

@@ -3,6 +3,7 @@
 //! Both go through one `clap` definition, so they accept the same words.
 
 mod key_definition;
+mod spellings;
 #[cfg(test)]
 mod tests;
 
@@ -13,6 +14,7 @@ use clap::error::{ContextKind, ErrorKind};
 use clap::{Args, Parser, ValueEnum};
 
 use self::key_definition::parse_key;
+pub use self::spellings::respell;
 use crate::key::gnu::GnuOrdering;
 
 const MAX_KEYS: usize = 64;
@@ -98,27 +100,9 @@ struct ManifestOptions {
 /// The ordering that `text` gives, split into words as a shell would.
 pub fn parse(text: &str) -> Result<GnuOrdering, String> {
     let words = shlex::split(text).ok_or("a quote is never closed, or a backslash comes last")?;
-    let words = protect_equals_separator(words.into_iter().map(OsString::from));
+    let words = respell::<OrderingArgs>(words.into_iter().map(OsString::from));
     let options = ManifestOptions::try_parse_from(words).map_err(|error| one_line(&error))?;
     options.ordering.ordering()
-}
-
-/// Rewrites `-t=` as `-t==`, since `clap` drops an equals sign after a short option.
-pub fn protect_equals_separator(
-    words: impl IntoIterator<Item = OsString>,
-) -> impl Iterator<Item = OsString> {
-    const FLAGS_WITHOUT_VALUE: &[u8] = b"bcCdfghimMnrRsuVz";
-    let mut are_operands = false;
-    words.into_iter().map(move |mut word| {
-        are_operands |= word == "--";
-        if !are_operands
-            && let [b'-', flags @ .., b't', b'='] = word.as_bytes()
-            && flags.iter().all(|flag| FLAGS_WITHOUT_VALUE.contains(flag))
-        {
-            word.push("=");
-        }
-        word
-    })
 }
 
 /// Shortens to one line an error that `clap` would print with a usage page.
@@ -207,4 +191,9 @@ fn separator_byte(given: &OsString) -> Result<u8, String> {
             .into()),
         _ => Err(format!("-t takes one byte, and {given:?} is {}", given.len())),
     }
+}
+
+/// Rewrites the words of a command line that has only ordering options to respell.
+pub fn protect_equals_separator(words: impl IntoIterator<Item = OsString>) -> Vec<OsString> {
+    respell::<OrderingArgs>(words)
 }

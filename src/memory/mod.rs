@@ -20,7 +20,7 @@ mod pool;
 mod process_limits;
 
 pub use available::default_budget;
-pub use budget::{MIN_BUDGET, MemoryBudget};
+pub use budget::{MIN_BUDGET, MemoryBudget, smallest_budget};
 pub use cache::{CachedValue, Evictable};
 pub use lease::{LeaseHolder, LeaseKind, LeaseManager, MemoryLease};
 #[cfg(feature = "cluster")]

@@ -19,7 +19,9 @@ use super::command::remove_on_signal;
 pub struct FileReplacement {
     file: File,
     target: PathBuf,
+    /// The name that the file has before the rename. It is leaked, for the signal handler.
     temporary: &'static CStr,
+    /// Whether that name exists now.
     named: bool,
 }
 
@@ -35,17 +37,18 @@ impl FileReplacement {
 
         let options = || File::options().write(true).mode(0o600).clone();
         let nameless = options().custom_flags(libc::O_TMPFILE).open(target.with_file_name("."));
+        // A nameless file can be given a name only through /proc, which may not be mounted.
         let (file, named) = match nameless {
             Ok(file) if descriptor_path(&file).exists() => (file, false),
             _ => (options().create_new(true).open(&name)?, true),
         };
-        let this = Self { file, target, temporary, named };
-        let old = fs::metadata(&this.target)?;
+        let replacement = Self { file, target, temporary, named };
+        let old = fs::metadata(&replacement.target)?;
         // Only root may give a file away. Others keep the group at least, if they are in it.
-        let _ = fchown(&this.file, Some(old.uid()), Some(old.gid()))
-            .or_else(|_| fchown(&this.file, None, Some(old.gid())));
-        this.file.set_permissions(old.permissions())?;
-        Ok(this)
+        let _ = fchown(&replacement.file, Some(old.uid()), Some(old.gid()))
+            .or_else(|_| fchown(&replacement.file, None, Some(old.gid())));
+        replacement.file.set_permissions(old.permissions())?;
+        Ok(replacement)
     }
 
     /// The file to write.
@@ -56,9 +59,11 @@ impl FileReplacement {
     /// Makes the new contents durable, and puts them in place of the old.
     pub fn commit(mut self) -> io::Result<()> {
         self.file.sync_all()?;
+        // `linkat` cannot replace a file, so the new one takes the temporary name first.
         if !self.named {
             let from = CString::new(descriptor_path(&self.file).into_os_string().into_vec())?;
-            let (here, to) = (libc::AT_FDCWD, self.temporary.as_ptr());
+            let here = libc::AT_FDCWD;
+            let to = self.temporary.as_ptr();
             // SAFETY: both paths end in a NUL and outlive the call.
             checked(unsafe {
                 libc::linkat(here, from.as_ptr(), here, to, libc::AT_SYMLINK_FOLLOW)

@@ -10,8 +10,10 @@ use std::os::unix::fs::FileExt;
 
 use super::checked;
 
-/// The file goes to the disk in steps of this length, of which so many may be on their way.
+/// The file goes to the disk in steps of this length.
 const STEP: u64 = 4 << 20;
+
+/// How many steps may be on their way to the disk.
 const IN_FLIGHT: u64 = 3;
 
 /// Appends to a stretch of a file. Only [`Self::finish`] makes it durable.
@@ -34,9 +36,11 @@ impl WriteBehind {
         self.end += bytes.len() as u64;
         for step in before / STEP..self.end / STEP {
             self.write_out(step, libc::SYNC_FILE_RANGE_WRITE)?;
+            // The step in which this stretch begins is shared with another writer, and is left alone.
             if let Some(old) = step.checked_sub(IN_FLIGHT).filter(|old| old * STEP >= self.start) {
                 self.write_out(old, libc::SYNC_FILE_RANGE_WAIT_BEFORE)?;
-                let (file, advice) = (self.file.as_raw_fd(), libc::POSIX_FADV_DONTNEED);
+                let file = self.file.as_raw_fd();
+                let advice = libc::POSIX_FADV_DONTNEED;
                 // SAFETY: the descriptor is open, and the call takes no pointer.
                 unsafe { libc::posix_fadvise(file, (old * STEP) as _, STEP as _, advice) };
             }
@@ -46,7 +50,8 @@ impl WriteBehind {
 
     /// The kernel reports a lost write only once, so a failure here cannot be left to the sync.
     fn write_out(&self, step: u64, flags: libc::c_uint) -> io::Result<()> {
-        let (file, offset) = (self.file.as_raw_fd(), step * STEP);
+        let file = self.file.as_raw_fd();
+        let offset = step * STEP;
         // SAFETY: the descriptor is open, and the call takes no pointer.
         match checked(unsafe { libc::sync_file_range(file, offset as _, STEP as _, flags) }) {
             Err(error) if error.kind() == io::ErrorKind::Unsupported => Ok(()),

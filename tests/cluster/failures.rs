@@ -66,6 +66,16 @@ fn no_output_replaces_an_input() {
 }
 
 #[test]
+fn a_container_is_neither_sorted_nor_replaced() {
+    let (place, parquet) = (Place::new(""), b"PAR1\x15\x04\n\0PAR1");
+    place.write("table", parquet);
+    place.write("in", "b\na\n");
+    refuses(&place, &mpirun(2, "--input table --output out"), &["table", "Parquet"]);
+    refuses(&place, &mpirun(2, "--input in --output table"), &["table", "Parquet"]);
+    assert_eq!(place.read("table"), parquet);
+}
+
+#[test]
 fn a_full_disk_on_one_rank_fails_all() {
     let place = Place::new(LINES.manifest);
     place.deal(&LINES.files(2, 17 << 20));

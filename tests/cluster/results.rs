@@ -78,6 +78,7 @@ fn compressed_wide_empty_and_giant_inputs_sort() {
     let giants = [5, 1, 5, 3].map(|key| format!("{key},{}\n2,b\n", "a".repeat(2_000_000))).concat();
     for (name, bytes) in [
         ("in.gz", gzip.finish().unwrap()),
+        ("zstd-under-a-plain-name", zstd::encode_all(&table[..], 1).unwrap()),
         ("wide", wide),
         ("empty", Vec::new()),
         ("header", "key,text".into()),
@@ -147,6 +148,27 @@ fn a_job_replaces_older_parts_and_warns_of_any_beyond_its_own() {
     let output = place.shell(&mpirun(2, OWN));
     assert!(String::from_utf8_lossy(&output.stderr).contains("out-2 is left"));
     assert!(place.take_result() == [&expected[..], b"older"].concat());
+}
+
+/// An overlay stands in for rank 1's NFS client: both remember that a name was missing, and do not
+/// notice when rank 0 creates it behind their backs.
+#[test]
+fn a_shared_output_works_where_a_missing_name_is_cached() {
+    let place = Place::new("");
+    place.write("in", "b\nd\na\nc\n");
+    let rank = |directory| {
+        format!("-n 1 -wdir $PWD/{directory} sortfs-cluster --input $PWD/in --output out")
+    };
+    let script = format!(
+        "mkdir disk client; mount -t tmpfs none disk; mkdir disk/empty disk/server disk/work
+        mount -t overlay -o lowerdir=disk/empty,upperdir=disk/server,workdir=disk/work none client
+        mpirun {} : {}
+        cat disk/server/out",
+        rank("disk/server"),
+        rank("client")
+    );
+    let output = place.shell(&script);
+    assert_eq!(output.stdout, b"a\nb\nc\nd\n", "{}", String::from_utf8_lossy(&output.stderr));
 }
 
 #[test]

@@ -2,11 +2,11 @@
 
 use std::fs::{self, File};
 use std::io::{Read, Write};
-use std::os::unix::fs::{PermissionsExt, symlink};
+use std::os::unix::fs::{MetadataExt, PermissionsExt, symlink};
 use std::os::unix::process::ExitStatusExt;
 use std::process::Stdio;
 
-use crate::{Place, feed, many_lines, text};
+use crate::{Place, feed, many_lines, shell, text};
 
 #[test]
 fn each_file_ends_its_own_last_line() {
@@ -112,6 +112,66 @@ fn runs_go_to_the_directories_that_are_named() {
     assert_eq!(place.sorted("-T gone", "b\na\n"), "a\nb\n");
 }
 
+/// The runs have no names, so they are found among the open files of a sort that waits to write.
+#[test]
+fn every_directory_that_is_named_takes_runs() {
+    let place = Place::with(&[("a", &many_lines())]);
+    ["one", "two"].iter().for_each(|name| fs::create_dir(place.path(name)).unwrap());
+    let mut command = place.sortfs();
+    command.args(["-S16M", "-Tone", "-Ttwo", "a"]).stdout(Stdio::piped());
+    let mut child = command.spawn().unwrap();
+    child.stdout.as_mut().unwrap().read_exact(&mut [0]).unwrap();
+    let descriptors = fs::read_dir(format!("/proc/{}/fd", child.id())).unwrap();
+    let descriptors: Vec<_> = descriptors.map(|entry| entry.unwrap().path()).collect();
+    for name in ["one", "two"] {
+        let directory = place.path(name).canonicalize().unwrap();
+        let has_runs = descriptors.iter().any(|descriptor| {
+            let is_there = fs::read_link(descriptor).is_ok_and(|file| file.starts_with(&directory));
+            is_there && fs::metadata(descriptor).unwrap().blocks() > 0
+        });
+        assert!(has_runs, "{name}");
+    }
+    child.kill().unwrap();
+    child.wait().unwrap();
+}
+
+/// In a user namespace that maps nobody, not even root may read a file of mode 0.
+#[test]
+fn an_unreadable_input_fails_before_the_output_is_created() {
+    let place = Place::with(&[("a", "a\n"), ("secret", "b\n")]);
+    let script = r#"chmod 0 secret; unshare --user "$SORTFS" sort -o out a secret 2>&1 || echo $?"#;
+    assert_eq!(
+        text(&shell(&place, script)),
+        "sortfs: secret: Permission denied (os error 13)\n2\n"
+    );
+    assert_eq!(place.names(), ["a", "secret"]);
+}
+
+/// Each input's next line is 1.9 MB long, so that holding one of each would take 57 MB.
+#[test]
+fn a_merge_of_long_lines_stays_within_the_budget() {
+    let place = Place::with(&[]);
+    let filler = "x".repeat(1_900_000);
+    let short_lines: String = (0..20_000).map(|line| format!("{line:06} \n")).collect();
+    for file in 10..40 {
+        let first_lines = if file % 10 == 0 { &short_lines } else { "" };
+        let before_long = format!("500000 {file}\n500000 {}\n", "y".repeat(200_000));
+        let long = format!("500000 {file}{filler}\n6000{} {file}\n", file % 3);
+        place.write(&format!("in{file}"), [first_lines, &before_long, &long].concat());
+    }
+    for options in ["-m -s -k1,1", "-m -u -k1,1"] {
+        let ours = format!(r#"env time -f %M -o peak "$SORTFS" sort -S 16M {options} in* | cksum"#);
+        assert_eq!(shell(&place, &ours), shell(&place, &format!("sort {options} in* | cksum")));
+        let peak: u64 = place.read("peak").trim().parse().unwrap();
+        assert!(peak <= (16 + 32) << 10, "{options}: {peak} KiB");
+    }
+    // With no short line before them, the long ones do not fit even while the inputs are opened.
+    (10..40).for_each(|file| place.write(&format!("in{file}"), format!("{}{filler}\n", 50 - file)));
+    let ours = r#"env time -f %M -o peak "$SORTFS" sort -S 16M -m in* | cksum"#;
+    assert_eq!(shell(&place, ours), shell(&place, "sort -m in* | cksum"));
+    assert!(place.read("peak").trim().parse::<u64>().unwrap() <= (16 + 32) << 10);
+}
+
 #[test]
 fn a_check_reports_disorder_with_status_1() {
     let place = Place::with(&[]);
@@ -133,6 +193,7 @@ fn more_files_are_merged_than_may_be_open() {
     (0..300).for_each(|file| place.write(&file.to_string(), format!("{file}\n{}\n", file + 300)));
     let script = "ulimit -n 64; exec \"$0\" sort -mn *";
     let output = feed(place.command("sh").args(["-c", script, env!("CARGO_BIN_EXE_sortfs")]), b"");
+    assert!(output.status.success());
     assert_eq!(text(&output.stdout), (0..600).map(|n| format!("{n}\n")).collect::<String>());
 }
 
@@ -151,6 +212,9 @@ fn a_shuffle_keeps_equal_keys_together_and_repeats_with_its_source() {
 #[test]
 fn options_that_tune_gnu_sort_are_accepted() {
     let tuning = "--batch-size=32 --compress-program=gzip -S 10% -S1M --parallel 100000";
+    for arguments in [tuning, "-S 1b", "-S 0", "-m -S 10K"] {
+        assert_eq!(Place::with(&[]).sorted(arguments, "a\nb\n"), "a\nb\n");
+    }
     assert_eq!(Place::with(&[]).sorted(tuning, "b\na\n"), "a\nb\n");
 }
 
@@ -161,7 +225,6 @@ fn mistakes_are_explained_with_status_2() {
         ("-k0", "counted from 1"),
         ("-nM", "incompatible"),
         ("--revrese", "--reverse"),
-        ("-S 1M", "16M"),
         ("-S lots", "512M"),
         ("--parallel=0", "--parallel"),
         ("-c a a", "one file"),

@@ -13,8 +13,10 @@ fn cases() -> u64 {
 
 /// Runs both programs, checks that they agree, and returns the output if they succeed.
 fn compare(place: &Place, seed: u64, case: &Case, more: &[&str]) -> Option<Vec<u8>> {
-    let [ours, gnu] = [place.sortfs(), place.command("sort")]
-        .map(|mut command| feed(command.args(&case.options).args(more), &case.input));
+    let [ours, gnu] = [place.sortfs(), place.command("sort")].map(|mut command| {
+        command.env("SORTFS_TEST_SMALL_BUDGETS", "1");
+        feed(command.args(&case.options).args(more), &case.input)
+    });
     let context = format!("seed {seed}, {:?} {more:?}", case.options);
     let complaint = String::from_utf8_lossy(&ours.stderr);
     assert_eq!(ours.status.code(), gnu.status.code(), "{context}: {complaint}");
@@ -54,11 +56,13 @@ fn random_sorts_agree() {
 #[test]
 fn random_sorts_agree_when_they_spill() {
     let place = Place::with(&[]);
+    let mut sorted = 0;
     for seed in 0..cases().div_ceil(200) {
         let mut case = generate::case(&mut Rng::with_seed(seed), 200_000);
         case.input = case.input.repeat((20 << 20) / case.input.len() + 1);
-        compare(&place, seed, &case, &["-S", "16M"]);
+        sorted += usize::from(compare(&place, seed, &case, &["-S", "16M"]).is_some());
     }
+    assert!(sorted > 0, "every case has invalid options");
     assert_eq!(place.names(), [""; 0]);
 }
 
@@ -70,11 +74,11 @@ fn keys_of_one_word_agree_in_one_pass_and_two() {
         let (mut rng, order) = (Rng::with_seed(seed), orders[seed as usize % orders.len()]);
         let line = |_| match rng.i64(-(10i64.pow(digits))..10i64.pow(digits)) {
             _ if order == "-r" => (0..7).map(|_| rng.alphanumeric()).chain(['\n']).collect(),
-            value if rng.u32(..150_000) == 0 => format!("{value:+03}.50\n"),
+            value if rng.u32(..30_000) == 0 => format!("{value:+03}.50\n"),
             value => format!("{}\n", value >> rng.u8(..40).saturating_sub(20)),
         };
-        let input = (0..700_000).map(line).collect::<String>().into();
-        let memory = if seed < 5 { "16M" } else { "256M" };
+        let input = (0..150_000).map(line).collect::<String>().into();
+        let memory = if seed < 5 { "2M" } else { "256M" };
         compare(&place, seed, &Case { options: vec![order.into()], input }, &["-S", memory])
             .unwrap();
     }
@@ -89,13 +93,40 @@ fn lines_near_the_limit_agree_through_many_passes() {
 }
 
 #[test]
+fn old_keys_and_values_that_are_cut_short_agree() {
+    let place = Place::with(&[("+1x", "a file\n"), ("+2", "another\n")]);
+    let mut rng = Rng::with_seed(0);
+    let input = generate::case(&mut rng, 200).input;
+    let position = |rng: &mut Rng| {
+        let character = ["", "", ".0", ".1", ".3"][rng.usize(..5)];
+        format!("{}{character}{}", rng.u8(..4), ["", "", "b", "r", "f"][rng.usize(..5)])
+    };
+    let random_keys = (0..40).map(|_| {
+        format!("-s +{} -{} -k3 +{}", position(&mut rng), position(&mut rng), position(&mut rng))
+    });
+    let fixed = ["-t + +1n -2", "-k +2", "+1x -", "-- +2", "--sort=h", "--so num", "--key +2 -rt="];
+    for options in random_keys.chain(fixed.map(String::from)) {
+        let case =
+            Case { options: options.split(' ').map(Into::into).collect(), input: input.clone() };
+        assert!(compare(&place, 0, &case, &[]).is_some(), "{options}");
+    }
+    for options in ["--check=q", "--check=s", "--ch=d", "--check=", "--sort=x", "+1 -2x"] {
+        let case =
+            Case { options: options.split(' ').map(Into::into).collect(), input: b"b\na\n".into() };
+        assert!(compare(&place, 0, &case, &[]).is_none(), "{options}");
+    }
+}
+
+#[test]
 fn random_checks_and_merges_agree() {
     let place = Place::with(&[]);
+    let mut valid = 0;
     for seed in 0..cases() / 8 {
         let mut rng = Rng::with_seed(seed);
         let lines = if seed % 16 == 0 { 20_000 } else { 40 };
         let case = generate::case(&mut rng, lines);
         let Some(sorted) = compare(&place, seed, &case, &[]) else { continue };
+        valid += 1;
         place.write("sorted", sorted);
         place.write("other", generate::case(&mut rng, lines).input);
         for more in [
@@ -107,4 +138,5 @@ fn random_checks_and_merges_agree() {
             compare(&place, seed, &case, more);
         }
     }
+    assert!(valid >= cases() / 10, "too many cases have invalid options");
 }

@@ -6,7 +6,7 @@ use std::os::unix::process::ExitStatusExt;
 use std::process::Stdio;
 use std::time::Instant;
 
-use crate::{Place, text};
+use crate::{Place, shell, text};
 
 const BY_KEY: &str = "--in-place -S 16M -s -k1,1n data";
 
@@ -15,7 +15,7 @@ fn place_with(lines: usize) -> (Place, String, Vec<u8>) {
     let (place, mut random) = (Place::with(&[]), fastrand::Rng::with_seed(1));
     let data: String = (0..lines).map(|at| format!("{:3} {at:95}\n", random.u32(..1000))).collect();
     place.write("data", &data);
-    let sorted = place.command("sort").args(["-s", "-k1,1n", "data"]).output().unwrap().stdout;
+    let sorted = shell(&place, "sort -s -k1,1n data");
     (place, data, sorted)
 }
 
@@ -71,7 +71,8 @@ fn the_command_in_the_note_resumes_even_a_shuffle() {
     let script =
         r#"ulimit -c 0 && ulimit -f 9000 && exec "$0" sort --in-place -S 16M -R -k1,1 "$1""#;
     let arguments = ["-c", script, env!("CARGO_BIN_EXE_sortfs"), "it's $data"];
-    assert!(!place.command("sh").args(arguments).status().unwrap().success());
+    let stopped = place.command("sh").args(arguments).status().unwrap();
+    assert_eq!(stopped.signal(), Some(libc::SIGXFSZ));
     let note = place.read("it's $data.sortfs-unfinished.txt");
     let command = note.lines().find(|line| line.starts_with("    cd ")).unwrap();
     let output = place.command("sh").args(["-c", command]).current_dir("/").output().unwrap();
@@ -95,13 +96,19 @@ fn kills_at_random_moments_lose_nothing() {
     place.sorted(BY_KEY, "");
     let (whole, mut random) = (start.elapsed(), fastrand::Rng::with_seed(2));
     let (mut kills, mut unfinished, mut sorts) = (0, 0, 0);
+    let note = place.path("data.sortfs-unfinished.txt");
     while kills < wanted {
         place.write("data", &data);
         loop {
             let mut command = place.sortfs();
             let mut child = command.args(BY_KEY.split(' ')).stderr(Stdio::piped()).spawn().unwrap();
             if kills < wanted {
-                std::thread::sleep(whole.mul_f64(random.f64() * 0.8));
+                // The first kill is sure to land mid-work. The others land anywhere.
+                while kills == 0 && !note.exists() && child.try_wait().unwrap().is_none() {
+                    std::thread::yield_now();
+                }
+                let share = if kills == 0 { 0.0 } else { random.f64() * 0.8 };
+                std::thread::sleep(whole.mul_f64(share));
                 child.kill().unwrap();
             }
             let output = child.wait_with_output().unwrap();
@@ -110,11 +117,12 @@ fn kills_at_random_moments_lose_nothing() {
             }
             assert_eq!(output.status.signal(), Some(libc::SIGKILL), "{}", text(&output.stderr));
             kills += 1;
-            unfinished += u32::from(place.path("data.sortfs-unfinished.txt").exists());
+            unfinished += u32::from(note.exists());
         }
         sorts += 1;
         assert!(place.read("data").as_bytes() == sorted, "after {kills} kills");
         assert_eq!(place.names(), ["data"]);
     }
     println!("{kills} kills in {sorts} sorts, {unfinished} of them with the sort under way");
+    assert!(unfinished > 0);
 }

@@ -1,5 +1,6 @@
 //! `sortfs sort`, run as a script would run it, with `LC_ALL=C sort` as the oracle.
 
+mod compressed;
 mod files;
 mod generate;
 mod gnu;
@@ -88,6 +89,15 @@ fn feed(command: &mut Command, input: &[u8]) -> Output {
 
 fn text(bytes: &[u8]) -> &str {
     str::from_utf8(bytes).unwrap()
+}
+
+/// A script for `sh -e` that must succeed, in which `$SORTFS` is the binary. Returns its output.
+fn shell(place: &Place, script: &str) -> Vec<u8> {
+    let mut command = place.command("sh");
+    let output =
+        feed(command.args(["-ec", script]).env("SORTFS", env!("CARGO_BIN_EXE_sortfs")), b"");
+    assert!(output.status.success(), "{script}: {}", String::from_utf8_lossy(&output.stderr));
+    output.stdout
 }
 
 /// About 20 MB of shuffled lines: too many for a budget of 16M.

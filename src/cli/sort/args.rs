@@ -12,7 +12,7 @@ use clap::{ArgAction, Args, ValueEnum, ValueHint};
 
 use crate::error::{Result, SortfsError, WithPath};
 use crate::manifest::options::OrderingArgs;
-use crate::memory::{MIN_BUDGET, default_budget};
+use crate::memory::{default_budget, smallest_budget};
 
 const AFTER_HELP: &str = "\
 Text is compared by its bytes in every locale, as by `LC_ALL=C sort`. For a language's alphabet,
@@ -54,9 +54,9 @@ pub struct SortArgs {
     /// Read the names of the files from LIST, each ended by a NUL
     #[arg(long, value_name = "LIST", conflicts_with = "files", value_hint = ValueHint::FilePath)]
     pub(super) files0_from: Option<PathBuf>,
-    /// The memory budget, such as 512M or 25%; at least 16M [default: half of what is available]
+    /// The memory budget, such as 512M or 25%; raised to 16M if less [default: half of what is available]
     #[arg(short = 'S', long, value_name = "SIZE", value_parser = parse_buffer_size)]
-    pub(super) buffer_size: Vec<u64>,
+    buffer_size: Vec<u64>,
     /// A directory for runs; give one for each disk to stripe over [default: $TMPDIR or /tmp]
     #[arg(short = 'T', long, value_name = "DIR", value_hint = ValueHint::DirPath)]
     pub(super) temporary_directory: Vec<PathBuf>,
@@ -92,7 +92,14 @@ impl SortArgs {
     /// The check that is asked for in place of a sort.
     pub(super) fn check(&self) -> Option<CheckMode> {
         let aloud = self.check_aloud.then_some(CheckMode::DiagnoseFirst);
-        self.check_quietly.then_some(CheckMode::Quiet).or(aloud).or(self.check)
+        let quiet = self.check_quietly.then_some(CheckMode::Quiet);
+        quiet.or(aloud).or(self.check)
+    }
+
+    /// The largest `-S`, if any is given. GNU sort takes any size, so one that is too small for the
+    /// engine is raised.
+    pub(super) fn memory_budget(&self) -> Option<u64> {
+        self.buffer_size.iter().max().map(|&bytes| bytes.max(smallest_budget()))
     }
 
     /// The file that `-o` names.
@@ -125,7 +132,8 @@ fn parse_buffer_size(text: &str) -> Result<u64, String> {
     let malformed = "give a whole number and one of b, K, M, G, T or %, as in 512M";
     let number: u64 = digits.parse().map_err(|_| malformed)?;
     let power = match unit.as_bytes() {
-        b"%" => return Ok((default_budget() / 50).saturating_mul(number).max(MIN_BUDGET)),
+        // The default budget is half of what is available.
+        b"%" => return Ok((default_budget() / 50).saturating_mul(number)),
         b"b" => 0,
         b"" => 1,
         [letter] => {
@@ -145,7 +153,7 @@ mod tests {
         for (text, bytes) in [("100b", 100), ("3", 3 << 10), ("16m", 16 << 20), ("2G", 2 << 30)] {
             assert_eq!(parse_buffer_size(text), Ok(bytes));
         }
-        assert_eq!(parse_buffer_size("0%"), Ok(MIN_BUDGET));
+        assert_eq!(parse_buffer_size("0%"), Ok(0));
         assert_eq!(parse_buffer_size("99E"), Ok(u64::MAX));
         for text in ["", "G", "1.5G", "1X", "-1", "1GB"] {
             assert!(parse_buffer_size(text).is_err(), "{text}");

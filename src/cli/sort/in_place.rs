@@ -1,10 +1,11 @@
-//! `sortfs sort --in-place`.
+//! `sortfs sort --in-place`: connects the [in-place sort](crate::in_place) to the terminal.
 
 use std::os::unix::ffi::OsStrExt;
 
+use super::args::SortArgs;
 use super::input::InputFile;
+use super::messages::print_message;
 use super::progress_bar::SortProgressBar;
-use super::{SortArgs, print_message};
 use crate::error::{Result, SortfsError};
 use crate::in_place::InPlaceSort;
 use crate::manifest::SortSpec;
@@ -12,32 +13,33 @@ use crate::sort::SortJob;
 use crate::sys::storage::SystemStorage;
 
 /// Sorts the one file that `args` name.
-pub fn sort(job: &SortJob, spec: &SortSpec, args: &SortArgs, sources: &[InputFile]) -> Result<()> {
+pub fn sort(job: &SortJob, spec: &SortSpec, args: &SortArgs, inputs: &[InputFile]) -> Result<()> {
     let path = match &args.files[..] {
         [path] if path != "-" => path,
         _ => return Err(SortfsError::Invalid("--in-place takes one file, by its name".into())),
     };
-    let bar = SortProgressBar::start(job.progress.clone(), sources);
+    let bar = SortProgressBar::start(job.progress.clone(), inputs);
+    let print_about_file = |message: &str| {
+        bar.suspend(|| print_message(format!("{}: {message}\n", path.display()).as_bytes()));
+    };
     InPlaceSort {
         job,
         spec,
         storage: &SystemStorage,
         path,
-        resume_command: &command(),
-        on_message: &|news| {
-            bar.suspend(|| print_message(format!("{}: {news}\n", path.display()).as_bytes()))
-        },
+        resume_command: &own_command_line(),
+        on_message: &print_about_file,
         on_written: &|bytes| bar.add_written(bytes),
     }
     .run()
 }
 
-/// This command, as a shell would run it from any directory.
-fn command() -> Vec<u8> {
+/// The command line of this process, as a shell would run it from any directory.
+fn own_command_line() -> Vec<u8> {
     // Quoting fails only on a NUL, which no argument or path can hold.
     let quote = |word: &[u8]| shlex::bytes::try_quote(word).unwrap_or_default().into_owned();
     let words: Vec<_> = std::env::args_os().map(|word| quote(word.as_bytes())).collect();
-    let change = std::env::current_dir()
+    let change_directory = std::env::current_dir()
         .map(|directory| [b"cd ", &quote(directory.as_os_str().as_bytes())[..], b" && "].concat());
-    [change.unwrap_or_default(), words.join(&b' ')].concat()
+    [change_directory.unwrap_or_default(), words.join(&b' ')].concat()
 }

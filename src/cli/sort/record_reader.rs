@@ -1,11 +1,13 @@
-//! Walks through the records of one input as they come, with the key of each.
+//! Reads the records of one input as they come, with the key of each, for `-c` and `-m`.
+//!
+//! Records are framed and keyed a batch at a time, since a codec is slow to call for each one.
 
+use std::cmp::Ordering;
 use std::io::{ErrorKind, Read};
 use std::sync::Arc;
 
-use super::input::InputFile;
 use crate::error::{FilePosition, RecordFault, Result, SortfsError, WithPath};
-use crate::ingest::head;
+use crate::ingest::{OpenedInput, head};
 use crate::manifest::SortSpec;
 use crate::record::{KeyLocation, RecordCodec};
 use crate::sort::SortJob;
@@ -16,42 +18,42 @@ const READ_BYTES: usize = 64 << 10;
 /// How many records are framed and keyed at a time.
 const BATCH_RECORDS: usize = 1024;
 
-/// A place in an input. It begins before the first record.
+/// A cursor over the records of an input. It begins before the first one.
 pub struct RecordReader<'a> {
     name: String,
     reader: Box<dyn Read + 'a>,
     codec: Arc<dyn RecordCodec>,
-    key_place: KeyLocation,
+    key_location: KeyLocation,
     record_limit: usize,
-    /// The batch begins at `start`.
+    layout_warnings: Vec<String>,
+    bytes_read: u64,
+    /// What has been read and not yet passed. The batch begins at `start`.
     data: Vec<u8>,
     start: usize,
     keys: Vec<u8>,
     /// The bounds of the batch's records and of their keys, each after a leading 0.
     bounds: Vec<u32>,
     key_bounds: Vec<u32>,
-    /// The current record ends at this bound.
+    /// The index in `bounds` of the current record's end.
     current: usize,
-    /// How many bytes, and in a text how many lines, come before the batch.
+    /// The offset of the batch in the input.
     offset: u64,
+    /// The line ends before the batch. `None` in a binary format.
     lines: Option<u64>,
 }
 
 impl<'a> RecordReader<'a> {
-    /// A cursor over the records of `source`, which leaves out the rows that stay on top.
-    pub fn open(job: &'a SortJob, spec: &SortSpec, source: &InputFile) -> Result<Self> {
-        let (name, file) = (source.name(), source.open()?);
-        let record_limit = job.engine.budget.record_limit();
-        let reader: Box<dyn Read> = match source.compression() {
-            Some(compression) => Box::new(compression.decode(&name, file, record_limit).at(&name)?),
-            None => Box::new(file),
-        };
+    /// A reader of the records that follow the header of `input`.
+    pub fn new(job: &'a SortJob, spec: &SortSpec, input: OpenedInput<'a>) -> Result<Self> {
+        let OpenedInput { name, reader, .. } = input;
         let (layout, reader) = head::open(job, spec, &name, reader)?;
         Ok(Self {
             name,
             reader: Box::new(reader),
-            key_place: layout.codec.key_location(),
-            record_limit,
+            key_location: layout.codec.key_location(),
+            record_limit: job.engine.budget.record_limit(),
+            layout_warnings: layout.warnings,
+            bytes_read: 0,
             data: Vec::new(),
             start: 0,
             keys: Vec::new(),
@@ -64,6 +66,17 @@ impl<'a> RecordReader<'a> {
         })
     }
 
+    /// The warnings about what was guessed from the input's head.
+    pub fn layout_warnings(&self) -> &[String] {
+        &self.layout_warnings
+    }
+
+    /// How many bytes of records have been read, some of which may still lie ahead.
+    #[inline]
+    pub fn bytes_read(&self) -> u64 {
+        self.bytes_read
+    }
+
     /// Moves to the next record, and says whether there is one.
     #[inline]
     pub fn advance(&mut self) -> Result<bool> {
@@ -74,18 +87,20 @@ impl<'a> RecordReader<'a> {
     /// The current record, with its line end.
     #[inline]
     pub fn record(&self) -> &[u8] {
-        let [from, to] = [self.current - 1, self.current].map(|at| self.bounds[at] as usize);
+        let from = self.bounds[self.current - 1] as usize;
+        let to = self.bounds[self.current] as usize;
         &self.data[self.start + from..self.start + to]
     }
 
     /// The key of the current record.
     #[inline]
     pub fn key(&self) -> &[u8] {
-        if let KeyLocation::Inside { skip, trim } = self.key_place {
+        if let KeyLocation::Inside { skip, trim } = self.key_location {
             let record = self.record();
             return &record[skip..record.len() - trim];
         }
-        let [from, to] = [self.current - 1, self.current].map(|at| self.key_bounds[at] as usize);
+        let from = self.key_bounds[self.current - 1] as usize;
+        let to = self.key_bounds[self.current] as usize;
         &self.keys[from..to]
     }
 
@@ -119,7 +134,8 @@ impl<'a> RecordReader<'a> {
             let rest = &self.data[self.start..];
             let count = self.codec.frame(rest, &mut self.bounds[1..]);
             // What one fill adds is under the limit, so only the first record can be over it.
-            if self.record_limit < if count > 0 { self.bounds[1] as usize } else { rest.len() } {
+            let first_length = if count > 0 { self.bounds[1] as usize } else { rest.len() };
+            if first_length > self.record_limit {
                 return Err(self.fault(0, self.codec.oversized_fault(rest, self.record_limit)));
             }
             if count > 0 || !self.fill()? {
@@ -128,22 +144,27 @@ impl<'a> RecordReader<'a> {
         };
         self.bounds.truncate(1 + count);
         self.current = 1;
-        if self.key_place != KeyLocation::Derived {
+        if self.key_location != KeyLocation::Derived {
             return Ok(count > 0);
         }
         self.key_bounds.resize(1 + count, 0);
         self.keys.clear();
-        let (data, ends) = (&self.data[self.start..], &self.bounds[1..]);
+        let data = &self.data[self.start..];
+        let ends = &self.bounds[1..];
         let keyed = self.codec.append_keys(data, ends, &mut self.keys, &mut self.key_bounds[1..]);
         keyed.map_err(|bad| self.fault(bad.index, bad.fault))?;
         Ok(count > 0)
     }
 
-    /// Adds to the part of a record that is left, and says whether there was anything to add. At
-    /// the end of the input, that is the line end which the last record lacks.
+    /// Reads more of the unfinished record that is left, and says whether there was more. At the
+    /// end of the input, it adds the line end that the last record lacks.
     fn fill(&mut self) -> Result<bool> {
         self.data.drain(..std::mem::take(&mut self.start));
         let held = self.data.len();
+        // One long record must not cost every input of a merge its length for good.
+        self.data.shrink_to(2 * (held + READ_BYTES));
+        self.keys.clear();
+        self.keys.shrink_to(2 * READ_BYTES);
         // A long record grows by a share of its length, so that it is not searched too often.
         let wanted = held + 1 + held / 4;
         while self.data.len() < wanted && self.read()? > 0 {}
@@ -168,10 +189,24 @@ impl<'a> RecordReader<'a> {
             }
         };
         self.data.truncate(held + count);
-        if count == 0 {
-            // A terminal would wait for more if it were asked again.
-            self.reader = Box::new(std::io::empty());
-        }
+        self.bytes_read += count as u64;
         Ok(count)
+    }
+}
+
+/// A copy of the previous record's key, once there has been a record.
+#[derive(Default)]
+pub struct PreviousKey(Option<Vec<u8>>);
+
+impl PreviousKey {
+    /// Keeps `key`, and compares it with the key that it replaces. The first key is greater.
+    pub fn replace(&mut self, key: &[u8]) -> Ordering {
+        let order = Some(key).cmp(&self.0.as_deref());
+        key.clone_into(self.0.get_or_insert_default());
+        order
+    }
+
+    pub fn equals(&self, key: &[u8]) -> bool {
+        self.0.as_deref() == Some(key)
     }
 }
