@@ -68,6 +68,9 @@ pub enum SortfsCommand {
         /// The store's directory
         #[arg(value_hint = ValueHint::DirPath)]
         store: PathBuf,
+        /// Copy what is readable of each damaged file into this new directory
+        #[arg(long, value_name = "DIR", value_hint = ValueHint::DirPath)]
+        salvage: Option<PathBuf>,
     },
     /// Write the man pages or shell completions
     #[command(subcommand, hide = true)]

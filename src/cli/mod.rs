@@ -20,7 +20,6 @@ use std::process::ExitCode;
 use clap::{CommandFactory, Parser};
 
 use self::args::{CommandLine, SortfsCommand};
-use self::console::print;
 use self::mount_options::MountSettings;
 use crate::error::SortfsError;
 use crate::manifest::options::protect_equals_separator;
@@ -35,7 +34,7 @@ pub fn main() -> ExitCode {
     let outcome = match cli.command {
         None => MountSettings::try_from(cli.mount).and_then(mount::run),
         Some(SortfsCommand::Unmount { mountpoint }) => unmount::run(&mountpoint),
-        Some(SortfsCommand::Check { store }) => check::run(&store),
+        Some(SortfsCommand::Check { store, salvage }) => check::run(&store, salvage.as_deref()),
         Some(SortfsCommand::Sort(args)) => return sort::run(*args),
         Some(SortfsCommand::Status(args)) => status::run(&args),
         Some(SortfsCommand::Probe { directories }) => probe::run(&directories),

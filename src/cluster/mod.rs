@@ -103,7 +103,7 @@ fn sort(args: &ClusterArgs, peers: &mut Peers) -> Result<()> {
         return Ok(());
     }
     let StripeSet { stripes, traffic, .. } = &*job.stripes;
-    let spilled = stripes.iter().map(|(stripe, _)| traffic.of(stripe.id).0);
+    let spilled = stripes.iter().map(|member| traffic.of(member.stripe.id).written);
     let line = json!({
         "rank": peers.rank,
         "records": share.records,

@@ -211,7 +211,7 @@ impl Filesystem {
         for stripe in self.store.stripes() {
             let at_home = stripe.directory() == self.store.directory;
             let named = placement.as_ref().map_or(true, |it| it.weight(stripe.id).is_some());
-            if (named || (!at_home && stripe.counts()[2] > 0))
+            if (named || (!at_home && stripe.counts().stored > 0))
                 && stripe.directory().metadata().is_ok_and(|it| devices.insert(it.dev()))
                 && let Ok(DiskCapacity { total, available }) = storage::capacity(stripe.directory())
             {

@@ -146,8 +146,9 @@ impl Filesystem {
             FileLocation::Stored(input, facts) => {
                 // Nothing is moved to stripes that were never named, or while one of them is away.
                 let named = !(spec.stripes.is_empty() && self.config.stripes.is_empty());
-                let stripes =
-                    own && named && job.stripes.stripes.iter().all(|it| it.0.ensure_open().is_ok());
+                let stripes = own
+                    && named
+                    && job.stripes.stripes.iter().all(|it| it.stripe.ensure_open().is_ok());
                 let rewrite = RewritePolicy {
                     version: facts.version,
                     order: own && spec.limit.is_none(),

@@ -128,7 +128,7 @@ impl Filesystem {
         let (id, name) = (tree.next_id(), name.to_owned());
         let row = NodeRow { id, parent, name: name.clone(), attributes, kind };
         self.change_entries(&mut tree, [parent], None, |edit| edit.add_node(&row))?;
-        tree.insert(&self.store, row);
+        tree.insert(&self.store, row)?;
         if announce {
             self.views.note(parent, &name);
         }
@@ -213,7 +213,7 @@ impl Filesystem {
             work(edit)
         };
         match victim.and_then(|id| tree.input(id).ok()) {
-            Some(input) => input.delete(all)?,
+            Some(input) => self.store.delete_file(&input, all)?,
             None => self.store.commit(all)?,
         }
         for (id, attributes) in touched {

@@ -13,7 +13,7 @@ use super::tree::{LeafEntry, NodeTree};
 use crate::error::{FilePosition, RecordFault, Result, SortfsError, WithPath};
 use crate::ingest::Compression;
 use crate::manifest::{MAX_MANIFEST_BYTES, Manifest, SortSpec};
-use crate::store::{NodeId, WritePolicy};
+use crate::store::{ArrivalSort, NodeId, WritePolicy};
 use crate::stripe::{StripeSet, StripeTraffic};
 
 /// The stamp that a manifest had when it was read, and what it said.
@@ -155,7 +155,7 @@ impl Filesystem {
         let spec = spec.filter(|spec| plain && spec.limit.is_none());
         Ok(WritePolicy {
             stripes: placement,
-            sort: spec.map(|spec| (spec, path.to_string_lossy().into())),
+            sort: spec.map(|spec| ArrivalSort { spec, name: path.to_string_lossy().into() }),
         })
     }
 }

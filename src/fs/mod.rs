@@ -112,7 +112,7 @@ impl Filesystem {
             store.commit(|edit| edit.add_node(&rows[0]))?;
         }
         let this = Arc::new(Self {
-            tree: NodeTree::new(&store, rows).into(),
+            tree: NodeTree::new(&store, rows)?.into(),
             store,
             config,
             manifests: Mutex::default(),

@@ -14,7 +14,7 @@ use super::views::BuildStage;
 use crate::error::SortfsError;
 use crate::memory::LeaseKind;
 use crate::sort::plan::{DiskClass, SortPlan};
-use crate::stripe::StripeTraffic;
+use crate::stripe::{StripeCounts, StripeTraffic};
 
 impl Filesystem {
     /// The status of a view.
@@ -37,12 +37,10 @@ impl Filesystem {
             _ if recipe.busy && !lost => {
                 let writing = facts().filter(|facts| facts.writers > 0);
                 (done, total) = (0, None);
-                for (facts, (since, bytes)) in
-                    writing.filter_map(|facts| Some((facts, facts.arrival?)))
-                {
-                    (done, time) = (done + bytes, time.max(since.elapsed()));
+                for arrival in writing.filter_map(|facts| facts.arrival) {
+                    (done, time) = (done + arrival.bytes, time.max(arrival.began.elapsed()));
                     (summary.records, summary.runs) =
-                        (facts.sorted_on_arrival.0, facts.sorted_on_arrival.1 as usize);
+                        (arrival.sorted_records, arrival.sorted_runs as usize);
                 }
                 ("receiving", None)
             }
@@ -125,12 +123,15 @@ impl Filesystem {
             .store
             .stripes()
             .into_iter()
-            .filter(|it| named.iter().all(|named| named.0.id != it.id));
-        let all = named.iter().cloned().chain(others.map(|stripe| (stripe, 0.0)));
+            .filter(|it| named.iter().all(|named| named.stripe.id != it.id));
+        let all = named
+            .iter()
+            .map(|it| (it.stripe.clone(), it.weight))
+            .chain(others.map(|stripe| (stripe, 0.0)));
         let described = all.filter_map(|(stripe, weight)| {
             let counts = traffic.iter().map(|traffic| traffic.of(stripe.id));
-            let (written, read) = counts.fold((0, 0), |sum, counts| (sum.0 + counts.0, sum.1 + counts.1));
-            if weight > 0.0 && stripe.counts()[2] > 0 {
+            let (written, read) = counts.fold((0, 0), |sum, counts| (sum.0 + counts.written, sum.1 + counts.read));
+            if weight > 0.0 && stripe.counts().stored > 0 {
                 warnings.extend(stripe.ensure_open().err().map(|error| error.to_string()));
             }
             let path = stripe.directory().to_string_lossy();
@@ -160,7 +161,7 @@ impl Filesystem {
     /// The status of the mount.
     pub(super) fn mount_status(&self) -> Value {
         let stripes = self.store.stripes().into_iter().map(|stripe| {
-            let [written, read, stored] = stripe.counts();
+            let StripeCounts { written, read, stored } = stripe.counts();
             let path = stripe.directory().to_string_lossy();
             json!({ "path": path, "bytes_written": written, "bytes_read": read, "bytes_stored": stored })
         });

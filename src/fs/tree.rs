@@ -68,14 +68,14 @@ pub struct NodeTree {
 
 impl NodeTree {
     /// The tree of `rows`.
-    pub fn new(store: &Arc<Store>, rows: Vec<NodeRow>) -> Self {
+    pub fn new(store: &Arc<Store>, rows: Vec<NodeRow>) -> Result<Self> {
         let mut tree = Self { nodes: HashMap::new(), last: NodeId::ROOT };
         let places: Vec<_> =
             rows.iter().map(|row| (row.id, row.parent, row.name.clone())).collect();
-        rows.into_iter().for_each(|row| tree.insert(store, row));
+        rows.into_iter().try_for_each(|row| tree.insert(store, row))?;
         // A node may have been moved into a directory that was made after it.
         places.into_iter().for_each(|(id, parent, name)| tree.attach(id, parent, &name));
-        tree
+        Ok(tree)
     }
 
     /// The number for a new node.
@@ -84,14 +84,12 @@ impl NodeTree {
     }
 
     /// Adds a node.
-    pub fn insert(&mut self, store: &Arc<Store>, row: NodeRow) {
+    pub fn insert(&mut self, store: &Arc<Store>, row: NodeRow) -> Result<()> {
         let NodeRow { id, parent, name, attributes, kind } = row;
         let body = match kind {
             NodeKind::Directory => NodeBody::Directory(BTreeMap::new()),
             NodeKind::Link(target) => NodeBody::Leaf(LeafNode::Link(target)),
-            NodeKind::File(stored) => {
-                NodeBody::Leaf(LeafNode::File(StoredFile::new(store, id, stored)))
-            }
+            NodeKind::File(_) => NodeBody::Leaf(LeafNode::File(store.file(id)?)),
         };
         let node = TreeNode {
             parent: None,
@@ -104,6 +102,7 @@ impl NodeTree {
         self.nodes.insert(id, node);
         self.last = self.last.max(id);
         self.attach(id, parent, &name);
+        Ok(())
     }
 
     /// Enters a node in a directory.

@@ -9,65 +9,90 @@ use std::os::unix::fs::{DirBuilderExt, OpenOptionsExt};
 use std::path::Path;
 use std::time::{Duration, Instant};
 
-use super::catalog;
+use super::catalog::DATABASE_FILE;
 use crate::error::{Result, SortfsError, WithPath};
 
 /// The format that this release writes.
-pub const FORMAT: u32 = 1;
+const FORMAT: u32 = 1;
 
-const FILE: &str = "FORMAT";
-const PREFIX: &str = "sortfs store format ";
+const FORMAT_FILE: &str = "FORMAT";
+const FORMAT_PREFIX: &str = "sortfs store format ";
 
-/// How long to wait for a daemon that is just ending.
-const PATIENCE: Duration = Duration::from_secs(2);
+/// How long to wait for the lock of a daemon that is just ending.
+const LOCK_TIMEOUT: Duration = Duration::from_secs(2);
+const LOCK_RETRY_INTERVAL: Duration = Duration::from_millis(20);
 
-/// Locks the store in `directory` for as long as the result lives. With `create`, makes it first.
-pub fn lock(directory: &Path, create: bool) -> Result<File> {
-    let (path, name) = (directory.join(FILE), directory.display());
-    let has_catalog = directory.join(catalog::FILE).exists();
-    let usable = if has_catalog { path.exists() } else { create };
-    if !usable {
-        return Err(SortfsError::Invalid(format!(
-            "{name} is not a sortfs store; name another directory"
-        )));
+/// Locks the store in `directory` for as long as the result lives, and makes it if there is none.
+pub fn create_and_lock(directory: &Path) -> Result<File> {
+    if directory.join(DATABASE_FILE).exists() {
+        return lock(directory);
     }
     fs::DirBuilder::new().recursive(true).mode(0o700).create(directory).at(directory)?;
+    let path = directory.join(FORMAT_FILE);
     let mut options = File::options();
-    let mut file =
-        options.read(true).write(true).create(create).mode(0o600).open(&path).at(&path)?;
-    let deadline = Instant::now() + PATIENCE;
-    while let Err(error) = file.try_lock() {
-        match error {
-            TryLockError::Error(error) => return Err(error).at(&path),
-            TryLockError::WouldBlock if Instant::now() > deadline => {
-                return Err(SortfsError::Invalid(format!(
-                    "the store {name} is in use by another sortfs; end that with `sortfs unmount \
-                     MOUNTPOINT`, or give another --store"
-                )));
-            }
-            TryLockError::WouldBlock => std::thread::sleep(Duration::from_millis(20)),
-        }
-    }
-    let mut text = Vec::new();
-    file.read_to_end(&mut text).at(&path)?;
-    if text.is_empty() && !has_catalog {
-        writeln!(file, "{PREFIX}{FORMAT}").and_then(|()| file.sync_all()).at(&path)?;
-        // A catalog must never be found without this file. A parent may be closed to reading.
-        let whole = directory.canonicalize().at(directory)?;
-        for above in whole.ancestors().take(3).filter_map(|above| File::open(above).ok()) {
-            let _ = above.sync_all();
-        }
+    let mut file = options.read(true).write(true).create(true).mode(0o600).open(&path).at(&path)?;
+    wait_for_lock(&file, directory)?;
+    if file.metadata().at(&path)?.len() > 0 {
+        check_format(&mut file, directory)?;
         return Ok(file);
     }
-    let text = String::from_utf8_lossy(&text);
-    match text.strip_prefix(PREFIX).and_then(|number| number.trim().parse::<u32>().ok()) {
-        Some(FORMAT) => Ok(file),
-        Some(format) if format > FORMAT => Err(SortfsError::Invalid(format!(
-            "the store {name} has format {format}, which is newer than this sortfs reads \
-             ({FORMAT}); it is untouched, so upgrade sortfs"
-        ))),
-        _ => Err(SortfsError::Invalid(format!(
-            "{name} is not a sortfs store; name another directory"
-        ))),
+    writeln!(file, "{FORMAT_PREFIX}{FORMAT}").at(&path)?;
+    // A catalog must never be found without this file, so the file and the directories that were
+    // just made are synced first. A parent that is closed to reading cannot be, and is passed over.
+    file.sync_all().at(&path)?;
+    let canonical = directory.canonicalize().at(directory)?;
+    for ancestor in canonical.ancestors().take(3).filter_map(|path| File::open(path).ok()) {
+        let _ = ancestor.sync_all();
     }
+    Ok(file)
+}
+
+/// Locks the existing store in `directory` for as long as the result lives.
+pub fn lock(directory: &Path) -> Result<File> {
+    let path = directory.join(FORMAT_FILE);
+    if !path.exists() || !directory.join(DATABASE_FILE).exists() {
+        return Err(not_a_store(directory));
+    }
+    let mut file = File::options().read(true).write(true).open(&path).at(&path)?;
+    wait_for_lock(&file, directory)?;
+    check_format(&mut file, directory)?;
+    Ok(file)
+}
+
+fn wait_for_lock(format_file: &File, directory: &Path) -> Result<()> {
+    let deadline = Instant::now() + LOCK_TIMEOUT;
+    loop {
+        match format_file.try_lock() {
+            Ok(()) => return Ok(()),
+            Err(TryLockError::Error(error)) => return Err(error).at(directory.join(FORMAT_FILE)),
+            Err(TryLockError::WouldBlock) if Instant::now() > deadline => {
+                return Err(SortfsError::Invalid(format!(
+                    "the store {} is in use by another sortfs; end that with `sortfs unmount \
+                     MOUNTPOINT`, or give another --store",
+                    directory.display()
+                )));
+            }
+            Err(TryLockError::WouldBlock) => std::thread::sleep(LOCK_RETRY_INTERVAL),
+        }
+    }
+}
+
+fn check_format(format_file: &mut File, directory: &Path) -> Result<()> {
+    let mut bytes = Vec::new();
+    format_file.read_to_end(&mut bytes).at(directory.join(FORMAT_FILE))?;
+    let text = String::from_utf8_lossy(&bytes);
+    match text.strip_prefix(FORMAT_PREFIX).and_then(|number| number.trim().parse::<u32>().ok()) {
+        Some(FORMAT) => Ok(()),
+        Some(format) if format > FORMAT => Err(SortfsError::Invalid(format!(
+            "the store {} has format {format}, which is newer than this sortfs reads ({FORMAT}); \
+             it is untouched, so upgrade sortfs",
+            directory.display()
+        ))),
+        _ => Err(not_a_store(directory)),
+    }
+}
+
+fn not_a_store(directory: &Path) -> SortfsError {
+    let name = directory.display();
+    SortfsError::Invalid(format!("{name} is not a sortfs store; name another directory"))
 }

@@ -14,22 +14,22 @@ impl NodeId {
     pub const ROOT: Self = Self(1);
 }
 
-/// One node.
+/// One row of the table `nodes`.
 #[derive(Clone, Debug)]
 pub struct NodeRow {
-    /// Its number.
+    /// The node's number.
     pub id: NodeId,
-    /// Its directory. That of the root is the root.
+    /// The directory that holds the node. The root is its own parent.
     pub parent: NodeId,
-    /// Its name there.
+    /// The node's name in that directory.
     pub name: OsString,
-    /// Its owner, mode and times.
+    /// The owner, mode and times.
     pub attributes: NodeAttributes,
-    /// What it is.
+    /// The type, with what only that type has.
     pub kind: NodeKind,
 }
 
-/// The kinds of node.
+/// The types of node.
 #[derive(Clone, Debug)]
 pub enum NodeKind {
     /// A directory.
@@ -49,7 +49,7 @@ pub struct NodeAttributes {
     pub uid: u32,
     /// The group.
     pub gid: u32,
-    /// The time of access, which changes only when it is set.
+    /// The time of access. Reading does not change it.
     pub accessed: i64,
     /// The time at which the contents changed.
     pub modified: i64,
@@ -57,42 +57,42 @@ pub struct NodeAttributes {
     pub changed: i64,
 }
 
-/// The state of a file's contents.
+/// The columns that describe a file's committed contents.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct FileRow {
-    /// Its length.
+    /// The committed length.
     pub size: u64,
-    /// Whether that is all of it.
+    /// Whether the writer finished.
     pub condition: FileCondition,
-    /// How much of it is durable.
+    /// How much of the file is durable.
     pub synced: SyncMark,
-    /// Vouches for its size and its spans, for which SQLite has no checksum.
+    /// A checksum of the size and the spans, since SQLite has no checksums.
     pub digest: u64,
 }
 
-/// What a power cut leaves of a file.
+/// What a power cut is sure to leave of a file.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct SyncMark {
-    /// Its segments up to this one.
+    /// The file's segments up to this number survive.
     pub segment: SegmentId,
-    /// At least this length.
+    /// The file keeps at least this length.
     pub size: u64,
 }
 
-/// Whether a file holds all that its writer meant it to.
+/// Whether a file holds all that its writer meant it to. The numbers are those in the catalog.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub enum FileCondition {
-    /// It was closed after its last write.
+    /// The file was closed after its last write.
     #[default]
     Complete = 0,
-    /// It is being written, or was when the daemon ended.
+    /// The file is being written, or was when the daemon ended.
     Open = 1,
-    /// A write to it failed.
+    /// A write to the file failed.
     Failed = 2,
 }
 
 impl FileCondition {
-    /// The condition stored as `code`.
+    /// The condition that is stored as `code`. An unknown code must not pass for complete.
     pub fn from_code(code: i64) -> Self {
         match code {
             0 => Self::Complete,

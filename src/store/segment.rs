@@ -1,153 +1,167 @@
-//! A stretch of an input on the stripes: as written, or as a run and its permutation.
+//! A stretch of a file on the stripes: as written, or as a sorted run with its permutation.
+//!
+//! A sorted segment is stored only once, as its run. Reading it back in input order takes the whole
+//! run and the permutation, however few bytes are wanted, so reads go by large windows.
 
 use std::ops::Range;
 use std::sync::Arc;
 
-use super::fingerprint;
 use crate::error::{Result, SortfsError};
 use crate::memory::BufferPool;
 use crate::sort::permutation::StoredPermutation;
 use crate::sort::{BuiltSegment, SegmentContents, SortedRun};
 use crate::stripe::{Blob, BlobSource, BufferSlice, Stripe, StripeSet, StripeTraffic};
 
-/// How much of a segment that lies in input order is read at a time.
+/// How much is read at a time of a segment that lies in input order.
 const PLAIN_WINDOW_BYTES: usize = 1 << 20;
+
+/// The block size of a segment that is stored as written.
 const PLAIN_BLOCK_BYTES: usize = 256 << 10;
 
-/// A segment's number in its store. Later segments have greater numbers.
+/// How far the reads of a verification run ahead.
+const VERIFY_READ_AHEAD_BYTES: usize = 2 << 20;
+
+/// A segment's number in its store. Segments that were committed later have greater numbers.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash, PartialOrd, Ord)]
 pub struct SegmentId(pub i64);
 
-/// Bytes of an input that were stored together. They never change.
+/// Bytes of a file that were stored together. They never change.
 pub struct StoredSegment {
-    /// Its number.
+    /// The segment's number, which its commit assigns.
     pub id: SegmentId,
-    /// Its length.
+    /// The number of bytes.
     pub length: usize,
-    /// Tells the set of stripes and weights that it was written to from others.
+    /// The [`StripeSet::fingerprint`] of the stripes that the segment was written to.
     pub stripe_fingerprint: u32,
-    /// Its bytes, in input order or sorted.
+    /// The bytes, in input order or sorted.
     pub blob: Arc<Blob>,
-    /// If they are sorted, how.
+    /// Present if the bytes are sorted.
     pub order: Option<SegmentOrder>,
 }
 
-/// What makes a segment a run.
+/// How a segment is sorted.
 pub struct SegmentOrder {
-    /// The identity of the codec that sorted it.
+    /// The identity of the codec that sorted the segment.
     pub codec_identity: Box<str>,
-    /// The number of its line ends.
+    /// The number of line ends, or 0 in a binary format.
     pub lines: u64,
-    /// The run.
+    /// The segment as a run, which shares its blob.
     pub run: Arc<SortedRun>,
-    /// Restores the input order, unless that is the sorted order.
+    /// Restores the input order. Absent if the input was in sorted order.
     pub permutation: Option<StoredPermutation>,
 }
 
 impl StoredSegment {
-    /// The segment that was formed for the store by the codec `identity`. It has no number yet.
-    pub fn from_built(formed: BuiltSegment, identity: &str, placement: u32) -> Result<Self> {
-        let (blob, order) = match formed.contents {
-            SegmentContents::Plain(blob) => (Some(blob), None),
+    /// The segment that a run builder has written to `stripes`, using the codec `codec_identity`.
+    pub fn from_built(
+        built: BuiltSegment,
+        codec_identity: &str,
+        stripes: &StripeSet,
+    ) -> Result<Self> {
+        let not_stored = || SortfsError::Internal("a segment was not stored".into());
+        let mut order = None;
+        let blob = match built.contents {
+            SegmentContents::Plain(blob) => blob,
             SegmentContents::Sorted(run, permutation) => {
-                let (identity, lines) = (identity.into(), formed.lines.unwrap_or(0));
-                (
-                    run.blob().cloned(),
-                    Some(SegmentOrder { codec_identity: identity, lines, run, permutation }),
-                )
+                let blob = run.blob().cloned().ok_or_else(not_stored)?;
+                let codec_identity = codec_identity.into();
+                let lines = built.lines.unwrap_or(0);
+                order = Some(SegmentOrder { codec_identity, lines, run, permutation });
+                blob
             }
-            SegmentContents::Dropped => (None, None),
+            SegmentContents::Dropped => return Err(not_stored()),
         };
-        let blob = blob.ok_or_else(|| SortfsError::Internal("a segment was not stored".into()))?;
-        Ok(Self {
-            id: SegmentId::default(),
-            length: formed.length,
-            stripe_fingerprint: placement,
-            blob,
-            order,
-        })
+        let stripe_fingerprint = stripes.fingerprint();
+        Ok(Self { id: SegmentId::default(), length: built.length, stripe_fingerprint, blob, order })
     }
 
-    /// Writes `bytes` as they are. The segment has no number yet.
+    /// Writes `bytes` to `stripes` as they are, and waits for that.
     pub fn write_plain(
         bytes: BufferSlice,
-        placement: &Arc<StripeSet>,
+        stripes: &Arc<StripeSet>,
         pool: &Arc<BufferPool>,
     ) -> Result<Self> {
         let length = bytes.len();
-        let part = BlobSource::in_blocks(bytes.buffer.into(), bytes.range, PLAIN_BLOCK_BYTES);
-        let blob = placement.write_and_wait(part, pool)?.into();
-        let (id, placement) = (SegmentId::default(), fingerprint(placement));
-        Ok(Self { id, length, stripe_fingerprint: placement, blob, order: None })
+        let source = BlobSource::in_blocks(bytes.buffer.into(), bytes.range, PLAIN_BLOCK_BYTES);
+        let blob = stripes.write_and_wait(source, pool)?.into();
+        let stripe_fingerprint = stripes.fingerprint();
+        Ok(Self { id: SegmentId::default(), length, stripe_fingerprint, blob, order: None })
     }
 
-    fn permutation(&self) -> Option<&StoredPermutation> {
+    /// The permutation, unless the blob is in input order.
+    pub fn permutation(&self) -> Option<&StoredPermutation> {
         self.order.as_ref()?.permutation.as_ref()
     }
 
-    /// All that it has on the stripes.
+    /// The segment's order, if the codec `codec_identity` sorted it.
+    pub fn order_by(&self, codec_identity: &str) -> Option<&SegmentOrder> {
+        self.order.as_ref().filter(|order| *order.codec_identity == *codec_identity)
+    }
+
+    /// All that the segment has on the stripes.
     pub fn blobs(&self) -> impl Iterator<Item = &Arc<Blob>> {
         [&self.blob].into_iter().chain(self.permutation().map(|permutation| &permutation.blob))
     }
 
-    /// The stripes that it lies on, some more than once.
+    /// The stripes that the segment lies on, some more than once.
     pub fn stripes(&self) -> impl Iterator<Item = &Arc<Stripe>> {
         self.blobs().flat_map(|blob| &blob.extents).map(|extent| &extent.stripe)
     }
 
-    /// Says whether the catalog names it.
-    pub fn set_committed(&self, kept: bool) {
-        self.blobs().for_each(|blob| blob.set_committed(kept));
+    /// Says whether the catalog names the segment. If not, dropping it frees its blocks.
+    pub fn set_committed(&self, committed: bool) {
+        for blob in self.blobs() {
+            blob.set_committed(committed);
+        }
     }
 
-    /// The part around `offset` that is read back in one go, in up to `memory`.
+    /// The part around `offset` that is read back in one go, in up to `memory` bytes.
     pub fn window_around(&self, offset: usize, memory: usize) -> Range<usize> {
-        let most =
-            if self.permutation().is_some() { memory } else { memory.min(PLAIN_WINDOW_BYTES) };
-        let size = self.length.div_ceil(self.length.div_ceil(most));
+        let is_permuted = self.permutation().is_some();
+        let max_size = if is_permuted { memory } else { memory.min(PLAIN_WINDOW_BYTES) };
+        let window_count = self.length.div_ceil(max_size);
+        let size = self.length.div_ceil(window_count);
         let start = offset - offset % size;
         start..self.length.min(start + size)
     }
 
-    /// Reads back `window`, with up to `ahead` bytes of blocks in flight.
+    /// Reads `window` in input order, with up to `read_ahead` bytes of blocks in flight.
     pub fn restore(
         &self,
         window: Range<usize>,
-        ahead: usize,
+        read_ahead: usize,
         pool: &Arc<BufferPool>,
         traffic: &Arc<StripeTraffic>,
     ) -> Result<BufferSlice> {
         let mut buffer = pool.buffer(window.len());
         let out = &mut buffer[..window.len()];
-        let blocks = &self.blob.blocks;
         if let Some(permutation) = self.permutation() {
-            let blocks = self.blob.read_blocks(0..blocks.len(), ahead, pool, traffic);
+            let all = 0..self.blob.blocks.len();
+            let blocks = self.blob.read_blocks(all, read_ahead, pool, traffic);
             permutation.restore(blocks, window.start, out, pool, traffic)?;
         } else {
-            let ends = blocks.iter().scan(0, |end, block| {
-                *end += block.length as usize;
-                Some(*end)
-            });
-            let before = ends.clone().take_while(|&end| end <= window.start);
-            let (first, mut at) = (before.clone().count(), before.last().unwrap_or(0));
-            let last = ends.take_while(|&end| end < window.end).count();
-            for block in self.blob.read_blocks(first..last + 1, ahead, pool, traffic) {
-                let block = block?;
-                let (start, end) = (at.max(window.start), window.end.min(at + block.len()));
-                out[start - window.start..end - window.start]
-                    .copy_from_slice(&block[start - at..end - at]);
-                at += block.len();
+            let places = || self.blob.block_ranges();
+            let first = places().take_while(|place| place.end <= window.start).count();
+            let end = places().take_while(|place| place.start < window.end).count();
+            let blocks = self.blob.read_blocks(first..end, read_ahead, pool, traffic);
+            for (block, place) in blocks.zip(places().skip(first)) {
+                let wanted = place.start.max(window.start)..place.end.min(window.end);
+                let bytes = &block?[wanted.start - place.start..][..wanted.len()];
+                out[wanted.start - window.start..][..wanted.len()].copy_from_slice(bytes);
             }
         }
         Ok(BufferSlice { buffer, range: 0..window.len() })
     }
 
-    /// Reads every block, and checks it.
+    /// Reads every block, and checks its checksum.
     pub fn verify(&self, pool: &Arc<BufferPool>) -> Result<()> {
         let traffic = Arc::default();
-        self.blobs().try_for_each(|blob| {
-            blob.read_blocks(0..blob.blocks.len(), 2 << 20, pool, &traffic)
-                .try_for_each(|block| block.map(drop))
-        })
+        for blob in self.blobs() {
+            let all = 0..blob.blocks.len();
+            for block in blob.read_blocks(all, VERIFY_READ_AHEAD_BYTES, pool, &traffic) {
+                block?;
+            }
+        }
+        Ok(())
     }
 }

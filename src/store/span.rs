@@ -1,7 +1,8 @@
-//! The contents of an input, as a table of spans of segments.
+//! The contents of a file, as a table of spans of segments.
 //!
 //! An overwrite or a truncation only trims the spans that it touches, so no stored block is ever
-//! read in order to be changed, or changed at all. What no span covers is a hole.
+//! changed, or read in order to be changed. The cost is that a segment keeps all its space until
+//! its last span goes. What no span covers is a hole.
 
 use std::collections::{BTreeMap, HashMap};
 use std::ops::Range;
@@ -10,14 +11,14 @@ use std::sync::Arc;
 use super::segment::{SegmentId, StoredSegment};
 use crate::stripe::checksum;
 
-/// Bytes of a segment, at their place in an input.
+/// Bytes of a segment, at their place in a file.
 #[derive(Clone)]
 pub struct Span {
-    /// The place.
+    /// The place in the file.
     pub range: Range<u64>,
-    /// The segment.
+    /// The segment that holds the bytes.
     pub segment: Arc<StoredSegment>,
-    /// Where in the segment they begin.
+    /// Where in the segment the bytes begin.
     pub skip: usize,
 }
 
@@ -27,23 +28,24 @@ impl Span {
         Self { range: offset..offset + segment.length as u64, segment, skip: 0 }
     }
 
-    /// Its length.
+    /// The number of bytes.
     pub fn length(&self) -> usize {
         (self.range.end - self.range.start) as usize
     }
 
-    /// Whether it is all of its segment.
+    /// Whether the span covers all of its segment.
     pub fn is_whole(&self) -> bool {
         self.length() == self.segment.length
     }
 
-    /// What it has within `range`.
+    /// The part of the span that lies in `range`, if there is any.
     pub fn within(&self, range: Range<u64>) -> Option<Self> {
         let range = self.range.start.max(range.start)..self.range.end.min(range.end);
-        (!range.is_empty()).then(|| {
-            let skip = self.skip + (range.start - self.range.start) as usize;
-            Self { range, segment: self.segment.clone(), skip }
-        })
+        if range.is_empty() {
+            return None;
+        }
+        let skip = self.skip + (range.start - self.range.start) as usize;
+        Some(Self { range, segment: self.segment.clone(), skip })
     }
 
     fn checksum(&self) -> u64 {
@@ -52,89 +54,107 @@ impl Span {
     }
 }
 
-/// An edit of the table, worked out but not yet made.
+/// An edit of a [`SpanMap`]. It is planned first, so that the catalog can refuse it.
 #[derive(Default)]
 pub struct SpanEdit {
     /// The spans that go.
     pub removed: Vec<Span>,
-    /// The spans that come.
+    /// The spans that come: the new segment's, and what remains of the removed ones.
     pub added: Vec<Span>,
     /// The segment that comes.
     pub new_segment: Option<Arc<StoredSegment>>,
-    /// The segments of which nothing remains.
+    /// The segments that lose their last span.
     pub dead_segments: Vec<Arc<StoredSegment>>,
 }
 
-/// The spans of one input.
+/// The spans of one file.
 #[derive(Default)]
 pub struct SpanMap {
-    spans: BTreeMap<u64, Span>,
-    /// How many spans each segment has.
-    uses: HashMap<SegmentId, usize>,
-    /// The sum of the checksums of the spans.
-    sum: u64,
+    by_start: BTreeMap<u64, Span>,
+    span_counts: HashMap<SegmentId, usize>,
+    checksum_sum: u64,
 }
 
 impl SpanMap {
-    /// The table of `spans`.
+    /// The map of `spans`, which do not overlap.
     pub fn new(spans: Vec<Span>) -> Self {
-        let mut content = Self::default();
-        content.apply(&SpanEdit { added: spans, ..SpanEdit::default() });
-        content
+        let mut map = Self::default();
+        map.apply(&SpanEdit { added: spans, ..SpanEdit::default() });
+        map
     }
 
-    /// All spans, in order.
-    pub fn spans(&self) -> impl DoubleEndedIterator<Item = &Span> + ExactSizeIterator + Clone {
-        self.spans.values()
+    /// All spans, in file order.
+    pub fn iter(&self) -> impl DoubleEndedIterator<Item = &Span> + ExactSizeIterator {
+        self.by_start.values()
     }
 
-    /// How many spans a segment has.
-    pub fn uses(&self, segment: SegmentId) -> usize {
-        self.uses.get(&segment).copied().unwrap_or(0)
+    /// How many spans `segment` has.
+    pub fn span_count(&self, segment: SegmentId) -> usize {
+        self.span_counts.get(&segment).copied().unwrap_or(0)
     }
 
-    /// The spans that reach into `range`, in order.
+    /// The spans that reach into `range`, in file order.
     pub fn overlapping(&self, range: Range<u64>) -> impl Iterator<Item = &Span> {
-        let before = self.spans.range(..range.start).next_back();
-        let before = before.filter(|(_, span)| span.range.end > range.start);
-        before.into_iter().chain(self.spans.range(range)).map(|(_, span)| span)
+        let previous = self.by_start.range(..range.start).next_back();
+        let straddling = previous.filter(|(_, span)| span.range.end > range.start);
+        straddling.into_iter().chain(self.by_start.range(range)).map(|(_, span)| span)
     }
 
-    /// The change that clears `range`, and puts `segment` at its start.
-    pub fn plan_replace(&self, range: Range<u64>, segment: Option<Arc<StoredSegment>>) -> SpanEdit {
+    /// The edit that clears `range`, and puts `new_segment` at the start of that range.
+    pub fn plan_replace(
+        &self,
+        range: Range<u64>,
+        new_segment: Option<Arc<StoredSegment>>,
+    ) -> SpanEdit {
         let removed: Vec<_> = self.overlapping(range.clone()).cloned().collect();
-        let outside = |span: &Span| [span.within(0..range.start), span.within(range.end..u64::MAX)];
-        let mut added: Vec<_> = removed.iter().flat_map(outside).flatten().collect();
-        added.extend(segment.clone().map(|segment| Span::whole(range.start, segment)));
-        let mut lost = HashMap::<_, usize>::new();
-        let dead = removed.iter().map(|span| &span.segment).filter(|segment| {
-            let lost = lost.entry(segment.id).or_default();
-            *lost += 1;
-            *lost == self.uses[&segment.id]
-                && added.iter().all(|span| span.segment.id != segment.id)
-        });
-        SpanEdit { dead_segments: dead.cloned().collect(), removed, added, new_segment: segment }
+        let mut added = Vec::new();
+        for span in &removed {
+            added.extend(span.within(0..range.start));
+            added.extend(span.within(range.end..u64::MAX));
+        }
+        added.extend(new_segment.clone().map(|segment| Span::whole(range.start, segment)));
+
+        let mut removed_counts = HashMap::<_, usize>::new();
+        let mut dead_segments = Vec::new();
+        for Span { segment, .. } in &removed {
+            let removed_count = removed_counts.entry(segment.id).or_default();
+            *removed_count += 1;
+            let has_remnant = added.iter().any(|span| span.segment.id == segment.id);
+            if *removed_count == self.span_count(segment.id) && !has_remnant {
+                dead_segments.push(segment.clone());
+            }
+        }
+        SpanEdit { removed, added, new_segment, dead_segments }
     }
 
-    /// The digest of a file of `size` that has these spans, once `change` is made to them.
-    pub fn digest_after(&self, change: &SpanEdit, size: u64) -> u64 {
+    /// The digest of a file of `size` bytes with these spans.
+    pub fn digest(&self, size: u64) -> u64 {
+        size.wrapping_add(self.checksum_sum)
+    }
+
+    /// The digest that the file will have once `edit` is applied.
+    pub fn digest_after(&self, edit: &SpanEdit, size: u64) -> u64 {
+        size.wrapping_add(self.checksum_sum_after(edit))
+    }
+
+    fn checksum_sum_after(&self, edit: &SpanEdit) -> u64 {
         let sum = |spans: &[Span]| spans.iter().map(Span::checksum).sum::<u64>();
-        size.wrapping_add(self.sum - sum(&change.removed) + sum(&change.added))
+        self.checksum_sum - sum(&edit.removed) + sum(&edit.added)
     }
 
-    /// Makes a change.
-    pub fn apply(&mut self, change: &SpanEdit) {
-        self.sum = self.digest_after(change, 0);
-        for span in &change.removed {
-            self.spans.remove(&span.range.start);
-            self.uses.entry(span.segment.id).and_modify(|uses| *uses -= 1);
+    /// Makes an edit that was planned on this map as it is now.
+    pub fn apply(&mut self, edit: &SpanEdit) {
+        self.checksum_sum = self.checksum_sum_after(edit);
+        for span in &edit.removed {
+            self.by_start.remove(&span.range.start);
+            self.span_counts.entry(span.segment.id).and_modify(|count| *count -= 1);
         }
-        for span in &change.added {
-            self.spans.insert(span.range.start, span.clone());
-            *self.uses.entry(span.segment.id).or_default() += 1;
+        for span in &edit.added {
+            self.by_start.insert(span.range.start, span.clone());
+            *self.span_counts.entry(span.segment.id).or_default() += 1;
         }
-        for segment in &change.dead_segments {
-            self.uses.remove(&segment.id);
+        for segment in &edit.dead_segments {
+            self.span_counts.remove(&segment.id);
         }
     }
 }

@@ -1,12 +1,15 @@
 //! Bytes on the stripes: a list of checksummed blocks, and the extents that hold them.
+//!
+//! A blob owns its extents and frees them when it is dropped, unless a catalog names it. So a write
+//! that fails or is cancelled needs no clean-up, and a reader keeps its blocks by holding the blob.
 
+use std::collections::VecDeque;
 use std::ops::Range;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 
-use crossbeam_channel::Receiver;
-
-use super::{Stripe, StripeTraffic};
+use super::disk::Stripe;
+use super::traffic::StripeTraffic;
 use crate::error::{Result, SortfsError, contain};
 use crate::memory::{BufferPool, PooledBuffer};
 use crate::sys::storage::PAGE;
@@ -21,51 +24,65 @@ pub fn checksum(bytes: &[u8]) -> u32 {
 pub struct Extent {
     /// The stripe.
     pub stripe: Arc<Stripe>,
-    /// The addresses in its file.
+    /// The addresses in the stripe's file.
     pub range: Range<u64>,
 }
 
-/// The unit of reading and of checking.
+/// The unit of reading and of checksums.
 #[derive(Clone, Copy, Debug)]
 pub struct StoredBlock {
-    /// The extent that it lies in.
+    /// The index of the extent that holds the block.
     pub extent: u32,
-    /// Where in the extent it begins.
+    /// Where in that extent the block begins.
     pub start: u32,
-    /// Its length there. If that is less than `length`, it is compressed.
+    /// The bytes that the block takes there. If that is less than `length`, it is compressed.
     pub stored_length: u32,
-    /// The length of its contents.
+    /// The length of the block's contents.
     pub length: u32,
     /// The checksum of the stored bytes.
     pub checksum: u32,
 }
 
-/// Stored bytes. Their space is freed when the blob is dropped, unless a catalog keeps it.
+/// Stored bytes.
 pub struct Blob {
-    /// Where it lies.
+    /// The space that the blob owns.
     pub extents: Vec<Extent>,
-    /// Its contents, in order.
+    /// The contents, in order.
     pub blocks: Vec<StoredBlock>,
     committed: AtomicBool,
 }
 
 impl Blob {
-    /// A blob that owns `extents`.
+    /// A blob that owns `extents`, and that no catalog names.
     pub fn new(extents: Vec<Extent>, blocks: Vec<StoredBlock>) -> Self {
         Self { extents, blocks, committed: AtomicBool::new(false) }
     }
 
-    /// Says whether a catalog names the blob, which then outlives this value.
-    pub fn set_committed(&self, kept: bool) {
-        self.committed.store(kept, Ordering::Release);
+    /// Says whether a catalog names the blob. If so, its extents outlive this value.
+    pub fn set_committed(&self, committed: bool) {
+        self.committed.store(committed, Ordering::Release);
     }
 
-    /// The stripe of a block.
-    pub fn stripe(&self, block: usize) -> &Arc<Stripe> {
-        &self.extents[self.blocks[block].extent as usize].stripe
+    /// The length of the contents.
+    pub fn length(&self) -> usize {
+        self.blocks.iter().map(|block| block.length as usize).sum()
     }
 
-    /// Queues the read of a block on its disk, and calls `done` from that disk's thread.
+    /// The place of each block in the contents.
+    pub fn block_ranges(&self) -> impl Iterator<Item = Range<usize>> {
+        self.blocks.iter().scan(0, |end, block| {
+            let start = *end;
+            *end += block.length as usize;
+            Some(start..*end)
+        })
+    }
+
+    /// The stripe of the block `index`.
+    pub fn stripe(&self, index: usize) -> &Arc<Stripe> {
+        &self.extents[self.blocks[index].extent as usize].stripe
+    }
+
+    /// Queues the read of the block `index` on its disk, and calls `done` on that disk's thread.
     pub fn fetch(
         self: &Arc<Self>,
         index: usize,
@@ -73,56 +90,59 @@ impl Blob {
         traffic: &Arc<StripeTraffic>,
         done: impl FnOnce(Result<FetchedBlock>) + Send + 'static,
     ) {
-        let mut fetched = self.prepare(index, pool);
-        // The blob must outlive the read, or its space could be reused under it.
-        let (blob, traffic) = (self.clone(), traffic.clone());
-        self.stripe(index).queue.run(move || {
-            let read = contain(|| fetched.read(&traffic));
+        let mut block = self.prepare_read(index, pool);
+        // The blob must outlive the read, or its space could be reused under the read.
+        let blob = self.clone();
+        let traffic = traffic.clone();
+        self.stripe(index).enqueue(move || {
+            let read = contain(|| block.read(&traffic));
             drop(blob);
-            done(read.map(|()| fetched));
+            done(read.map(|()| block));
         });
     }
 
-    /// Reads and checks a block on this thread.
+    /// Reads and verifies the block `index` on this thread.
     pub fn read(
         &self,
         index: usize,
         pool: &Arc<BufferPool>,
         traffic: &StripeTraffic,
     ) -> Result<BufferSlice> {
-        let mut fetched = self.prepare(index, pool);
-        fetched.read(traffic)?;
-        fetched.decode(pool)
+        let mut block = self.prepare_read(index, pool);
+        block.read(traffic)?;
+        block.decode(pool)
     }
 
-    /// The contents of some blocks in order, with reads queued up to `ahead` bytes in advance.
+    /// The contents of the blocks `indexes` in order, with up to `read_ahead` bytes in flight.
     pub fn read_blocks<'a>(
         self: &'a Arc<Self>,
-        blocks: Range<usize>,
-        ahead: usize,
+        indexes: Range<usize>,
+        read_ahead: usize,
         pool: &'a Arc<BufferPool>,
         traffic: &'a Arc<StripeTraffic>,
     ) -> impl Iterator<Item = Result<BufferSlice>> + 'a {
-        let mut queued = std::collections::VecDeque::<Receiver<Result<FetchedBlock>>>::new();
-        let (mut next, mut bytes) = (blocks.start, 0);
-        self.blocks[blocks.clone()].iter().map(move |block| {
-            while next < blocks.end && (queued.is_empty() || bytes < ahead) {
+        let mut unrequested = indexes.clone();
+        let mut in_flight = VecDeque::new();
+        let mut bytes_in_flight = 0;
+        self.blocks[indexes].iter().map(move |block| {
+            while in_flight.is_empty() || bytes_in_flight < read_ahead {
+                let Some(index) = unrequested.next() else { break };
                 let (sender, receiver) = crossbeam_channel::bounded(1);
-                self.fetch(next, pool, traffic, move |fetched| drop(sender.send(fetched)));
-                queued.push_back(receiver);
-                bytes += self.blocks[next].length as usize;
-                next += 1;
+                self.fetch(index, pool, traffic, move |fetched| drop(sender.send(fetched)));
+                in_flight.push_back(receiver);
+                bytes_in_flight += self.blocks[index].length as usize;
             }
-            bytes -= block.length as usize;
-            let fetched = queued.pop_front().and_then(|receiver| receiver.recv().ok());
+            bytes_in_flight -= block.length as usize;
+            let fetched = in_flight.pop_front().and_then(|receiver| receiver.recv().ok());
             fetched.unwrap_or(Err(SortfsError::Cancelled))?.decode(pool)
         })
     }
 
-    fn prepare(&self, index: usize, pool: &Arc<BufferPool>) -> FetchedBlock {
+    fn prepare_read(&self, index: usize, pool: &Arc<BufferPool>) -> FetchedBlock {
         let block = self.blocks[index];
         let extent = &self.extents[block.extent as usize];
         FetchedBlock {
+            // The block may begin anywhere in the buffer's first page.
             buffer: pool.buffer(block.stored_length as usize + PAGE),
             stripe: extent.stripe.clone(),
             address: extent.range.start + u64::from(block.start),
@@ -134,16 +154,15 @@ impl Blob {
 impl Drop for Blob {
     fn drop(&mut self) {
         if !self.committed.load(Ordering::Acquire) {
-            for extents in self.extents.chunk_by(|a, b| a.stripe.id == b.stripe.id) {
-                extents[0]
-                    .stripe
-                    .retire(extents.iter().map(|extent| extent.range.clone()).collect());
+            for extent in &self.extents {
+                extent.stripe.retire(extent.range.clone());
             }
         }
     }
 }
 
-/// A block as it came from the disk. Checking it is left to the thread that wants its contents.
+/// A block as it came from the disk. Verifying it is left to the thread that wants its contents,
+/// so that the disk's threads only wait for the disk.
 pub struct FetchedBlock {
     buffer: PooledBuffer,
     stripe: Arc<Stripe>,
@@ -154,42 +173,43 @@ pub struct FetchedBlock {
 impl FetchedBlock {
     fn read(&mut self, traffic: &StripeTraffic) -> Result<()> {
         self.stripe.read(self.address, self.block.stored_length as usize, &mut self.buffer)?;
-        traffic.add(self.stripe.id, 0, self.block.stored_length.into());
+        traffic.add_read(self.stripe.id, self.block.stored_length.into());
         Ok(())
     }
 
     /// Verifies the checksum, and decompresses.
     pub fn decode(self, pool: &Arc<BufferPool>) -> Result<BufferSlice> {
         let start = self.address as usize % PAGE;
-        let range = start..start + self.block.stored_length as usize;
+        let stored = start..start + self.block.stored_length as usize;
         let length = self.block.length as usize;
-        if checksum(&self.buffer[range.clone()]) != self.block.checksum {
-            return Err(self.damaged());
+        if checksum(&self.buffer[stored.clone()]) != self.block.checksum {
+            return Err(self.report_damage());
         }
-        if range.len() == length {
-            return Ok(BufferSlice { buffer: self.buffer, range });
+        if stored.len() == length {
+            return Ok(BufferSlice { buffer: self.buffer, range: stored });
         }
         let mut buffer = pool.buffer(length);
-        match lz4_flex::block::decompress_into(&self.buffer[range], &mut buffer) {
+        match lz4_flex::block::decompress_into(&self.buffer[stored], &mut buffer) {
             Ok(count) if count == length => Ok(BufferSlice { buffer, range: 0..length }),
-            _ => Err(self.damaged()),
+            _ => Err(self.report_damage()),
         }
     }
 
-    fn damaged(&self) -> SortfsError {
+    fn report_damage(&self) -> SortfsError {
         self.stripe.reopen_later();
-        let (directory, address) = (self.stripe.directory().display(), self.address);
         SortfsError::Damaged(format!(
-            "the block at {address} of the stripe {directory} fails its checksum"
+            "the block at {} of the stripe {} fails its checksum",
+            self.address,
+            self.stripe.directory().display()
         ))
     }
 }
 
-/// Some bytes of a buffer.
+/// Some bytes of a buffer, which this value owns.
 pub struct BufferSlice {
     /// The buffer.
     pub buffer: PooledBuffer,
-    /// Which bytes.
+    /// Which of its bytes.
     pub range: Range<usize>,
 }
 

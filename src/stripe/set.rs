@@ -2,7 +2,14 @@
 //!
 //! Blocks end where records end, but direct I/O wants whole pages. Rather than copy and pad, a
 //! transfer writes the pages that enclose its blocks straight from the caller's buffer, at the
-//! price of storing one page twice.
+//! cost of storing one page twice.
+//!
+//! A transfer that a stripe refuses goes on in this order:
+//!
+//! 1. It overflows to each of the other stripes.
+//! 2. If any was full, caches and dead space are freed, once, and the full ones are tried again.
+//! 3. If the stripes have enough freed space but only in short gaps, it is split in two.
+//! 4. It fails the write, which frees what the other transfers have written.
 
 use std::ops::Range;
 use std::sync::Arc;
@@ -10,286 +17,348 @@ use std::sync::atomic::{AtomicU64, Ordering};
 
 use parking_lot::Mutex;
 
+use super::blob::{Blob, Extent, StoredBlock, checksum};
 use super::cycle::StripeCycle;
-use super::{Blob, Extent, StoredBlock, Stripe, StripeId, StripeTraffic, checksum};
+use super::disk::{Stripe, StripeId};
+use super::source::BlobSource;
+use super::traffic::StripeTraffic;
 use crate::error::{Result, SortfsError};
-use crate::memory::{BufferPool, PooledBuffer};
-use crate::sys::storage::PAGE;
+use crate::memory::BufferPool;
+use crate::sys::storage;
 
-/// The least that one transfer carries: much on a lone disk, little where disks take turns.
+/// The least that one transfer carries to a lone disk, which is fastest with long writes.
 const SINGLE_STRIPE_TRANSFER_BYTES: usize = 8 << 20;
+
+/// The least that one transfer carries where disks take turns, so that each run reaches them all.
 const STRIPED_TRANSFER_BYTES: usize = 192 << 10;
 
-/// Bytes a second that one core compresses. Slower disks than that make compression pay.
-const LZ4_SPEED: u64 = 300 << 20;
+/// What one core compresses. On disks that are slower together, compression pays.
+const LZ4_BYTES_PER_SECOND: u64 = 300 << 20;
 
 /// Counts the blobs written, to seed the order in which each goes round the stripes.
-static BLOBS: AtomicU64 = AtomicU64::new(0);
+static BLOB_COUNT: AtomicU64 = AtomicU64::new(0);
 
 /// Frees the space that can be freed.
 pub type ReclaimHook = Arc<dyn Fn() + Send + Sync>;
 
+/// A member of a [`StripeSet`].
+#[derive(Clone)]
+pub struct WeightedStripe {
+    /// The stripe.
+    pub stripe: Arc<Stripe>,
+    /// Its share of the bytes, relative to the other members.
+    pub weight: f64,
+}
+
 /// Where and how the blocks of one sort are written.
 pub struct StripeSet {
-    /// The stripes, each with its weight.
-    pub stripes: Vec<(Arc<Stripe>, f64)>,
+    /// The members, of which there is at least one.
+    pub stripes: Vec<WeightedStripe>,
     /// Whether to compress, or `None` to decide by the disks and the data.
     pub compress: Option<bool>,
     /// The size of blocks, or `None` for the plan's.
     pub block_size: Option<usize>,
     /// Counts the transfers.
     pub traffic: Arc<StripeTraffic>,
-    /// The last resort when all stripes are full.
+    /// Called when all stripes are full.
     pub reclaim: Option<ReclaimHook>,
     cycle: Mutex<StripeCycle>,
 }
 
-/// Bytes to be stored as one blob.
-pub struct BlobSource {
-    /// Holds them.
-    pub buffer: Arc<PooledBuffer>,
-    /// The offsets in it at which the blocks begin, and the one at which the last ends.
-    pub bounds: Vec<usize>,
-}
-
-impl BlobSource {
-    /// The bytes `range` of `buffer`, in blocks of `size`.
-    pub fn in_blocks(buffer: Arc<PooledBuffer>, range: Range<usize>, size: usize) -> Self {
-        Self { buffer, bounds: range.clone().step_by(size).chain([range.end]).collect() }
-    }
-
-    /// Its blocks.
-    pub fn blocks(&self) -> impl Iterator<Item = &[u8]> {
-        self.bounds.windows(2).map(|pair| &self.buffer[pair[0]..pair[1]])
-    }
-
-    /// The same blocks, each compressed if that makes it shorter.
-    fn compressed(&self, pool: &Arc<BufferPool>) -> Self {
-        let longest = self.blocks().map(<[u8]>::len).max().unwrap_or(0);
-        let margin = lz4_flex::block::get_maximum_output_size(longest) - longest;
-        let mut buffer = pool.buffer(self.blocks().map(<[u8]>::len).sum::<usize>() + margin);
-        let (mut bounds, mut end) = (vec![0], 0);
-        for block in self.blocks() {
-            end += match lz4_flex::block::compress_into(block, &mut buffer[end..]) {
-                Ok(length) if length < block.len() => length,
-                _ => {
-                    buffer[end..][..block.len()].copy_from_slice(block);
-                    block.len()
-                }
-            };
-            bounds.push(end);
-        }
-        Self { buffer: Arc::new(buffer), bounds }
-    }
-}
-
 impl StripeSet {
-    /// A placement over `stripes`, of which there is at least one.
+    /// The set of `stripes`, each paired with its weight. There must be at least one.
     pub fn new(stripes: Vec<(Arc<Stripe>, f64)>) -> Self {
+        let stripes = stripes.into_iter().map(|(stripe, weight)| WeightedStripe { stripe, weight });
+        let stripes: Vec<_> = stripes.collect();
+        let cycle = StripeCycle::new(stripes.iter().map(|member| member.weight).collect());
         Self {
-            cycle: Mutex::new(StripeCycle::new(
-                stripes.iter().map(|(_, weight)| *weight).collect(),
-            )),
             stripes,
             compress: None,
             block_size: None,
             traffic: Arc::default(),
             reclaim: None,
+            cycle: Mutex::new(cycle),
         }
     }
 
-    /// The weight of a stripe, if it is one of these.
+    /// The weight of a stripe, if it is a member.
     pub fn weight(&self, id: StripeId) -> Option<f64> {
-        self.stripes.iter().find(|(stripe, _)| stripe.id == id).map(|(_, weight)| *weight)
+        self.stripes.iter().find(|member| member.stripe.id == id).map(|member| member.weight)
+    }
+
+    /// A number that tells one choice of stripes and weights from another, whatever their order.
+    /// Stores keep it, so `docs/format.md` fixes how it is computed.
+    pub fn fingerprint(&self) -> u32 {
+        let checksums = self.stripes.iter().map(|WeightedStripe { stripe, weight }| {
+            checksum(&[&stripe.id.0.to_le_bytes()[..], &weight.to_le_bytes()].concat())
+        });
+        checksums.fold(0, u32::wrapping_add)
     }
 
     /// The bytes a second of the slowest stripe that has been measured.
     pub fn slowest_speed(&self) -> Option<u64> {
-        self.stripes.iter().filter_map(|(stripe, _)| stripe.speed()).min()
+        self.stripes.iter().filter_map(|member| member.stripe.speed()).min()
     }
 
-    /// Queues the writing of `parts`, none of them empty. `done` gets a blob for each, from the
+    /// Queues the writing of `sources`, none of them empty. `done` gets a blob for each, on the
     /// thread of the last transfer.
     pub fn write(
         self: &Arc<Self>,
-        parts: Vec<BlobSource>,
+        sources: Vec<BlobSource>,
         pool: &Arc<BufferPool>,
         done: impl FnOnce(Result<Vec<Blob>>) + Send + 'static,
     ) {
-        let write = Arc::new(BlobWrite {
-            placement: self.clone(),
-            progress: Mutex::new(BlobWriteState {
-                done: Some(Box::new(done)),
-                ..BlobWriteState::default()
-            }),
-        });
-        let least = if self.stripes.len() == 1 {
-            SINGLE_STRIPE_TRANSFER_BYTES
-        } else {
-            STRIPED_TRANSFER_BYTES
+        let state = BlobWriteState { done: Some(Box::new(done)), ..BlobWriteState::default() };
+        let write = Arc::new(BlobWrite { set: self.clone(), state: Mutex::new(state) });
+        let min_transfer = match self.stripes.len() {
+            1 => SINGLE_STRIPE_TRANSFER_BYTES,
+            _ => STRIPED_TRANSFER_BYTES,
         };
-        for (index, plain) in parts.into_iter().enumerate() {
-            let lengths: Vec<_> = plain.blocks().map(|block| block.len() as u32).collect();
-            let part = if self.should_compress(&plain) { plain.compressed(pool) } else { plain };
-            let (blocks, transfers) = lay_out(&part, &lengths, least);
-            write.progress.lock().blobs.push((vec![None; transfers.len()], blocks));
-            let seed = BLOBS.fetch_add(1, Ordering::Relaxed);
-            for (extent, pages) in transfers.into_iter().enumerate() {
-                let (buffer, write) = (part.buffer.clone(), write.clone());
-                let slot = (index, extent);
-                let (refusals, reclaimed) = Default::default();
-                ExtentTransfer { buffer, write, pages, slot, seed, refusals, reclaimed }.dispatch();
+        for (blob, plain) in sources.into_iter().enumerate() {
+            let lengths: Vec<_> = plain.blocks().map(<[u8]>::len).collect();
+            let source = if self.should_compress(&plain) { plain.compressed(pool) } else { plain };
+            let source = Arc::new(source);
+            let pending = PendingBlob::new(&source, &lengths);
+            write.state.lock().blobs.push(pending);
+            let seed = BLOB_COUNT.fetch_add(1, Ordering::Relaxed);
+            for blocks in source.group_blocks(min_transfer) {
+                let transfer = ExtentTransfer {
+                    source: source.clone(),
+                    write: write.clone(),
+                    blob,
+                    blocks,
+                    seed,
+                    refusals: Vec::new(),
+                    has_reclaimed: false,
+                };
+                transfer.dispatch();
             }
         }
     }
 
-    /// Writes one part, and waits for it.
+    /// Writes one blob, and waits for it.
     pub fn write_and_wait(
         self: &Arc<Self>,
-        part: BlobSource,
+        source: BlobSource,
         pool: &Arc<BufferPool>,
     ) -> Result<Blob> {
         let (sender, receiver) = crossbeam_channel::bounded(1);
-        self.write(vec![part], pool, move |blobs| drop(sender.send(blobs)));
-        receiver.recv().map_err(|_| SortfsError::Cancelled)??.pop().ok_or(SortfsError::Cancelled)
+        self.write(vec![source], pool, move |blobs| drop(sender.send(blobs)));
+        let mut blobs = receiver.recv().unwrap_or(Err(SortfsError::Cancelled))?;
+        blobs.pop().ok_or(SortfsError::Cancelled)
     }
 
-    fn should_compress(&self, part: &BlobSource) -> bool {
+    fn should_compress(&self, source: &BlobSource) -> bool {
         self.compress.unwrap_or_else(|| {
-            let speeds = self.stripes.iter().map(|(stripe, _)| stripe.speed());
-            speeds.sum::<Option<u64>>().is_some_and(|speed| speed < LZ4_SPEED)
-                && part.blocks().nth((part.bounds.len() - 1) / 2).is_some_and(|block| {
-                    let sample = &block[..block.len().min(32 << 10)];
-                    lz4_flex::block::compress(sample).len() < sample.len() / 8 * 7
-                })
+            let speeds = self.stripes.iter().map(|member| member.stripe.speed());
+            let total_speed: Option<u64> = speeds.sum();
+            let disks_are_slow = total_speed.is_some_and(|speed| speed < LZ4_BYTES_PER_SECOND);
+            disks_are_slow && source.is_compressible()
         })
     }
 }
 
-/// Groups blocks into transfers of at least `least` bytes, and gives the pages of each.
-fn lay_out(
-    part: &BlobSource,
-    lengths: &[u32],
-    least: usize,
-) -> (Vec<StoredBlock>, Vec<Range<usize>>) {
-    let mut transfers: Vec<Range<usize>> = Vec::new();
-    let mut blocks = Vec::with_capacity(lengths.len());
-    for ((stored, pair), &length) in part.blocks().zip(part.bounds.windows(2)).zip(lengths) {
-        if transfers.last().is_none_or(|pages| pages.len() >= least) {
-            transfers.push(pair[0] / PAGE * PAGE..0);
-        }
-        let extent = transfers.len() - 1;
-        transfers[extent].end = pair[1].next_multiple_of(PAGE);
-        blocks.push(StoredBlock {
-            extent: extent as u32,
-            start: (pair[0] - transfers[extent].start) as u32,
-            stored_length: stored.len() as u32,
-            length,
-            checksum: checksum(stored),
-        });
-    }
-    (blocks, transfers)
-}
-
 /// One call of [`StripeSet::write`]. Each transfer holds it, and the last to let go reports.
 struct BlobWrite {
-    placement: Arc<StripeSet>,
-    progress: Mutex<BlobWriteState>,
+    set: Arc<StripeSet>,
+    state: Mutex<BlobWriteState>,
 }
 
 type BlobWriteCallback = Box<dyn FnOnce(Result<Vec<Blob>>) + Send>;
 
 #[derive(Default)]
 struct BlobWriteState {
-    blobs: Vec<(Vec<Option<Extent>>, Vec<StoredBlock>)>,
+    blobs: Vec<PendingBlob>,
     error: Option<SortfsError>,
     done: Option<BlobWriteCallback>,
 }
 
 impl Drop for BlobWrite {
     fn drop(&mut self) {
-        let BlobWriteState { blobs, mut error, done } = std::mem::take(self.progress.get_mut());
-        if std::thread::panicking() || blobs.iter().any(|blob| blob.0.iter().any(Option::is_none)) {
+        let BlobWriteState { blobs, mut error, done } = std::mem::take(self.state.get_mut());
+        if std::thread::panicking() || !blobs.iter().all(PendingBlob::is_complete) {
             error.get_or_insert(SortfsError::Internal("a write was abandoned".into()));
         }
         // Even after a failure the blobs are made, since dropping them frees what was written.
-        let blobs = blobs
-            .into_iter()
-            .map(|(extents, blocks)| Blob::new(extents.into_iter().flatten().collect(), blocks));
-        let result = Ok(blobs.collect()).and_then(|blobs| error.map_or(Ok(blobs), Err));
+        let blobs: Vec<_> = blobs.into_iter().map(PendingBlob::into_blob).collect();
+        let result = match error {
+            None => Ok(blobs),
+            Some(error) => {
+                drop(blobs);
+                Err(error)
+            }
+        };
         if let Some(done) = done {
             done(result);
         }
     }
 }
 
+/// A blob whose transfers are under way.
+struct PendingBlob {
+    /// A block's `start` is set when it is written, and its `extent` when all are.
+    blocks: Vec<StoredBlock>,
+    written: Vec<WrittenExtent>,
+}
+
+struct WrittenExtent {
+    extent: Extent,
+    blocks: Range<usize>,
+}
+
+impl PendingBlob {
+    /// The blob of `source`, whose blocks had `lengths` before any compression.
+    fn new(source: &BlobSource, lengths: &[usize]) -> Self {
+        let blocks = source.blocks().zip(lengths).map(|(stored, &length)| StoredBlock {
+            extent: 0,
+            start: 0,
+            stored_length: stored.len() as u32,
+            length: length as u32,
+            checksum: checksum(stored),
+        });
+        Self { blocks: blocks.collect(), written: Vec::new() }
+    }
+
+    /// Notes that `extent` holds the pages around `blocks` of `source`.
+    fn add_extent(&mut self, extent: Extent, source: &BlobSource, blocks: Range<usize>) {
+        let first_page = source.pages_of(&blocks).start;
+        for block in blocks.clone() {
+            self.blocks[block].start = (source.bounds[block] - first_page) as u32;
+        }
+        self.written.push(WrittenExtent { extent, blocks });
+    }
+
+    fn is_complete(&self) -> bool {
+        self.written.iter().map(|written| written.blocks.len()).sum::<usize>() == self.blocks.len()
+    }
+
+    fn into_blob(mut self) -> Blob {
+        self.written.sort_by_key(|written| written.blocks.start);
+        for (index, written) in self.written.iter().enumerate() {
+            for block in &mut self.blocks[written.blocks.clone()] {
+                block.extent = index as u32;
+            }
+        }
+        Blob::new(self.written.iter().map(|written| written.extent.clone()).collect(), self.blocks)
+    }
+}
+
+/// A stripe's failure to take a transfer.
+struct StripeRefusal {
+    /// The stripe's index in its set.
+    member: usize,
+    error: SortfsError,
+}
+
+impl StripeRefusal {
+    /// If the stripe is full, its name for a message.
+    fn full_stripe(&self) -> Option<String> {
+        match &self.error {
+            SortfsError::Io { path, errno, .. } => storage::describe_full(path, *errno),
+            _ => None,
+        }
+    }
+}
+
+/// The write of some consecutive blocks as one extent.
 struct ExtentTransfer {
     // Declared, and so dropped, before `write`: the buffer is free when the write is reported.
-    buffer: Arc<PooledBuffer>,
+    source: Arc<BlobSource>,
     write: Arc<BlobWrite>,
-    pages: Range<usize>,
-    /// Which blob, and which extent of it.
-    slot: (usize, usize),
+    /// The index of the blob in its write.
+    blob: usize,
+    blocks: Range<usize>,
+    /// Chooses the blob's order of stripes.
     seed: u64,
-    /// The stripes that have failed it, and why.
-    refusals: Vec<(usize, SortfsError)>,
-    /// Whether space was freed for it already.
-    reclaimed: bool,
+    refusals: Vec<StripeRefusal>,
+    has_reclaimed: bool,
 }
 
 impl ExtentTransfer {
-    /// The next stripe that has not failed this transfer. One that has just failed another is the
-    /// last resort, since that may have been a larger one, or room may have been made since.
-    fn choose(&self) -> Option<usize> {
-        let StripeSet { stripes, cycle, .. } = &*self.write.placement;
-        let untried = |index: usize| self.refusals.iter().all(|(other, _)| *other != index);
-        let rested = |index: usize| untried(index) && !stripes[index].0.is_backing_off();
-        let (mut cycle, bytes) = (cycle.lock(), self.pages.len());
-        cycle.choose(self.seed, bytes, rested).or_else(|| cycle.choose(self.seed, bytes, untried))
+    /// Queues the transfer on a stripe, or takes the next of the steps in this file's header.
+    fn dispatch(mut self) {
+        if let Some(member) = self.choose_stripe().or_else(|| self.reclaim_and_choose()) {
+            let stripe = self.write.set.stripes[member].stripe.clone();
+            stripe.enqueue(move || self.run(member));
+        } else if self.may_fit_in_halves() {
+            let middle = self.blocks.start + self.blocks.len() / 2;
+            self.with_blocks(self.blocks.start..middle).dispatch();
+            self.with_blocks(middle..self.blocks.end).dispatch();
+        } else {
+            let error = self.failure();
+            self.write.state.lock().error.get_or_insert(error);
+        }
     }
 
-    /// Frees what space can be freed, once, and gives the full stripes another try.
-    fn make_room(&mut self) -> Option<usize> {
-        let reclaim = self.write.placement.reclaim.as_ref().filter(|_| !self.reclaimed)?;
-        let before = self.refusals.len();
-        self.refusals.retain(|(_, why)| why.errno() != libc::ENOSPC);
-        if self.refusals.len() < before {
+    /// Writes the pages, on the thread of the stripe `member`.
+    fn run(mut self, member: usize) {
+        let stripe = self.write.set.stripes[member].stripe.clone();
+        let pages = self.source.pages_of(&self.blocks);
+        let length = pages.len() as u64;
+        match stripe.write(&self.source.buffer[pages]) {
+            Ok(address) => {
+                self.write.set.traffic.add_written(stripe.id, length);
+                let extent = Extent { stripe, range: address..address + length };
+                let mut state = self.write.state.lock();
+                state.blobs[self.blob].add_extent(extent, &self.source, self.blocks.clone());
+            }
+            Err(error) => {
+                log::debug!("a stripe refused {length} bytes: {error}");
+                self.refusals.push(StripeRefusal { member, error });
+                self.dispatch();
+            }
+        }
+    }
+
+    /// The next stripe that has not refused this transfer. One that has just refused another is the
+    /// last resort: the other may have been larger, or room may have been made since.
+    fn choose_stripe(&self) -> Option<usize> {
+        let StripeSet { stripes, cycle, .. } = &*self.write.set;
+        let is_untried = |member| self.refusals.iter().all(|refusal| refusal.member != member);
+        let is_promising =
+            |member: usize| is_untried(member) && !stripes[member].stripe.is_backing_off();
+        let bytes = self.source.pages_of(&self.blocks).len();
+        let mut cycle = cycle.lock();
+        let promising = cycle.choose(self.seed, bytes, is_promising);
+        promising.or_else(|| cycle.choose(self.seed, bytes, is_untried))
+    }
+
+    fn reclaim_and_choose(&mut self) -> Option<usize> {
+        let reclaim = self.write.set.reclaim.as_ref().filter(|_| !self.has_reclaimed)?;
+        self.has_reclaimed = true;
+        let refusal_count = self.refusals.len();
+        self.refusals.retain(|refusal| refusal.full_stripe().is_none());
+        if self.refusals.len() < refusal_count {
             reclaim();
         }
-        self.reclaimed = true;
-        self.choose()
+        self.choose_stripe()
     }
 
-    /// Why no stripe takes it.
-    fn refusal(&self) -> SortfsError {
-        let broken = self.refusals.iter().find(|(_, why)| why.errno() != libc::ENOSPC);
-        broken.map(|(_, why)| why.clone()).unwrap_or_else(|| {
-            let stripes = self.write.placement.stripes.iter();
-            let names = stripes.map(|(stripe, _)| stripe.directory().to_string_lossy());
-            SortfsError::Full(names.collect::<Vec<_>>().join(", "))
-        })
+    fn may_fit_in_halves(&self) -> bool {
+        let stripes = self.write.set.stripes.iter();
+        let reusable: u64 = stripes.map(|member| member.stripe.unreturned_bytes()).sum();
+        let would_fit = reusable >= self.source.pages_of(&self.blocks).len() as u64;
+        let write_has_failed = self.write.state.lock().error.is_some();
+        self.blocks.len() > 1 && would_fit && !write_has_failed
     }
 
-    /// Queues the transfer on a stripe. If that fails it, it overflows to another.
-    fn dispatch(mut self) {
-        let placement = self.write.placement.clone();
-        let Some(index) = self.choose().or_else(|| self.make_room()) else {
-            self.write.progress.lock().error.get_or_insert_with(|| self.refusal());
-            return;
-        };
-        let stripe = placement.stripes[index].0.clone();
-        placement.stripes[index].0.queue.run(move || {
-            let address = match stripe.write(&self.buffer[self.pages.clone()]) {
-                Ok(address) => address,
-                Err(error) => {
-                    self.refusals.push((index, error));
-                    return self.dispatch();
-                }
-            };
-            let length = self.pages.len() as u64;
-            self.write.placement.traffic.add(stripe.id, length, 0);
-            let extent = Extent { stripe, range: address..address + length };
-            self.write.progress.lock().blobs[self.slot.0].0[self.slot.1] = Some(extent);
-        });
+    /// A transfer of only `blocks`, which no stripe has refused yet.
+    fn with_blocks(&self, blocks: Range<usize>) -> Self {
+        let source = self.source.clone();
+        let write = self.write.clone();
+        Self { source, write, blocks, refusals: Vec::new(), ..*self }
+    }
+
+    /// Why no stripe takes the transfer. A broken stripe is worse news than a full one.
+    fn failure(&mut self) -> SortfsError {
+        self.refusals.sort_by_key(|refusal| refusal.member);
+        let mut full_stripes = Vec::new();
+        for refusal in &self.refusals {
+            match refusal.full_stripe() {
+                Some(name) => full_stripes.push(name),
+                None => return refusal.error.clone(),
+            }
+        }
+        SortfsError::Full(full_stripes.join(", "))
     }
 }

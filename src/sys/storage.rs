@@ -1,7 +1,7 @@
-//! The seam between sortfs and the disks.
+//! The interface between sortfs and the disks.
 //!
-//! All that must survive a crash goes through these two traits, so that tests can put an error or
-//! a power cut at any single step.
+//! All that must survive a crash goes through [`Storage`] and [`StorageFile`], so that tests can put
+//! an error or a power cut at any single step. Only SQLite does its own I/O.
 
 use std::fs::{self, File, OpenOptions};
 use std::io;
@@ -19,20 +19,20 @@ pub const PAGE: usize = 4096;
 /// Which file [`Storage::open`] opens, always for reading and writing.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum OpenMode {
-    /// One that exists.
+    /// A file that exists.
     Existing,
-    /// One that exists, or else a new one, private to its owner.
+    /// A file that exists, or else a new one, private to its owner.
     Create,
-    /// A new one in the given directory, which has no name and so cannot be left behind.
+    /// A new file in the given directory, which has no name and so cannot be left behind.
     Nameless,
 }
 
 /// Whether transfers go through the page cache.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum PageCaching {
-    /// They do.
+    /// Transfers use the cache.
     Cached,
-    /// Not where the filesystem supports that. They must be aligned to [`PAGE`].
+    /// Transfers bypass the cache where the filesystem can, and must be aligned to [`PAGE`].
     Direct,
 }
 
@@ -42,13 +42,17 @@ pub trait Storage: Send + Sync {
     fn open(
         &self,
         path: &Path,
-        open: OpenMode,
+        mode: OpenMode,
         caching: PageCaching,
     ) -> io::Result<Arc<dyn StorageFile>>;
     /// Removes a file.
     fn remove(&self, path: &Path) -> io::Result<()>;
     /// Makes the names in a directory durable.
     fn sync_directory(&self, path: &Path) -> io::Result<()>;
+    /// The capacity of the filesystem that holds `path`.
+    fn capacity(&self, path: &Path) -> io::Result<DiskCapacity> {
+        capacity(path)
+    }
     /// Precedes each commit of a database that does its own I/O.
     fn before_commit(&self) -> io::Result<()> {
         Ok(())
@@ -82,13 +86,13 @@ impl Storage for SystemStorage {
     fn open(
         &self,
         path: &Path,
-        open: OpenMode,
+        mode: OpenMode,
         caching: PageCaching,
     ) -> io::Result<Arc<dyn StorageFile>> {
-        let file = match open {
+        let file = match mode {
             OpenMode::Nameless => create_nameless(path)?,
-            _ => private()
-                .create(open == OpenMode::Create)
+            _ => private_options()
+                .create(mode == OpenMode::Create)
                 .custom_flags(libc::O_NOFOLLOW)
                 .open(path)?,
         };
@@ -109,19 +113,20 @@ impl Storage for SystemStorage {
     }
 }
 
-fn private() -> OpenOptions {
+fn private_options() -> OpenOptions {
     let mut options = File::options();
     options.read(true).write(true).mode(0o600);
     options
 }
 
-/// A new file in `directory` that goes when it is closed.
+/// A new file in `directory` that goes when it is closed. Where the filesystem lacks `O_TMPFILE`,
+/// the file has a name for a moment.
 pub fn create_nameless(directory: &Path) -> io::Result<File> {
     static COUNT: AtomicU64 = AtomicU64::new(0);
-    private().custom_flags(libc::O_TMPFILE).open(directory).or_else(|_| {
+    private_options().custom_flags(libc::O_TMPFILE).open(directory).or_else(|_| {
         let count = COUNT.fetch_add(1, Ordering::Relaxed);
         let path = directory.join(format!(".sortfs-{}-{count}", std::process::id()));
-        let file = private().create_new(true).open(&path)?;
+        let file = private_options().create_new(true).open(&path)?;
         fs::remove_file(&path)?;
         Ok(file)
     })
@@ -167,7 +172,7 @@ impl StorageFile for File {
 /// The size of a filesystem, in bytes.
 #[derive(Clone, Copy, Debug, Default)]
 pub struct DiskCapacity {
-    /// All of it.
+    /// The whole size, or 0 if the filesystem has none.
     pub total: u64,
     /// What an ordinary user can still fill.
     pub available: u64,
@@ -185,4 +190,22 @@ pub fn capacity(path: &Path) -> io::Result<DiskCapacity> {
         total: stats.f_blocks * stats.f_frsize,
         available: stats.f_bavail * stats.f_frsize,
     })
+}
+
+/// If `errno` means that there is no room in `directory`, names the directory for a message. A
+/// limit other than the disk's size is named too, since `df` does not show it.
+pub fn describe_full(directory: &Path, errno: i32) -> Option<String> {
+    let limit = match errno {
+        libc::ENOSPC => "",
+        libc::EDQUOT => " (disk quota exceeded)",
+        libc::EFBIG => " (file size limit reached)",
+        _ => return None,
+    };
+    Some(format!("{}{limit}", directory.display()))
+}
+
+/// The errno behind the latest I/O error of `connection`, which rusqlite does not pass on.
+pub fn sqlite_errno(connection: &rusqlite::Connection) -> i32 {
+    // SAFETY: the handle is valid while the connection is borrowed, and the call only reads it.
+    unsafe { rusqlite::ffi::sqlite3_system_errno(connection.handle()) }
 }

@@ -133,13 +133,13 @@ impl TestFilesystem {
 
     /// What `sortfs check` finds wrong with the unmounted store.
     pub fn damage(&self) -> Vec<String> {
-        store::check(self.engine(), self.storage.clone(), &self.path("store")).unwrap().damage
+        store::check(self.engine(), self.storage.clone(), &self.path("store"), None).unwrap().damage
     }
 
     /// Checks that the unmounted stripes take no more room than the catalog accounts for.
     pub fn assert_no_orphans(&self) {
         let store = Store::open(self.engine(), self.storage.clone(), &self.path("store")).unwrap();
-        let used: u64 = store.stripes().iter().map(|stripe| stripe.counts()[2]).sum();
+        let used: u64 = store.stripes().iter().map(|stripe| stripe.counts().stored).sum();
         let files = self.block_files();
         let taken: u64 = files.iter().map(|file| file.metadata().unwrap().blocks() * 512).sum();
         assert!(taken <= used + 4096 * files.len() as u64, "{taken} bytes hold {used}");
@@ -155,7 +155,7 @@ impl TestFilesystem {
 
     /// The bytes that this mount has written to the stripes.
     pub fn written(&self) -> u64 {
-        self.fs().store.stripes().iter().map(|stripe| stripe.counts()[0]).sum()
+        self.fs().store.stripes().iter().map(|stripe| stripe.counts().written).sum()
     }
 
     pub fn find(&self, path: impl AsRef<Path>) -> Result<Inode> {

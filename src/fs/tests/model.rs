@@ -378,7 +378,7 @@ fn many_small_appends_read_back() {
     }
     rig.remount(MountEnding::Kill);
     assert_same(&rig.read("log").unwrap(), &model, "log");
-    assert!(rig.fs().store.stripes()[0].counts()[2] <= 40 * 4096);
+    assert!(rig.fs().store.stripes()[0].counts().stored <= 40 * 4096);
 }
 
 #[test]
