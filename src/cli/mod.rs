@@ -22,7 +22,7 @@ use clap::{CommandFactory, Parser};
 use self::args::{CommandLine, SortfsCommand};
 use self::mount_options::MountSettings;
 use crate::error::SortfsError;
-use crate::manifest::options::protect_equals_separator;
+use crate::manifest::options::respell;
 
 /// Runs the `sortfs` command.
 pub fn main() -> ExitCode {
@@ -57,7 +57,7 @@ fn parse() -> CommandLine {
         CommandLine::command().error(clap::error::ErrorKind::InvalidSubcommand, message).exit();
     }
     if first_argument == "sort" {
-        return CommandLine::parse_from(protect_equals_separator(std::env::args_os()));
+        return CommandLine::parse_from(respell::<sort::SortArgs>(std::env::args_os()));
     }
     CommandLine::parse()
 }

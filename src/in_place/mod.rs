@@ -228,6 +228,8 @@ impl InPlaceSort<'_> {
         let mut spec = self.spec.clone();
         if let OrderSetting::Options(options) = &mut spec.order {
             options.seed = checkpoint.seed;
+            // The buckets are divided in the order of the release that began the sort.
+            options.units_end_at_yotta = !checkpoint.options.codec_identity.contains("units=RQ");
         }
         let layout = checkpoint.witness.layout(&spec).ok();
         layout.filter(|layout| self.result_options(layout) == checkpoint.options).ok_or_else(|| {

@@ -146,12 +146,12 @@ impl OrderingArgs {
             stable: self.stable,
             unique: self.unique,
             zero_terminated: self.zero_terminated,
-            seed: 0,
+            ..GnuOrdering::default()
         })
     }
 
     /// The global options, as the letters that a key definition would have for them.
-    fn global_flags(&self) -> String {
+    pub fn global_flags(&self) -> String {
         let flags = [
             ('b', self.ignore_leading_blanks),
             ('d', self.dictionary_order),
@@ -191,9 +191,4 @@ fn separator_byte(given: &OsString) -> Result<u8, String> {
             .into()),
         _ => Err(format!("-t takes one byte, and {given:?} is {}", given.len())),
     }
-}
-
-/// Rewrites the words of a command line that has only ordering options to respell.
-pub fn protect_equals_separator(words: impl IntoIterator<Item = OsString>) -> Vec<OsString> {
-    respell::<OrderingArgs>(words)
 }

@@ -118,6 +118,13 @@ fn old_keys_and_values_that_are_cut_short_agree() {
 }
 
 #[test]
+fn sizes_go_up_to_quetta() {
+    let sizes = "-1Q\n-1R\n-1Y\n0Q\n9\n9Y\n1R\n2R\n1Q\n";
+    let reversed: String = sizes.split_inclusive('\n').rev().collect();
+    assert_eq!(Place::with(&[]).sorted("-h", &reversed), sizes);
+}
+
+#[test]
 fn random_checks_and_merges_agree() {
     let place = Place::with(&[]);
     let mut valid = 0;

@@ -10,7 +10,7 @@ pub fn encode_line(ordering: &GnuOrdering, line: &[u8], filtered: &mut Vec<u8>, 
     for key in &ordering.keys {
         let start = out.len();
         let value = filter(key, field::extract(key, ordering.separator, line), filtered);
-        encode_value(key.kind, value, ordering.seed, out);
+        encode_value(key.kind, value, ordering, out);
         if key.reverse {
             invert(&mut out[start..]);
         }
@@ -53,12 +53,12 @@ fn filter<'a>(key: &GnuKey, value: &'a [u8], filtered: &'a mut Vec<u8>) -> &'a [
 }
 
 #[inline]
-fn encode_value(kind: GnuKeyType, value: &[u8], seed: u64, out: &mut Vec<u8>) {
+fn encode_value(kind: GnuKeyType, value: &[u8], ordering: &GnuOrdering, out: &mut Vec<u8>) {
     match kind {
         GnuKeyType::Text => text::encode(value, out),
         GnuKeyType::Numeric => numeric::encode(value, out),
         GnuKeyType::General => float::encode(value, out),
-        GnuKeyType::Human => numeric::encode_human(value, out),
+        GnuKeyType::Human => numeric::encode_human(value, ordering.units_end_at_yotta, out),
         GnuKeyType::Version => version::encode(value, out),
         GnuKeyType::Month => {
             // Text that names no month comes before January.
@@ -67,7 +67,7 @@ fn encode_value(kind: GnuKeyType, value: &[u8], seed: u64, out: &mut Vec<u8>) {
         }
         GnuKeyType::Random => {
             // The value follows its hash, so that two values with one hash stay apart.
-            out.extend_from_slice(&shuffle_hash(seed, value).to_be_bytes());
+            out.extend_from_slice(&shuffle_hash(ordering.seed, value).to_be_bytes());
             text::encode(value, out);
         }
     }

@@ -44,11 +44,12 @@ pub fn encode(value: &[u8], out: &mut Vec<u8>) {
 }
 
 /// Appends the key of `-h`. The unit decides before the number does, so `2000K` is below `1M`.
-pub fn encode_human(value: &[u8], out: &mut Vec<u8>) {
+pub fn encode_human(value: &[u8], units_end_at_yotta: bool, out: &mut Vec<u8>) {
     const NO_UNIT: u8 = 0x80;
     let LeadingNumber { number, rest } = LeadingNumber::read(skip_blanks(value));
     let unit = rest.first().map(|&letter| if letter == b'k' { b'K' } else { letter });
-    let rank = match b"KMGTPEZY".iter().position(|&known| Some(known) == unit) {
+    let units: &[u8] = if units_end_at_yotta { b"KMGTPEZY" } else { b"KMGTPEZYRQ" };
+    let rank = match units.iter().position(|&known| Some(known) == unit) {
         // Zero is zero in any unit.
         Some(index) if number.digits().any(|digit| digit != 0) => index as u8 + 1,
         _ => 0,

@@ -19,6 +19,9 @@ pub struct GnuOrdering {
     pub zero_terminated: bool,
     /// Chooses the shuffle of `-R`.
     pub seed: u64,
+    /// `-h` does not know the units R and Q, as in GNU sort up to 9.1. This serves only to finish
+    /// an in-place sort that was begun in that order.
+    pub units_end_at_yotta: bool,
 }
 
 /// One `-k`. The default is the whole line, as text.
@@ -99,6 +102,9 @@ impl fmt::Display for GnuOrdering {
             write!(f, "key={key} ")?;
             if key.kind == GnuKeyType::Random {
                 write!(f, "seed={} ", self.seed)?;
+            }
+            if key.kind == GnuKeyType::Human && !self.units_end_at_yotta {
+                write!(f, "units=RQ ")?;
             }
         }
         write!(f, "last={}{}", flag(self.has_last_resort(), 'l'), flag(self.reverse, 'r'))
