@@ -12,6 +12,7 @@ use serde_json::{Map, Value, json};
 use super::report::{ReportedMount, StatusReport};
 use crate::cli::mount_table::{self, MountEntry};
 use crate::error::{Result, SortfsError};
+use crate::file_type::Compression;
 
 /// One status file.
 #[derive(Default)]
@@ -161,10 +162,8 @@ fn candidates(name: &Path) -> Vec<PathBuf> {
     let input = governed.unwrap_or(last);
     names.extend(governed.map(|view| name.with_file_name(OsStr::from_bytes(view))));
     // The view of a compressed input is named without the suffix.
-    if let Some(dot) = input.iter().rposition(|&byte| byte == b'.')
-        && [&b".gz"[..], b".zst"].iter().any(|suffix| input[dot..].eq_ignore_ascii_case(suffix))
-    {
-        names.push(name.with_file_name(OsStr::from_bytes(&input[..dot])));
+    if let (view, Some(_)) = Compression::from_name(input) {
+        names.push(name.with_file_name(OsStr::from_bytes(view)));
     }
     if governed.is_some() || last == b"sortfs.toml" {
         names.extend(name.parent().map(Path::to_owned));
@@ -190,6 +189,7 @@ mod tests {
     fn a_manifest_or_a_compressed_input_leads_to_its_view() {
         let names = |name: &str| candidates(Path::new(name));
         assert_eq!(names("d/a.csv"), ["d/a.csv"].map(PathBuf::from));
+        assert_eq!(names("a.zstd"), ["a.zstd", "a"].map(PathBuf::from));
         assert_eq!(names("a.csv.GZ"), ["a.csv.GZ", "a.csv"].map(PathBuf::from));
         assert_eq!(names("d/a.sortfs.toml"), ["d/a.sortfs.toml", "d/a", "d"].map(PathBuf::from));
         assert_eq!(names("sortfs.toml"), ["sortfs.toml", ""].map(PathBuf::from));
