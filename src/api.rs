@@ -94,7 +94,7 @@ impl Sorter {
 
 /// Why a sort failed. Its message names the place, the value and the remedy.
 ///
-/// As an [`io::SortfsError`], bad data or a bad manifest is of the kind [`io::ErrorKind::InvalidData`],
+/// As an [`io::Error`], bad data or a bad manifest is of the kind [`io::ErrorKind::InvalidData`],
 /// and a failed system call keeps its own kind.
 #[derive(Clone, Debug)]
 pub struct Error(error::SortfsError);

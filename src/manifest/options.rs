@@ -24,6 +24,7 @@ const MAX_KEYS: usize = 64;
 #[command(next_help_heading = "Ordering")]
 pub struct OrderingArgs {
     /// Sort by this key: FIELD[.CHAR][FLAGS][,FIELD[.CHAR][FLAGS]], with flags from bdfghiMnRrV
+    #[allow(rustdoc::broken_intra_doc_links, reason = "the brackets are for --help")]
     #[arg(short, long, value_name = "KEYDEF")]
     key: Vec<String>,
     /// Split fields at this byte, not where blanks begin
