@@ -1,21 +1,22 @@
-//! Changing the tree: making, removing and renaming nodes, and setting their attributes.
+//! Changes the tree: makes, removes and renames nodes, and sets their attributes.
 //!
-//! Each change is one transaction of the catalog, and reaches the tree in memory only if that
-//! commits. The kernel has checked the permissions before.
+//! The kernel has checked the permissions before. Each edit then takes these steps:
+//!
+//! 1. Take the tree's write lock, and check the edit against the catalog.
+//! 2. Commit it as one transaction, with the new times of its directories.
+//! 3. Tell the tree, which keeps the rows of open files, and the change log.
 
 use std::ffi::OsStr;
-use std::path::Path;
+use std::sync::{Arc, OnceLock};
 
 use super::access::Caller;
-use super::browse::stat_of;
-use super::inode::{FileStat, Inode, MountArea};
-use super::names::{SORTED, STATUS};
-use super::tree::NodeTree;
-use super::views::TreeChange;
-use super::{Filesystem, now};
+use super::changes::{ChangeLog, TreeChange};
+use super::clock::now;
+use super::inode::{FileStat, Inode, MIRRORS, MountArea};
+use super::tree::{NodeTree, SharedTree, is_directory};
 use crate::error::{Result, SortfsError};
 use crate::store::{
-    CatalogTransaction, FileCondition, FileRow, NodeAttributes, NodeId, NodeKind, NodeRow,
+    CatalogTransaction, FileCondition, FileRow, NodeAttributes, NodeId, NodeKind, NodeRow, Store,
 };
 
 /// The attributes that are to change.
@@ -35,228 +36,224 @@ pub struct AttributeChanges {
     pub modified: Option<i64>,
 }
 
-impl Filesystem {
-    /// The node of something that may be changed.
-    pub(super) fn changeable(&self, inode: Inode) -> Result<NodeId> {
+/// A name in a directory that may be changed.
+#[derive(Clone, Copy)]
+pub struct EntryName<'a> {
+    directory: NodeId,
+    name: &'a OsStr,
+}
+
+/// Makes all changes to names and attributes.
+pub struct TreeEditor {
+    store: Arc<Store>,
+    tree: SharedTree,
+    changes: Arc<ChangeLog>,
+    /// Explains a mistake that only an errno could be returned for, once someone has made it.
+    refusal: OnceLock<&'static str>,
+}
+
+impl TreeEditor {
+    /// An editor of `tree`, which announces its edits in `changes`.
+    pub fn new(store: Arc<Store>, tree: SharedTree, changes: Arc<ChangeLog>) -> Self {
+        Self { store, tree, changes, refusal: OnceLock::new() }
+    }
+
+    /// The explanation, if something has tried to write into `sorted/` or `status/`.
+    pub fn refusal(&self) -> Option<&'static str> {
+        self.refusal.get().copied()
+    }
+
+    /// The node of `inode`, unless that lies in `sorted/` or `status/`.
+    pub fn writable_node(&self, inode: Inode) -> Result<NodeId> {
         if let Some((MountArea::Inputs, id)) = inode.node() {
             return Ok(id);
         }
-        let why = "something tried to write into sorted/ or status/, which are read-only; copy a \
-                   file to the top of the mount as NAME, and read sorted/NAME";
-        if self.refusal.lock().replace(why).is_none() {
-            log::warn!("{why}");
+        let explanation = "something tried to write into sorted/ or status/, which are read-only; \
+                           copy a file to the top of the mount as NAME, and read sorted/NAME";
+        if self.refusal.set(explanation).is_ok() {
+            log::warn!("{explanation}");
         }
         Err(SortfsError::Refused(libc::EROFS))
     }
 
-    /// The directory of a name that may be changed.
-    fn directory_of(&self, parent: Inode, name: &OsStr) -> Result<NodeId> {
-        let directory = self.changeable(parent)?;
-        if directory == NodeId::ROOT && (name == SORTED || name == STATUS) {
+    /// The name `name` in `parent`, unless that is or lies in `sorted/` or `status/`.
+    pub fn writable_name<'a>(&self, parent: Inode, name: &'a OsStr) -> Result<EntryName<'a>> {
+        let directory = self.writable_node(parent)?;
+        if directory == NodeId::ROOT && MIRRORS.iter().any(|(mirror, _)| name == *mirror) {
             return Err(SortfsError::Refused(libc::EROFS));
         }
-        Ok(directory)
+        Ok(EntryName { directory, name })
     }
 
-    /// Makes a directory.
-    pub fn make_directory(
+    /// Makes a node that belongs to `caller`.
+    pub fn add(
         &self,
         caller: Caller,
-        parent: Inode,
-        name: &OsStr,
-        mode: u32,
-    ) -> Result<FileStat> {
-        self.add(caller, parent, name, mode, NodeKind::Directory)
-    }
-
-    /// Makes a symbolic link.
-    pub fn make_link(
-        &self,
-        caller: Caller,
-        parent: Inode,
-        name: &OsStr,
-        target: &Path,
-    ) -> Result<FileStat> {
-        self.add(caller, parent, name, 0o777, NodeKind::Link(target.into()))
-    }
-
-    /// Makes an empty file. It counts as whole only if no one is `about_to_write` it.
-    pub fn make_file(
-        &self,
-        caller: Caller,
-        parent: Inode,
-        name: &OsStr,
-        mode: u32,
-        about_to_write: bool,
-    ) -> Result<FileStat> {
-        let condition = if about_to_write { FileCondition::Open } else { FileCondition::Complete };
-        self.add(
-            caller,
-            parent,
-            name,
-            mode,
-            NodeKind::File(FileRow { condition, ..FileRow::default() }),
-        )
-    }
-
-    fn add(
-        &self,
-        caller: Caller,
-        parent: Inode,
-        name: &OsStr,
+        at: EntryName,
         mode: u32,
         kind: NodeKind,
     ) -> Result<FileStat> {
-        let (parent, time) = (self.directory_of(parent, name)?, now());
         let mut tree = self.tree.write();
-        if tree.entries(parent)?.contains_key(name) {
+        let directory = tree.directory(at.directory)?;
+        if tree.child(at.directory, at.name)?.is_some() {
             return Err(SortfsError::Refused(libc::EEXIST));
         }
-        let above = tree.node(parent)?.attributes;
-        let inherits = above.mode & libc::S_ISGID;
-        let attributes = NodeAttributes {
-            mode: mode & 0o7777 | if matches!(kind, NodeKind::Directory) { inherits } else { 0 },
+        let time = now();
+        let mut attributes = NodeAttributes {
+            mode: mode & 0o7777,
             uid: caller.uid,
-            gid: if inherits != 0 { above.gid } else { caller.gid },
+            gid: caller.gid,
             accessed: time,
             modified: time,
             changed: time,
         };
-        // The writer of a new file leaves the note, once it is registered.
-        let announce =
-            !matches!(kind, NodeKind::File(FileRow { condition: FileCondition::Open, .. }));
-        let (id, name) = (tree.next_id(), name.to_owned());
-        let row = NodeRow { id, parent, name: name.clone(), attributes, kind };
-        self.change_entries(&mut tree, [parent], None, |edit| edit.add_node(&row))?;
-        tree.insert(&self.store, row)?;
-        if announce {
-            self.views.note(parent, &name);
+        if directory.attributes.mode & libc::S_ISGID != 0 {
+            attributes.gid = directory.attributes.gid;
+            if matches!(kind, NodeKind::Directory) {
+                attributes.mode |= libc::S_ISGID;
+            }
         }
-        Ok(stat_of(MountArea::Inputs, id, tree.node(id)?))
+        let name = at.name.to_owned();
+        let row = NodeRow { id: tree.next_id(), parent: at.directory, name, attributes, kind };
+        self.commit(&mut tree, &[directory], None, |transaction| transaction.add_node(&row))?;
+        tree.note_added(row.id);
+        // A new file's writer announces it once it is registered. Until then it would seem cut off.
+        let awaits_writer =
+            matches!(row.kind, NodeKind::File(FileRow { condition: FileCondition::Open, .. }));
+        if !awaits_writer {
+            self.changes.record_entry(at.directory, at.name);
+        }
+        tree.stat(MountArea::Inputs, &row)
     }
 
     /// Removes a file, a link or an empty directory.
-    pub fn remove(&self, parent: Inode, name: &OsStr) -> Result<()> {
-        let parent = self.directory_of(parent, name)?;
+    pub fn remove(&self, at: EntryName) -> Result<()> {
         let mut tree = self.tree.write();
-        let id = tree.child(parent, name)?;
-        self.change_entries(&mut tree, [parent], Some(id), |_| Ok(()))?;
-        self.views.note(parent, name);
+        let directory = tree.directory(at.directory)?;
+        let removed = existing(&tree, at)?;
+        self.commit(&mut tree, &[directory], Some(removed), |_| Ok(()))?;
+        self.changes.record_entry(at.directory, at.name);
         Ok(())
     }
 
-    /// Gives a node another name. What had that name is removed, unless not to `replace`.
-    pub fn rename(&self, from: (Inode, &OsStr), to: (Inode, &OsStr), replace: bool) -> Result<()> {
-        let (old, new) = (self.directory_of(from.0, from.1)?, self.directory_of(to.0, to.1)?);
-        let file = |directory, name| {
-            let tree = self.tree.read();
-            tree.input(tree.child(directory, name).ok()?).ok()
-        };
-        if let Some((mover, victim)) = file(old, from.1).zip(file(new, to.1)).filter(|_| replace) {
-            mover.sync_before_replacing(&victim)?;
+    /// Gives a node another name. A node that has that name is removed if `replace` allows it.
+    pub fn rename(&self, from: EntryName, to: EntryName, replace: bool) -> Result<()> {
+        if replace {
+            self.sync_before_replacing(from, to)?;
         }
         let mut tree = self.tree.write();
-        let (id, victim) = (tree.child(old, from.1)?, tree.entries(new)?.get(to.1).copied());
-        let is_directory = tree.entries(id).is_ok();
-        match victim {
-            Some(victim) if victim == id => return Ok(()),
-            Some(_) if !replace => return Err(SortfsError::Refused(libc::EEXIST)),
-            Some(victim) if tree.entries(victim).is_ok() != is_directory => {
-                return Err(SortfsError::Refused(if is_directory {
-                    libc::ENOTDIR
-                } else {
-                    libc::EISDIR
-                }));
+        let directories = [tree.directory(from.directory)?, tree.directory(to.directory)?];
+        let moved = existing(&tree, from)?;
+        let replaced = tree.child(to.directory, to.name)?;
+        if let Some(replaced) = &replaced {
+            if replaced.id == moved.id {
+                return Ok(());
             }
-            _ if tree.lineage(new).any(|(above, _)| above == id) => {
-                return Err(SortfsError::Refused(libc::EINVAL));
-            }
-            _ => {}
+            check_replacement(&moved, replaced, replace)?;
         }
-        let attributes = NodeAttributes { changed: now(), ..tree.node(id)?.attributes };
-        self.change_entries(&mut tree, [old, new], victim, |edit| {
-            edit.move_node(id, new, to.1)?;
-            edit.set_attributes(id, attributes)
+        let moves_into_itself = tree.ancestry(to.directory)?.iter().any(|row| row.id == moved.id);
+        if moves_into_itself {
+            return Err(SortfsError::Refused(libc::EINVAL));
+        }
+        let attributes = NodeAttributes { changed: now(), ..moved.attributes };
+        self.commit(&mut tree, &directories, replaced, |transaction| {
+            transaction.move_node(moved.id, to.directory, to.name)?;
+            transaction.set_attributes(moved.id, attributes)
         })?;
-        tree.node_mut(id)?.attributes = attributes;
-        tree.detach(id);
-        tree.attach(id, new, to.1);
-        self.views.note(old, from.1);
-        self.views.note(new, to.1);
-        if is_directory {
-            self.views.add(TreeChange::Below(id));
+        tree.note_attributes(moved.id, attributes);
+        self.changes.record_entry(from.directory, from.name);
+        self.changes.record_entry(to.directory, to.name);
+        if is_directory(&moved) {
+            // Other manifests may govern its files now.
+            self.changes.record(TreeChange::Below(moved.id));
         }
         Ok(())
     }
 
-    /// Commits `work`, the removal of `victim` and new times for `directories`, all or nothing.
-    fn change_entries<const N: usize>(
+    /// If one file is about to replace another, makes sure that a power cut cannot lose both. The
+    /// sync may take long, so it runs without the tree's lock.
+    fn sync_before_replacing(&self, from: EntryName, to: EntryName) -> Result<()> {
+        let file_at = |at: EntryName| {
+            let tree = self.tree.read();
+            match tree.child(at.directory, at.name)? {
+                Some(NodeRow { id, kind: NodeKind::File(_), .. }) => self.store.file(id).map(Some),
+                _ => Ok(None),
+            }
+        };
+        match file_at(from)?.zip(file_at(to)?) {
+            Some((moved, replaced)) => moved.sync_before_replacing(&replaced),
+            None => Ok(()),
+        }
+    }
+
+    /// Commits `work`, the removal of `removed` and new times for `directories`, all or nothing.
+    fn commit(
         &self,
         tree: &mut NodeTree,
-        directories: [NodeId; N],
-        victim: Option<NodeId>,
+        directories: &[NodeRow],
+        removed: Option<NodeRow>,
         work: impl Fn(&CatalogTransaction) -> rusqlite::Result<()>,
     ) -> Result<()> {
-        if victim.is_some_and(|id| tree.entries(id).is_ok_and(|entries| !entries.is_empty())) {
-            return Err(SortfsError::Refused(libc::ENOTEMPTY));
-        }
         let time = now();
-        let touched = directories.map(|id| {
-            tree.node(id).map(|node| {
-                (id, NodeAttributes { modified: time, changed: time, ..node.attributes })
-            })
-        });
-        let touched = touched.into_iter().collect::<Result<Vec<_>>>()?;
-        let all = |edit: &CatalogTransaction| {
-            victim.into_iter().try_for_each(|id| edit.remove_node(id))?;
-            touched.iter().try_for_each(|&(id, attributes)| edit.set_attributes(id, attributes))?;
-            work(edit)
+        let all_edits = |transaction: &CatalogTransaction| {
+            if let Some(removed) = &removed {
+                transaction.remove_node(removed.id)?;
+            }
+            for directory in directories {
+                let touched =
+                    NodeAttributes { modified: time, changed: time, ..directory.attributes };
+                transaction.set_attributes(directory.id, touched)?;
+            }
+            work(transaction)
         };
-        match victim.and_then(|id| tree.input(id).ok()) {
-            Some(input) => self.store.delete_file(&input, all)?,
-            None => self.store.commit(all)?,
+        match &removed {
+            Some(NodeRow { id, kind: NodeKind::File(_), .. }) => {
+                self.store.delete_file(&self.store.file(*id)?, all_edits)?;
+            }
+            Some(row) if !tree.children(row.id, OsStr::new(""), 1)?.is_empty() => {
+                return Err(SortfsError::Refused(libc::ENOTEMPTY));
+            }
+            _ => self.store.commit(all_edits)?,
         }
-        for (id, attributes) in touched {
-            tree.node_mut(id)?.attributes = attributes;
-        }
-        if let Some(id) = victim {
-            tree.detach(id);
-            tree.prune(id);
-            self.manifests.lock().remove(&id);
+        if let Some(removed) = removed {
+            tree.note_removed(removed);
         }
         Ok(())
     }
 
-    /// Changes attributes.
-    pub fn set_attributes(&self, inode: Inode, changes: AttributeChanges) -> Result<FileStat> {
-        let (id, time) = (self.changeable(inode)?, now());
-        if let Some(size) = changes.size {
-            self.truncate(id, size)?;
-        }
+    /// Commits `changes` to the node `id`. A change of length must have been made already.
+    pub fn set_attributes(&self, id: NodeId, changes: AttributeChanges) -> Result<FileStat> {
+        let time = now();
         let mut tree = self.tree.write();
-        let node = tree.node_mut(id)?;
-        let old = node.attributes;
-        let attributes = NodeAttributes {
+        let mut row = tree.node(id)?;
+        let old = row.attributes;
+        let truncated_at = changes.size.map(|_| time);
+        row.attributes = NodeAttributes {
             mode: changes.mode.map_or(old.mode, |mode| mode & 0o7777),
             uid: changes.uid.unwrap_or(old.uid),
             gid: changes.gid.unwrap_or(old.gid),
             accessed: changes.accessed.unwrap_or(old.accessed),
-            modified: changes.modified.or(changes.size.map(|_| time)).unwrap_or(old.modified),
+            modified: changes.modified.or(truncated_at).unwrap_or(old.modified),
             changed: time,
         };
-        self.store.commit(|edit| edit.set_attributes(id, attributes))?;
-        (node.attributes, node.touched) = (attributes, false);
-        Ok(stat_of(MountArea::Inputs, id, node))
+        self.store.commit(|transaction| transaction.set_attributes(id, row.attributes))?;
+        tree.note_attributes(id, row.attributes);
+        tree.stat(MountArea::Inputs, &row)
     }
+}
 
-    /// Commits the times that writes have moved on.
-    pub(super) fn store_times(&self, id: NodeId) -> Result<()> {
-        let mut tree = self.tree.write();
-        let node = tree.node_mut(id)?;
-        if node.touched {
-            self.store.commit(|edit| edit.set_attributes(id, node.attributes))?;
-            node.touched = false;
-        }
-        Ok(())
+fn existing(tree: &NodeTree, at: EntryName) -> Result<NodeRow> {
+    tree.child(at.directory, at.name)?.ok_or(SortfsError::Refused(libc::ENOENT))
+}
+
+/// Fails as `rename` does if `moved` may not take the place of `replaced`.
+fn check_replacement(moved: &NodeRow, replaced: &NodeRow, replace: bool) -> Result<()> {
+    if !replace {
+        return Err(SortfsError::Refused(libc::EEXIST));
+    }
+    match (is_directory(moved), is_directory(replaced)) {
+        (true, false) => Err(SortfsError::Refused(libc::ENOTDIR)),
+        (false, true) => Err(SortfsError::Refused(libc::EISDIR)),
+        _ => Ok(()),
     }
 }

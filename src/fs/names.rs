@@ -1,9 +1,13 @@
-//! What a name in the tree means.
+//! What a name in the tree means: an input, a manifest, or neither.
 
 use std::ffi::{OsStr, OsString};
 use std::os::unix::ffi::OsStrExt;
 
 use crate::ingest::Compression;
+use crate::store::NodeId;
+
+/// The length of the longest name.
+pub const LONGEST_NAME: usize = 255;
 
 /// The directory of views.
 pub const SORTED: &str = "sorted";
@@ -16,6 +20,22 @@ pub const DIRECTORY_MANIFEST: &str = "sortfs.toml";
 
 const MANIFEST_SUFFIX: &str = ".sortfs.toml";
 
+/// The name of a view, and of its status file.
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+pub struct ViewName {
+    /// The directory of the view's input or manifest.
+    pub directory: NodeId,
+    /// The view's name in the mirror of that directory.
+    pub name: OsString,
+}
+
+impl ViewName {
+    /// The view `name` of `directory`.
+    pub fn new(directory: NodeId, name: &OsStr) -> Self {
+        Self { directory, name: name.into() }
+    }
+}
+
 /// The part that a file plays.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum FileRole<'a> {
@@ -25,27 +45,40 @@ pub enum FileRole<'a> {
     ViewManifest(&'a OsStr),
     /// The manifest of its directory.
     DirectoryManifest,
-    /// None: its name begins with a dot.
+    /// No part: the file's name begins with a dot.
     Hidden,
 }
 
 /// The part that the file `name` plays.
 pub fn role(name: &OsStr) -> FileRole<'_> {
-    let view = |name| OsStr::from_bytes(Compression::from_name(name).0);
+    let uncompressed = |name| OsStr::from_bytes(Compression::from_name(name).0);
     if is_hidden(name) {
         FileRole::Hidden
     } else if name == DIRECTORY_MANIFEST {
         FileRole::DirectoryManifest
     } else if let Some(stem) = name.as_bytes().strip_suffix(MANIFEST_SUFFIX.as_bytes()) {
-        FileRole::ViewManifest(view(stem))
+        FileRole::ViewManifest(uncompressed(stem))
     } else {
-        FileRole::Input(view(name.as_bytes()))
+        FileRole::Input(uncompressed(name.as_bytes()))
+    }
+}
+
+/// The view whose input or manifest the file `name` is.
+pub fn view_of(name: &OsStr) -> Option<&OsStr> {
+    match role(name) {
+        FileRole::Input(view) | FileRole::ViewManifest(view) => Some(view),
+        FileRole::DirectoryManifest | FileRole::Hidden => None,
     }
 }
 
 /// Whether `name` begins with a dot.
 pub fn is_hidden(name: &OsStr) -> bool {
     name.as_bytes().starts_with(b".")
+}
+
+/// Whether `name` ends as that of a compressed file does.
+pub fn is_compressed(name: &OsStr) -> bool {
+    Compression::from_name(name.as_bytes()).1.is_some()
 }
 
 /// Whether `name` is that of a manifest.
@@ -59,8 +92,8 @@ pub fn manifest_of(name: &OsStr) -> OsString {
 }
 
 /// The name that a file is likely to end up with. `rsync` writes `.NAME.XXXXXX` and renames it,
-/// and to know that lets the file be sorted while it arrives.
-pub fn destined(name: &OsStr) -> &OsStr {
+/// and knowing `NAME` lets the file be sorted while it arrives.
+pub fn likely_final_name(name: &OsStr) -> &OsStr {
     match name.as_bytes() {
         [b'.', stem @ .., b'.', _, _, _, _, _, _] if !stem.is_empty() => OsStr::from_bytes(stem),
         _ => name,

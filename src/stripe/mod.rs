@@ -14,7 +14,7 @@ mod traffic;
 
 pub use blob::{Blob, BufferSlice, Extent, FetchedBlock, StoredBlock, checksum};
 pub use cycle::scramble;
-pub use disk::{Stripe, StripeCounts, StripeId, StripeOwner};
+pub use disk::{Stripe, StripeId, StripeOwner};
 pub use set::{ReclaimHook, StripeSet};
 pub use source::BlobSource;
 pub use traffic::StripeTraffic;

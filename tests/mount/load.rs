@@ -2,11 +2,25 @@
 
 use crate::{Mount, TIGHT};
 
-/// A small file takes no buffer or descriptor for long, and the cache makes way for the tree.
+/// A small file takes no buffer or descriptor for long, and an idle one stays in the catalog.
 #[test]
 fn ten_thousand_small_files() {
     let mount = Mount::with("--memory 16M --stripe one --stripe two");
-    mount.sh("seq -w 30000 | tac | split -l 3 -a 4 -d - mnt/f");
+    mount.sh(r#"
+        seq -w 30000 | tac >lines
+        # Writes the files from $1 up to $2, and then lists, stats and reads them and their views.
+        add() {
+            sed -n "$(($1 * 3 + 1)),$(($2 * 3))p" lines | split -l 3 -a 4 --numeric-suffixes=$1 - mnt/f
+            is $(($2 * 2)) "$(find mnt/ mnt/sorted -maxdepth 1 -type f -size 18c | wc -l)"
+            seq -f mnt/sorted/f%04g $1 $(($2 - 1)) | xargs cat >/dev/null
+            awk '/^RssAnon/ { print $2 }' "/proc/$(cat pid)/status" >resident.$2
+        }
+        # By then every table of recent files is full.
+        add 0 3000
+        add 3000 10000
+        growth=$((($(cat resident.10000) - $(cat resident.3000)) * 1024 / 7000))
+        [ $growth -lt 700 ] || abort "each further file took $growth bytes"
+    "#);
     mount.sh(r"cat mnt/sorted/* | paste - - - | tac | tr '\t' '\n' | cmp - <(seq -w 30000)");
     mount.sh(r#"
         is 10000 "$(sortfs status mnt | grep -c ready)"
@@ -16,6 +30,36 @@ fn ten_thousand_small_files() {
         remount
         rm mnt/f*
         eventually space_below 2 one two
+    "#);
+}
+
+/// A listing is read from the catalog in pages, and the claimants of a view may be on several.
+#[test]
+fn a_large_directory_lists_each_name_once_even_while_it_is_emptied() {
+    Mount::with("").sh(r#"
+        mkdir mnt/d
+        { echo a; seq -f a-%04g 1200; } >views
+        (cd mnt/d; xargs touch) <views
+        seq 2 | gzip | tee mnt/d/a.gz >mnt/d/b.gz; seq 2 | zstd >mnt/d/b.zst
+        manifest d/a 'options = "-r"'; manifest d/c 'inputs = ["a-000?"]'
+        printf '%s\n' b c >>views
+        ls mnt/sorted/d | cmp - views
+        ls mnt/status/d | cmp - views
+        is 1206 "$(ls mnt/d | wc -l)"
+        perl -e 'opendir D, "mnt/d"; while ($name = readdir D) { unlink "mnt/d/$name" }'
+        rmdir mnt/d
+    "#);
+}
+
+/// Lookups that are not open are forgotten after a few thousand others.
+#[test]
+fn an_open_view_keeps_its_attributes_through_any_number_of_lookups() {
+    Mount::with("").sh(r#"
+        seq 3 >mnt/a; exec 3<mnt/sorted/a; rm mnt/a
+        seq 5 >mnt/b
+        for _ in $(seq 2500); do test -e mnt/sorted/b; done
+        is 6 "$(stat -c %s - <&3)"
+        is '1 2 3' "$(paste -sd ' ' <&3)"
     "#);
 }
 

@@ -175,9 +175,17 @@ impl TestFilesystem {
 
     /// The names in a directory, less `.` and `..`.
     pub fn list(&self, path: &str) -> Vec<String> {
-        let listed = self.fs().list(self.find(path).unwrap()).unwrap();
-        let names = listed.into_iter().map(|entry| entry.name.into_string().unwrap());
-        names.filter(|name| name != "." && name != "..").collect()
+        let directory = self.find(path).unwrap();
+        let handle = self.fs().open_directory();
+        let mut names = Vec::new();
+        let listed = self.fs().read_directory(directory, handle, 0, |_, entry| {
+            names.push(entry.name.clone().into_string().unwrap());
+            false
+        });
+        self.fs().release(handle);
+        listed.unwrap();
+        names.retain(|name| name != "." && name != "..");
+        names
     }
 
     pub fn make_directory(&self, path: &str) -> Result<()> {

@@ -1,0 +1,116 @@
+//! What a view is made of at one moment: its inputs, and what its manifests say.
+//!
+//! Nothing is ever invalidated by hand. Each use of a view works its definition out afresh, which
+//! is cheap, and a built view serves for as long as the definition's version stays the same.
+
+use std::path::PathBuf;
+use std::time::Instant;
+
+use super::access::RequiredPermission;
+use super::link::LinkTarget;
+use super::names::ViewName;
+use super::signature::signature;
+use super::snapshot::FileSnapshot;
+use crate::error::{Result, SortfsError};
+use crate::manifest::SortSpec;
+use crate::store::NodeAttributes;
+
+/// Tells the versions of a view apart.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct ViewVersion {
+    /// Changes whenever the view might, unless the version is racy.
+    pub signature: u64,
+    /// The same, but stays when only the bytes of linked inputs change. A build is not given up
+    /// for such a change, or that of a growing log would never end.
+    pub structure: u64,
+    /// Whether a linked input or manifest could change unnoticed.
+    pub is_racy: bool,
+}
+
+impl ViewVersion {
+    /// The version of the view `name` that is made of these files.
+    pub fn new(
+        name: &ViewName,
+        manifests: &[FileSnapshot],
+        inputs: &[FileSnapshot],
+        spec: &Result<SortSpec>,
+    ) -> Self {
+        let stamps = |files: &[FileSnapshot], stamp: fn(&FileSnapshot) -> u64| {
+            signature(files.iter().map(stamp).collect::<Vec<_>>())
+        };
+        let is_racy = manifests.iter().chain(inputs).any(FileSnapshot::is_racy);
+        // The stamp of a racy manifest does not vouch for what the manifest says.
+        let has_linked_manifest = manifests.iter().any(|file| file.link_target().is_some());
+        let settings = has_linked_manifest.then(|| format!("{spec:?}"));
+        // `chown` and `chmod` can make a manifest good or bad without changing its stamp.
+        let manifests = signature((stamps(manifests, |file| file.stamp), spec.is_ok(), settings));
+        Self {
+            signature: signature((name, manifests, stamps(inputs, |file| file.stamp), is_racy)),
+            structure: signature((manifests, stamps(inputs, FileSnapshot::structure_stamp))),
+            is_racy,
+        }
+    }
+
+    /// Whether a view of this version is sure to have the same bytes as one of `other`.
+    pub fn is_same_as(self, other: Self) -> bool {
+        self.signature == other.signature && !self.is_racy
+    }
+}
+
+/// What a view is made of.
+#[derive(Clone)]
+pub struct ViewDefinition {
+    /// The view's name.
+    pub name: ViewName,
+    /// The view's path below `sorted/`, for messages.
+    pub path: PathBuf,
+    /// The inputs, in the order that ties follow.
+    pub inputs: Vec<FileSnapshot>,
+    /// Whether this is the view of the file of its name, rather than of a manifest's `inputs`. A
+    /// stored file is kept in the order of its own view.
+    pub is_own_view: bool,
+    /// What the manifests come to.
+    pub spec: Result<SortSpec>,
+    /// Whether an input or a manifest is being written, so that the view must wait.
+    pub is_busy: bool,
+    /// The version of the view.
+    pub version: ViewVersion,
+    /// The definition reflects every change before this moment.
+    pub defined_at: Instant,
+    /// The view's owner, mode and times.
+    pub attributes: NodeAttributes,
+    /// What a reader must be allowed beyond that mode.
+    pub permissions: Vec<RequiredPermission>,
+    /// What the view's user should know.
+    pub warnings: Vec<String>,
+}
+
+impl ViewDefinition {
+    /// The specification, unless the view is sure to fail.
+    pub fn check(&self) -> Result<&SortSpec> {
+        let spec = self.spec.as_ref().map_err(SortfsError::clone)?;
+        for input in &self.inputs {
+            input.location()?;
+        }
+        Ok(spec)
+    }
+
+    /// The length of all inputs.
+    pub fn input_bytes(&self) -> u64 {
+        self.inputs.iter().map(FileSnapshot::size).fold(0, u64::saturating_add)
+    }
+
+    /// The targets of the inputs that are links.
+    pub fn link_targets(&self) -> impl Iterator<Item = &LinkTarget> {
+        self.inputs.iter().filter_map(FileSnapshot::link_target)
+    }
+
+    /// The error for a view that cannot be built because its linked inputs never rest.
+    pub fn keeps_changing(&self) -> SortfsError {
+        SortfsError::Invalid(format!(
+            "a linked input of {:?} keeps changing while it is sorted; copy it in, or wait until \
+             it rests",
+            self.name.name
+        ))
+    }
+}

@@ -1,0 +1,10 @@
+//! Hashes that tell versions of files and views apart. They hold within one process only.
+
+use std::hash::{DefaultHasher, Hash, Hasher};
+
+/// A number that changes when `value` does.
+pub fn signature(value: impl Hash) -> u64 {
+    let mut hasher = DefaultHasher::new();
+    value.hash(&mut hasher);
+    hasher.finish()
+}

@@ -1,0 +1,119 @@
+//! One open handle of a view.
+//!
+//! A merge needs a block of each chain in memory, and any number of handles may be open. So a
+//! handle holds a reader only while it reads. It gives the reader up when it is idle or others
+//! wait, at the cost of a seek when it goes on.
+
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::time::{Duration, Instant};
+
+use parking_lot::Mutex;
+
+use super::built_view::BuiltView;
+use crate::error::Result;
+use crate::memory::{LeaseHolder, LeaseKind};
+use crate::sort::OutputReader;
+
+/// When others wait for memory, a reader that has been idle for this long gives its own up.
+const IDLE_BEFORE_YIELDING: Duration = Duration::from_millis(10);
+
+/// When others wait for memory, even a busy reader gives its own up after this long.
+const LONGEST_TURN: Duration = Duration::from_millis(250);
+
+/// A reader that has been idle for this long gives its memory up unasked.
+const IDLE_BEFORE_CLOSING: Duration = Duration::from_secs(3);
+
+/// An open view.
+pub struct ViewHandle {
+    view: Arc<BuiltView>,
+    active: Mutex<Option<ActiveReader>>,
+    /// Whether `active` holds a reader, for those who must not wait for a read to end.
+    is_active: AtomicBool,
+}
+
+struct ActiveReader {
+    reader: OutputReader,
+    began: Instant,
+    last_used: Instant,
+}
+
+impl ViewHandle {
+    /// Opens `view`.
+    pub fn open(view: Arc<BuiltView>) -> Arc<Self> {
+        let is_active = AtomicBool::new(false);
+        let handle = Arc::new(Self { view, active: Mutex::default(), is_active });
+        let leases = &handle.view.job.engine.budget.leases;
+        leases.register(LeaseKind::Reading, Arc::downgrade(&handle) as _);
+        handle
+    }
+
+    /// Whether this is a handle of `view`.
+    pub fn reads(&self, view: &Arc<BuiltView>) -> bool {
+        Arc::ptr_eq(&self.view, view)
+    }
+
+    /// Whether a read may take long: to get memory, or to pass over any number of duplicates.
+    pub fn may_wait(&self) -> bool {
+        !self.is_active.load(Relaxed) || self.view.job.unique
+    }
+
+    /// Calls `take` with the `length` bytes at `offset`, or as many as there are, in parts.
+    pub fn read(&self, offset: u64, length: usize, take: impl FnOnce(&[&[u8]])) -> Result<()> {
+        if offset >= self.view.summary.size {
+            take(&[]);
+            return Ok(());
+        }
+        let mut active = self.active.lock();
+        let active = active.get_or_insert_with(|| {
+            let reader = self.view.reader();
+            self.is_active.store(true, Relaxed);
+            ActiveReader { reader, began: Instant::now(), last_used: Instant::now() }
+        });
+        let outcome = active.reader.read(offset, length, take);
+        active.last_used = Instant::now();
+        outcome.inspect_err(|error| self.view.note_read_failure(error))
+    }
+
+    /// The memory that the handle holds. During a read it is not known, and counts as none.
+    pub fn memory(&self) -> usize {
+        let Some(active) = self.active.try_lock() else { return 0 };
+        active.as_ref().map_or(0, |active| active.reader.memory())
+    }
+
+    /// Gives the memory up if the process that was reading seems to have stopped.
+    pub fn close_idle_reader(&self) {
+        self.close_reader_if(|active| active.last_used.elapsed() > IDLE_BEFORE_CLOSING);
+    }
+
+    /// Drops the reader if `is_due` says so, and tells whether it did.
+    fn close_reader_if(&self, is_due: impl Fn(&ActiveReader) -> bool) -> bool {
+        // A read that holds the lock may itself be waiting for memory.
+        let Some(mut active) = self.active.try_lock_for(IDLE_BEFORE_YIELDING / 4) else {
+            return false;
+        };
+        let Some(closed) = active.take_if(|active| is_due(active)) else { return false };
+        self.is_active.store(false, Relaxed);
+        drop(active);
+        drop(closed);
+        true
+    }
+}
+
+impl LeaseHolder for ViewHandle {
+    fn yield_memory(self: Arc<Self>) {
+        let is_due = |active: &ActiveReader| {
+            active.last_used.elapsed() > IDLE_BEFORE_YIELDING
+                || active.began.elapsed() > LONGEST_TURN
+        };
+        if self.is_active.load(Relaxed) && self.close_reader_if(is_due) {
+            self.view.note_displacement();
+        }
+    }
+}
+
+impl Drop for ViewHandle {
+    fn drop(&mut self) {
+        self.view.job.engine.budget.leases.unregister(LeaseKind::Reading, self);
+    }
+}
