@@ -17,6 +17,10 @@ pub use sort::kernels;
 #[doc(hidden)]
 pub mod cluster;
 
+#[cfg(feature = "fuzzing")]
+#[doc(hidden)]
+pub mod fuzzing;
+
 mod fuse;
 
 mod fs;

@@ -53,6 +53,8 @@ mod description;
 mod directory;
 mod file;
 mod file_registry;
+#[cfg(feature = "fuzzing")]
+pub mod fuzzing;
 mod node;
 mod open_store;
 mod recovery;
