@@ -1,7 +1,8 @@
 //! The bytes that describe a segment in the catalog, as `docs/format.md` gives them.
 //!
 //! A description ends in a checksum of its own. SQLite has none, and a flipped bit in a run's index
-//! would misorder a view rather than fail it.
+//! would misorder a view rather than fail it. The reader also refuses parts that do not fit one
+//! another, since the rest of the store indexes by them without a check.
 
 use std::sync::Arc;
 
@@ -67,6 +68,9 @@ pub fn decode(id: SegmentId, description: &[u8], stripes: StripeLookup) -> Optio
         let mut permutation = None;
         if kind == PERMUTED {
             let layout = PermutationLayout { width: reader.number()?, length: reader.number()? };
+            if !(1..=size_of::<u32>()).contains(&layout.width.into()) {
+                return None;
+            }
             permutation = Some(StoredPermutation { layout, blob: reader.blob(stripes)? });
         }
         let run = SortedRun::stored(index, RunLocation::Stripes(blob.clone()), None);
@@ -141,8 +145,9 @@ impl<'a> DescriptionReader<'a> {
     fn blob(&mut self, stripes: StripeLookup) -> Option<Arc<Blob>> {
         let extent_count: usize = self.number()?;
         let block_count: usize = self.number()?;
-        let extents = (0..extent_count).map(|_| self.extent(stripes)).collect::<Option<_>>()?;
-        let blocks = (0..block_count).map(|_| self.block()).collect::<Option<_>>()?;
+        let extents: Vec<_> =
+            (0..extent_count).map(|_| self.extent(stripes)).collect::<Option<_>>()?;
+        let blocks = (0..block_count).map(|_| self.block(&extents)).collect::<Option<_>>()?;
         let blob = Blob::new(extents, blocks);
         blob.set_committed(true);
         Some(blob.into())
@@ -153,24 +158,87 @@ impl<'a> DescriptionReader<'a> {
         Some(Extent { stripe, range: self.number()?..self.number()? })
     }
 
-    fn block(&mut self) -> Option<StoredBlock> {
-        Some(StoredBlock {
+    /// Reads a block, which must lie within one of `extents`.
+    fn block(&mut self, extents: &[Extent]) -> Option<StoredBlock> {
+        let block = StoredBlock {
             extent: self.number()?,
             start: self.number()?,
             stored_length: self.number()?,
             length: self.number()?,
             checksum: self.number()?,
-        })
+        };
+        let extent = &extents.get(block.extent as usize)?.range;
+        let end_in_extent = u64::from(block.start) + u64::from(block.stored_length);
+        (end_in_extent <= extent.end.checked_sub(extent.start)?).then_some(block)
     }
 
     /// Reads the marks of the run in `blob`. Their byte counts follow from the blob's blocks.
     fn index(&mut self, blob: &Blob) -> Option<RunIndex> {
         let mut index = RunIndex::default();
+        let mut previous = None;
         for bytes in blob.block_ranges().map(|place| place.start).chain([blob.length()]) {
             let before = BatchSize { bytes, records: self.number()?, key_bytes: self.number()? };
-            let truncated = self.number::<u8>()? != 0;
-            index.push(before, FenceKey { truncated, bytes: self.bytes()? });
+            let fence = FenceKey { truncated: self.number::<u8>()? != 0, bytes: self.bytes()? };
+            if !can_follow(previous, before) || u16::try_from(fence.bytes.len()).is_err() {
+                return None;
+            }
+            index.push(before, fence);
+            previous = Some(before);
         }
-        Some(index)
+        (index.blocks() > 0).then_some(index)
+    }
+}
+
+/// Whether the running counts of a run can go from `previous` to `next` in one block. The first
+/// counts, which have none before them, are zero.
+fn can_follow(previous: Option<BatchSize>, next: BatchSize) -> bool {
+    let Some(previous) = previous else { return next.records == 0 && next.key_bytes == 0 };
+    let records = next.records.saturating_sub(previous.records);
+    let fits_index = u32::try_from(next.bytes.max(next.key_bytes)).is_ok();
+    (1..=next.bytes - previous.bytes).contains(&records)
+        && next.key_bytes >= previous.key_bytes
+        && fits_index
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::sys::storage::SystemStorage;
+
+    /// A permuted run of one block, with three records in ten bytes. Every number takes one byte.
+    #[rustfmt::skip]
+    const SOUND: [u8; 35] = [
+        2, 0,
+        1, 1, 0, 0, 100, 0, 0, 10, 10, 0,
+        1, b'x', 3,
+        0, 0, 0, 0, 3, 0, 0, 0,
+        1, 0,
+        1, 1, 0, 100, 120, 0, 0, 6, 6, 0,
+    ];
+
+    fn is_accepted(body: [u8; 35]) -> bool {
+        let stripe = Stripe::temporary(Arc::new(SystemStorage), StripeId(0), "unused".as_ref());
+        let stripe = Arc::new(stripe);
+        let description = [&body[..], &checksum(&body).to_le_bytes()].concat();
+        decode(SegmentId::default(), &description, &|_| Some(stripe.clone())).is_some()
+    }
+
+    #[test]
+    fn parts_that_do_not_fit_are_refused_in_spite_of_a_right_checksum() {
+        assert!(is_accepted(SOUND));
+        for (flaw, place, value) in [
+            ("an extent that ends before it begins", 5, 101),
+            ("a block in an extent that is not there", 7, 1),
+            ("a block that passes its extent's end", 8, 91),
+            ("records before the first block", 15, 4),
+            ("a block with no records", 19, 0),
+            ("more records than bytes", 19, 11),
+            ("origins of no bytes", 23, 0),
+            ("origins of nine bytes", 23, 9),
+        ] {
+            let mut body = SOUND;
+            body[place] = value;
+            assert!(!is_accepted(body), "{flaw}");
+        }
     }
 }
