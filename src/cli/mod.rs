@@ -52,6 +52,10 @@ pub fn main() -> ExitCode {
 
 /// Reads the arguments, or exits with help or a usage error.
 fn parse() -> CommandLine {
+    if sort::is_called_sort() {
+        let words = ["sortfs".into(), "sort".into()].into_iter().chain(std::env::args_os().skip(1));
+        return CommandLine::parse_from(respell::<sort::SortArgs>(words));
+    }
     let first_argument = std::env::args_os().nth(1).unwrap_or_default();
     if let Some(message) = args::misspelt_command(&first_argument) {
         CommandLine::command().error(clap::error::ErrorKind::InvalidSubcommand, message).exit();

@@ -231,6 +231,7 @@ impl InPlaceSort<'_> {
             // The buckets are divided in the order of the release that began the sort.
             options.units_end_at_yotta = !checkpoint.options.codec_identity.contains("units=RQ");
         }
+        spec.dates_take_next_zone = checkpoint.options.codec_identity.contains("+zone");
         let layout = checkpoint.witness.layout(&spec).ok();
         layout.filter(|layout| self.result_options(layout) == checkpoint.options).ok_or_else(|| {
             SortfsError::Invalid(format!(

@@ -14,6 +14,8 @@ mod digits;
 pub mod gnu;
 pub mod integer_lines;
 pub mod ip;
+pub mod listed;
+pub mod locale;
 pub mod month;
 pub mod number;
 pub mod size;
@@ -43,6 +45,24 @@ impl From<NotOfType> for ValueError {
 pub fn invert(bytes: &mut [u8]) {
     for byte in bytes {
         *byte = !*byte;
+    }
+}
+
+/// Appends to `keys` the key that `encode` gives to each line of `data`, and writes where each key
+/// ends to `key_ends`. The lines end in one byte, just before each of `ends`.
+#[inline(always)]
+pub fn append_line_keys(
+    data: &[u8],
+    ends: &[u32],
+    keys: &mut Vec<u8>,
+    key_ends: &mut [u32],
+    mut encode: impl FnMut(&[u8], &mut Vec<u8>),
+) {
+    let mut start = 0;
+    for (&end, key_end) in ends.iter().zip(key_ends) {
+        encode(&data[start..end as usize - 1], keys);
+        *key_end = keys.len() as u32;
+        start = end as usize;
     }
 }
 

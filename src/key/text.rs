@@ -68,6 +68,13 @@ pub(super) fn close(out: &mut Vec<u8>, start: usize) {
 #[inline]
 pub fn encode_nocase(value: &[u8], out: &mut Vec<u8>) {
     let start = out.len();
+    append_folded(value, out);
+    close(out, start);
+}
+
+/// Appends the Unicode case folding of `value`, as text and not as a key.
+#[inline]
+pub fn append_folded(value: &[u8], out: &mut Vec<u8>) {
     if value.is_ascii() {
         out.extend(value.iter().map(u8::to_ascii_lowercase));
     } else {
@@ -76,7 +83,6 @@ pub fn encode_nocase(value: &[u8], out: &mut Vec<u8>) {
             out.extend_from_slice(chunk.invalid());
         }
     }
-    close(out, start);
 }
 
 /// Appends the case folding of `letter`. A round trip through upper case joins the letters that

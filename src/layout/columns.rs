@@ -6,12 +6,26 @@ use super::sample::{MAX_CELL_BYTES, SampleRow};
 use crate::error::RecordFault;
 use crate::manifest::{KeyField, KeySetting, RecordFormat};
 use crate::record::wording::quoted;
-use crate::record::{FieldSelector, FieldValue, TextKey};
+use crate::record::{ColumnSpan, FieldSelector, FieldValue, TextKey};
 
-/// The column names that `keys` use, as opposed to numbers and byte ranges.
+/// The column names that `keys` use, as opposed to numbers, spans and byte ranges.
 pub fn names_in(keys: &[KeySetting]) -> Vec<&str> {
-    let fields = keys.iter().filter_map(named_field);
-    fields.filter(|field| header::column_number(field).is_none()).collect()
+    let is_name =
+        |field: &&str| header::column_number(field).is_none() && ColumnSpan::parse(field).is_none();
+    keys.iter().filter_map(named_field).filter(is_name).collect()
+}
+
+/// The fields of `keys` that look like spans, such as `2-3`, and are names in the first full row.
+pub fn span_like_names<'a>(keys: &'a [KeySetting], rows: &[SampleRow]) -> Vec<&'a str> {
+    let is_name = |field: &&str| {
+        ColumnSpan::parse(field).is_some()
+            && rows.get(header::first_full_row(rows)).is_some_and(|row| has_column(row, field))
+    };
+    keys.iter().filter_map(named_field).filter(is_name).collect()
+}
+
+fn has_column(row: &SampleRow, name: &str) -> bool {
+    header::row_with_names(std::slice::from_ref(row), &[name]).is_some()
 }
 
 /// The columns that `keys` give by number, each with its key's type.
@@ -38,8 +52,19 @@ pub struct SampledColumns<'a> {
 }
 
 impl SampledColumns<'_> {
+    /// The columns that `field` means. A column that is really called `2-3` wins over the span.
+    pub fn selector_of(&self, field: &str) -> Result<FieldSelector, RecordFault> {
+        let is_name = self.header.is_some_and(|header| has_column(header, field));
+        let Some(span) = ColumnSpan::parse(field).filter(|_| !is_name) else {
+            return self.index_of(field).map(FieldSelector::Column);
+        };
+        // A table must have the span's last column, as it must have a single one.
+        self.index_of(&(span.last.unwrap_or(span.first) + 1).to_string())?;
+        Ok(FieldSelector::Columns(span))
+    }
+
     /// The column that `field`, a name or a number, means. It is counted from 0.
-    pub fn index_of(&self, field: &str) -> Result<usize, RecordFault> {
+    fn index_of(&self, field: &str) -> Result<usize, RecordFault> {
         let width = self.rows.iter().map(|row| row.cells.len()).max().unwrap_or(0);
         let number = header::column_number(field);
         if let Some(number) = number.filter(|&number| number <= width) {

@@ -8,7 +8,8 @@ use super::encoding::{self, DetectedEncoding, LineEndCounts};
 use super::head::FileHead;
 use super::header;
 use super::sample::{self, SampleRow};
-use crate::error::{FilePosition, Result};
+use crate::error::{FilePosition, RecordFault, Result};
+use crate::key::locale::LibcLocale;
 use crate::manifest::{RecordFormat, SortSpec};
 use crate::record::cells::CellSeparator;
 use crate::record::{LineEnd, TextCodec, TextEncoding, TextFraming, TextOrder};
@@ -119,6 +120,21 @@ impl TextDialect {
     /// A sample of the first rows of `text`.
     pub fn first_rows(&self, text: &[u8], is_file_end: bool) -> Vec<SampleRow> {
         sample::first_rows(self.framing, self.separator, text, is_file_end)
+    }
+
+    /// Checks that `locale` can collate the file's text. Keys are compared in UTF-8, and only a plain
+    /// file that needs no decoding is compared as it stands.
+    pub fn check_locale(&self, locale: &LibcLocale) -> Result<(), RecordFault> {
+        let is_undecoded = self.is_plain
+            && matches!(self.framing.encoding, TextEncoding::Unmarked | TextEncoding::Utf8);
+        if locale.is_utf8() || is_undecoded {
+            return Ok(());
+        }
+        Err(RecordFault::new(format!(
+            "the locale {:?} is not for UTF-8, in which this file's keys are compared; name a \
+             locale that ends in .UTF-8, or give the order as `options`",
+            locale.name()
+        )))
     }
 
     /// The codec that gives the file's default order, as when there are no keys.

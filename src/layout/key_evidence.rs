@@ -4,6 +4,7 @@
 //! that fits both readings is ambiguous. If no value settles the key, that is an error, unless the
 //! file's dialect favours one reading or both readings give one order; then it is a warning.
 
+use super::new_year::NewYearWatch;
 use super::sample::SampleRow;
 use crate::error::{FilePosition, Result};
 use crate::key::date::{DateFormat, DayOrder, DayOrderEvidence};
@@ -86,6 +87,7 @@ pub struct KeyEvidence {
     plain_values: u64,
     has_time_with_zone: bool,
     has_time_without_zone: bool,
+    pub new_year: NewYearWatch,
 }
 
 impl KeyEvidence {
@@ -96,7 +98,7 @@ impl KeyEvidence {
         self.non_null_values += 1;
         let is_json_number = matches!(value, FieldValue::Literal(_));
         match kind {
-            KeyType::Text => {
+            KeyType::Text | KeyType::Localized { ignores_case: false, .. } => {
                 let is_number = KeyType::Number(NumberFormat::default()).admits(text);
                 self.plain_values += u64::from(is_number);
             }
@@ -120,10 +122,16 @@ impl KeyEvidence {
     }
 
     fn observe_date(&mut self, format: &DateFormat, text: &[u8], line: u64) {
-        let Some((evidence, has_zone)) = format.inspect(text) else { return };
-        self.has_time_with_zone |= has_zone;
-        self.has_time_without_zone |= !has_zone;
-        match evidence {
+        if self.new_year.is_on_previous_day(text) {
+            return;
+        }
+        let Some(evidence) = format.inspect(text) else { return };
+        self.has_time_with_zone |= evidence.has_zone;
+        self.has_time_without_zone |= !evidence.has_zone;
+        if let Some(month) = evidence.month_without_year {
+            self.new_year.observe(text, month, line);
+        }
+        match evidence.day_order {
             DayOrderEvidence::Nothing => self.plain_values += 1,
             DayOrderEvidence::Symmetric => {}
             DayOrderEvidence::Only(DayOrder::MonthFirst) => self.comma_or_month_votes += 1,
@@ -154,7 +162,7 @@ impl KeyEvidence {
         ])
     }
 
-    /// Whether later records could change how the key is read.
+    /// Whether later records could change how the key is read, or call for a warning.
     pub fn is_undecided(&self, kind: &KeyType, convention: DecimalConvention) -> bool {
         if self.has_votes() {
             return false;
@@ -171,6 +179,7 @@ impl KeyEvidence {
             KeyType::Date(format) if format.pattern.is_none() => {
                 with_point || otherwise || self.plain_values == 0
             }
+            KeyType::Date(_) => self.new_year.is_watching(),
             _ => false,
         }
     }
@@ -191,7 +200,7 @@ impl KeyEvidence {
                 self.settle_decimal_mark(format, convention, label)
             }
             KeyType::Date(format) => self.settle_day_order(format, label),
-            KeyType::Text => Ok(self.warning_of_numbers_as_text(label)),
+            KeyType::Text | KeyType::Localized { .. } => Ok(self.warning_of_numbers_as_text(label)),
             _ => Ok(None),
         };
         warning.map_err(|value| {

@@ -10,6 +10,7 @@
 
 mod columns;
 mod compatibility;
+mod date_fields;
 mod declared;
 mod delimiter;
 mod detect;
@@ -22,6 +23,7 @@ mod header;
 mod header_rows;
 mod json_paths;
 mod key_evidence;
+mod new_year;
 mod sample;
 mod survey;
 #[cfg(test)]

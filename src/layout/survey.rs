@@ -101,6 +101,7 @@ impl KeySurvey {
                     .push(warning.map_err(|fault| fault.at(&name, FilePosition::Whole))?);
             }
             layout.warnings.extend(evidence.settle(&mut key.rule, convention, &name)?);
+            layout.warnings.extend(evidence.new_year.warning(&key.rule.label));
         }
         layout.describe("keys", keys.iter().map(describe).collect::<Value>());
         layout.codec = Arc::new(TextCodec::new(framing, separator, TextOrder::Keys(keys)));
@@ -166,6 +167,11 @@ fn explain_absence(key: &TextKey, known_paths: &[String]) -> Result<String, Reco
 fn describe(key: &TextKey) -> Value {
     let mut description = match &key.selector {
         FieldSelector::Column(index) => json!({ "column": index + 1 }),
+        FieldSelector::Columns(span) => json!({
+            "column": span.first + 1,
+            "last_column": span.last.map(|last| last + 1),
+            "zone_in_next_column": span.takes_zone,
+        }),
         FieldSelector::Path(path) => json!({ "path": path }),
         FieldSelector::Span(range) => json!({ "offset": range.offset, "length": range.length }),
     };
@@ -175,6 +181,7 @@ fn describe(key: &TextKey) -> Value {
             let mark = if format.mark == DecimalMark::Comma { "," } else { "." };
             description["decimal"] = mark.into();
         }
+        KeyType::Localized { locale, .. } => description["locale"] = locale.name().into(),
         KeyType::Date(format) if format.order != DayOrder::Unknown => {
             description["day_first"] = (format.order == DayOrder::DayFirst).into();
         }

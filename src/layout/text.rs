@@ -3,13 +3,14 @@
 //! 1. the encoding and the line ends (`dialect.rs`, `encoding.rs`);
 //! 2. a table's delimiter (`delimiter.rs`);
 //! 3. the rows that stay on top (`header_rows.rs`, `header.rs`);
-//! 4. the column or JSON path of each key (`columns.rs`, `json_paths.rs`);
+//! 4. the column or JSON path of each key (`columns.rs`, `json_paths.rs`, `date_fields.rs`);
 //! 5. how the keys' numbers and dates are written (`survey.rs`, `key_evidence.rs`).
 
 use std::sync::Arc;
 
 use super::columns::{self, SampledColumns};
 use super::compatibility::CompatibilityTraits;
+use super::date_fields::DateNeighbours;
 use super::delimiter::SepLine;
 use super::detection::LayoutDetection;
 use super::dialect::TextDialect;
@@ -21,8 +22,8 @@ use super::sample::{MIN_ROWS, SampleRow};
 use super::survey::{DraftLayout, KeySurvey};
 use super::top::{FileTop, TopScanner};
 use super::{header, json_paths};
-use crate::error::{RecordFault, Result, SortfsError};
-use crate::manifest::{KeyField, KeySetting, RecordFormat, SortSpec};
+use crate::error::{FilePosition, RecordFault, Result, SortfsError};
+use crate::manifest::{HeaderSetting, KeyField, KeySetting, RecordFormat, SortSpec};
 use crate::record::{FieldSelector, LineEnd, TextCodec, TextEncoding, TextKey};
 
 /// The most column names that the status file shows.
@@ -35,6 +36,11 @@ pub fn detect(
     keys: &[KeySetting],
     head: FileHead,
 ) -> Result<LayoutDetection> {
+    let mut keys = keys.to_vec();
+    if let Some(locale) = &spec.locale {
+        keys.iter_mut().for_each(|key| key.rule.kind.localize(locale));
+    }
+    let keys = &keys[..];
     let mut warnings = Vec::new();
     let detector = TextDetector::new(spec, format, keys, head, &mut warnings)?;
     if detector.needs_more_rows() {
@@ -83,7 +89,7 @@ impl<'a> TextDetector<'a> {
         warnings: &mut Vec<String>,
     ) -> Result<Self> {
         let is_plain = keys.is_empty() && !format.is_table();
-        let column_names = if format.is_json() { Vec::new() } else { columns::names_in(keys) };
+        let mut column_names = if format.is_json() { Vec::new() } else { columns::names_in(keys) };
         let mut dialect = TextDialect::detect(spec, format, is_plain, head, warnings)?;
         let mark_bytes = dialect.detected_encoding.mark_bytes;
         let mut start = TopScanner::new(head, mark_bytes, 0);
@@ -101,7 +107,16 @@ impl<'a> TextDetector<'a> {
         } else {
             Vec::new()
         };
-        let row_codec = dialect.default_codec(spec.unique);
+        if spec.header != Some(HeaderSetting::Rows(0)) {
+            column_names.extend(columns::span_like_names(keys, &rows));
+        }
+        let mut row_codec = dialect.default_codec(spec.unique);
+        if let Some(locale) = &spec.locale {
+            dialect
+                .check_locale(locale)
+                .map_err(|fault| fault.at(head.name, FilePosition::Whole))?;
+            row_codec = row_codec.localized(locale);
+        }
         Ok(Self { spec, keys, column_names, head, dialect, row_codec, start, rows })
     }
 
@@ -179,7 +194,7 @@ impl<'a> TextDetector<'a> {
     }
 
     /// Finds where each key is in a record.
-    fn find_keys(&self, layout: FileLayout, header_rows: HeaderRows) -> Result<DraftLayout> {
+    fn find_keys(&self, mut layout: FileLayout, header_rows: HeaderRows) -> Result<DraftLayout> {
         let TextDialect { format, framing, separator, .. } = self.dialect;
         let mut json_paths = Vec::new();
         if format.is_json() {
@@ -196,13 +211,15 @@ impl<'a> TextDetector<'a> {
                 KeyField::Named(path) if format.is_json() => {
                     FieldSelector::Path(json_paths::resolve(path, &json_paths))
                 }
-                KeyField::Named(field) => {
-                    FieldSelector::Column(columns.index_of(field).map_err(in_header)?)
-                }
+                KeyField::Named(field) => columns.selector_of(field).map_err(in_header)?,
             };
             keys.push(TextKey { selector, rule: key.rule.clone() });
         }
         let first_records = self.rows.get(header_rows.count..).unwrap_or_default();
+        // In a table, the next column is as likely to be about something else.
+        let may_take_zone = self.spec.dates_take_next_zone && !format.is_table();
+        let neighbours = DateNeighbours { records: first_records, separator, may_take_zone };
+        neighbours.examine(&mut keys, &mut layout.warnings);
         columns::check_first_record(first_records, header_rows.count, &keys)
             .map_err(|fault| self.error_in_row(header_rows.count, fault))?;
         let convention = match self.dialect.delimiter().filter(|_| format.is_table()) {

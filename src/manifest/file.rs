@@ -3,6 +3,8 @@
 //! The parsed TOML is walked by hand and not through `serde`, because each message has to give the
 //! line, the value and what would be right, in the manifest's own words.
 
+use std::sync::Arc;
+
 use toml::de::DeTable;
 
 use super::number_marks::NumberMarks;
@@ -12,6 +14,7 @@ use super::value::{ManifestText, SettingValue};
 use super::{keys, options, parse};
 use crate::error::{FilePosition, RecordFault, Result, SortfsError};
 use crate::key::gnu::GnuOrdering;
+use crate::key::locale::LibcLocale;
 use crate::record::wording::quoted;
 use crate::record::{LengthPrefix, TextEncoding};
 
@@ -22,7 +25,7 @@ pub const MAX_MANIFEST_BYTES: usize = 1 << 20;
 const SETTINGS: &[&str] = &[
     "format", "keys", "options", "unique", "limit", "header", "delimiter", "quote", "encoding",
     "decimal", "thousands", "invalid", "nulls", "record_size", "prefix", "inputs", "stripe",
-    "block_size", "compress",
+    "block_size", "compress", "locale",
 ];
 
 /// The settings that interpret a record's bytes, which `options` does in GNU sort's way alone.
@@ -37,6 +40,7 @@ pub struct Manifest {
     pub stripes: Option<Vec<StripeSetting>>,
     pub(super) format: Option<FormatSetting>,
     pub(super) order: Option<OrderSetting>,
+    pub(super) locale: Option<Arc<LibcLocale>>,
     pub(super) unique: Option<bool>,
     pub(super) limit: Option<u64>,
     pub(super) header: Option<HeaderSetting>,
@@ -96,6 +100,7 @@ impl Manifest {
             "format" => self.format = Some(parse::format(setting)?),
             "keys" => self.order = Some(OrderSetting::Keys(keys::parse(setting)?)),
             "options" => self.order = Some(OrderSetting::Options(setting.parsed(options::parse)?)),
+            "locale" => self.locale = Some(setting.parsed(LibcLocale::named)?),
             "unique" => self.unique = Some(setting.boolean()?),
             "limit" => self.limit = Some(setting.at_least(0)? as u64),
             "header" => self.header = Some(parse::header(setting)?),

@@ -14,6 +14,8 @@ use crate::error::Result;
 use crate::key::binary::BinaryType;
 use crate::key::collate::IcuCollation;
 use crate::key::date::{self, DateFormat};
+use crate::key::listed::{ListedOrder, MAX_LISTED_VALUES};
+use crate::record::cells::trim;
 use crate::record::wording::{quoted, suggestion};
 use crate::record::{ByteRange, KeyRule, KeyType, NumberFormat};
 
@@ -31,13 +33,13 @@ const DIRECTIONS: &[(&str, bool)] =
 #[rustfmt::skip]
 pub(super) const SETTINGS: &[&str] = &[
     "field", "offset", "length", "type", "order", "nulls", "pattern", "zone", "locale", "decimal",
-    "thousands",
+    "thousands", "values",
 ];
 
 /// Which part of a record a key is.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum KeyField {
-    /// A column's name or number, or a JSON path. Only the input can tell which.
+    /// A column's name or number, a span of columns, or a JSON path. Only the input can tell which.
     Named(String),
     Span(ByteRange),
 }
@@ -171,6 +173,9 @@ fn parse_table(item: &SettingValue, entries: &[SettingValue]) -> Result<KeySetti
     for entry in entries {
         configure_type(&mut kind, &mut marks, entry)?;
     }
+    if let Some(entry) = get("values") {
+        kind = KeyType::Listed(listed_order(entry, &kind)?.into());
+    }
     let field = match (get("field"), get("offset").or(get("length"))) {
         (Some(_), Some(range)) => {
             return Err(range.error("a key has either `field`, or `offset` and `length`, not both"));
@@ -201,11 +206,37 @@ fn configure_type(kind: &mut KeyType, marks: &mut NumberMarks, entry: &SettingVa
         }
         ("decimal" | "thousands", KeyType::Number(_) | KeyType::Size(_)) => marks.set(entry)?,
         ("pattern" | "zone", _) => return Err(needs("\"date\"")),
-        ("locale", _) => return Err(needs("\"collate\"")),
+        ("locale", _) => {
+            return Err(needs("\"collate\"; for the C library's order, set it outside the keys"));
+        }
         ("decimal" | "thousands", _) => return Err(needs("\"number\" or \"size\"")),
         _ => {}
     }
     Ok(())
+}
+
+/// Reads the `values` of a key, whose type says whether letter case counts.
+fn listed_order(setting: &SettingValue, kind: &KeyType) -> Result<ListedOrder> {
+    let ignores_case = match kind {
+        KeyType::Text => false,
+        KeyType::NoCase => true,
+        _ => return Err(setting.error("`values` needs type = \"text\" or \"nocase\", or no type")),
+    };
+    let mut names = Vec::new();
+    for item in setting.items(MAX_LISTED_VALUES, "values")? {
+        let number = item.unsigned().map(|number: u64| number.to_string());
+        let name = item.value.as_str().or(number.as_deref());
+        // Cells are trimmed, so blanks around a name could never match.
+        match trim(name.ok_or_else(|| item.must_be("a list of strings"))?.as_bytes()) {
+            [] => return Err(item.error("an empty value is a null; place it with `nulls`")),
+            name => names.push(String::from_utf8_lossy(name).into_owned()),
+        }
+    }
+    if names.is_empty() {
+        return Err(setting.error("`values` is empty; list the values in their order"));
+    }
+    ListedOrder::new(names, ignores_case)
+        .map_err(|name| setting.error(format!("{} is in `values` twice; keep one", quoted(name))))
 }
 
 fn named_field(setting: &SettingValue) -> Result<KeyField> {

@@ -3,12 +3,15 @@
 //! A directory's manifest serves files of many formats. So a setting that means nothing for one
 //! format, such as `delimiter` for JSON Lines, is ignored there and is no error.
 
+use std::sync::Arc;
+
 use super::file::Manifest;
 use super::keys::KeySetting;
 use super::number_marks::NumberMarks;
 use super::order::OrderSetting;
 use super::settings::{FormatSetting, HeaderSetting, RecordFormat, StripeSetting};
 use crate::error::Result;
+use crate::key::locale::LibcLocale;
 use crate::record::{LengthPrefix, TextEncoding};
 
 /// How one view is sorted and stored. `None` leaves a setting to detection or to its default.
@@ -23,6 +26,11 @@ pub struct SortSpec {
     pub compress: Option<bool>,
     pub format: Option<RecordFormat>,
     pub order: OrderSetting,
+    /// The locale that collates the text under `keys`. `None` leaves text in byte order.
+    pub locale: Option<Arc<LibcLocale>>,
+    /// Whether a date key takes in a zone that is in the next field. This is false only to finish
+    /// an in-place sort that was begun without the zone.
+    pub dates_take_next_zone: bool,
     pub header: Option<HeaderSetting>,
     pub delimiter: Option<u8>,
     /// Whether cells of CSV and TSV may be quoted.
@@ -53,7 +61,7 @@ impl SortSpec {
                 keys.iter_mut().for_each(|key| inherit_key_settings(key, manifests));
             }
         }
-        let spec = Self {
+        let mut spec = Self {
             unique,
             limit: nearest(manifests, |m| m.limit),
             stripes: nearest(manifests, |m| m.stripes.clone()).unwrap_or_default(),
@@ -61,6 +69,8 @@ impl SortSpec {
             compress: nearest(manifests, |m| m.compress).flatten(),
             format: format.map(|setting| setting.format),
             order,
+            locale: None,
+            dates_take_next_zone: true,
             header: nearest(manifests, |m| m.header),
             delimiter: nearest(manifests, |m| m.delimiter),
             quote: nearest(manifests, |m| m.quote).unwrap_or(true),
@@ -71,7 +81,19 @@ impl SortSpec {
         if let Some(format) = format {
             spec.check_format(format)?;
         }
+        if let Some(locale) = nearest(manifests, |m| m.locale.as_ref()) {
+            spec.set_locale(locale);
+        }
         Ok(spec)
+    }
+
+    /// Orders text by `locale`, whatever the manifests say. A locale that changes nothing is left
+    /// out, so that the fast paths and the stored runs of the C locale serve it.
+    pub fn set_locale(&mut self, locale: &Arc<LibcLocale>) {
+        self.locale = locale.collates().then(|| locale.clone());
+        if let OrderSetting::Options(ordering) = &mut self.order {
+            ordering.locale = (!locale.is_like_c()).then(|| locale.clone());
+        }
     }
 
     /// Checks the settings that depend on the format, which may come from another manifest.

@@ -1,6 +1,7 @@
 //! Which part of a record a key reads, and what a record holds there.
 
 use super::cells::trim;
+use super::column_span::ColumnSpan;
 use super::key_type::KeyType;
 
 /// Where a key's value is in a record of text.
@@ -8,16 +9,27 @@ use super::key_type::KeyType;
 pub enum FieldSelector {
     /// A cell, counted from 0.
     Column(usize),
+    Columns(ColumnSpan),
     /// A dotted JSON path.
     Path(String),
     Span(ByteRange),
 }
 
 impl FieldSelector {
+    /// The columns that the selector reads, if it reads any.
+    pub fn columns(&self) -> Option<ColumnSpan> {
+        match *self {
+            Self::Column(first) => Some(ColumnSpan { first, last: Some(first), takes_zone: false }),
+            Self::Columns(span) => Some(span),
+            Self::Path(_) | Self::Span(_) => None,
+        }
+    }
+
     /// The selector's part of a codec identity.
     pub(super) fn identity(&self) -> String {
         match self {
             Self::Column(index) => format!("#{index}"),
+            Self::Columns(span) => span.identity(),
             // The length keeps a path from being mistaken for the text that follows it.
             Self::Path(path) => format!("${}:{path}", path.len()),
             Self::Span(range) => range.identity(),
@@ -70,7 +82,9 @@ impl<'a> FieldValue<'a> {
         match trim(text) {
             [] => Self::Null,
             // The first byte rules out most values before any comparison.
-            text @ [b'n' | b'N' | b'#', ..] if !kind.is_text() && spells_null(text) => Self::Null,
+            text @ [b'n' | b'N' | b'#', ..] if spells_null(text) && !kind.has_word(text) => {
+                Self::Null
+            }
             text => Self::Text(text),
         }
     }

@@ -8,6 +8,8 @@ use super::number_format::{DecimalMarkEvidence, NumberFormat};
 use crate::key::binary::BinaryType;
 use crate::key::collate::IcuCollation;
 use crate::key::date::DateFormat;
+use crate::key::listed::ListedOrder;
+use crate::key::locale::LibcLocale;
 use crate::key::{self, ValueError, number, size};
 
 /// The type of a key, with the settings by which it reads a value.
@@ -17,6 +19,13 @@ pub enum KeyType {
     Text,
     NoCase,
     Collate(Arc<IcuCollation>),
+    /// `Text` or `NoCase` under the manifest's `locale`.
+    Localized {
+        locale: Arc<LibcLocale>,
+        ignores_case: bool,
+    },
+    /// The values that the key's `values` lists.
+    Listed(Arc<ListedOrder>),
     Number(NumberFormat),
     Size(NumberFormat),
     Version,
@@ -30,8 +39,9 @@ impl KeyType {
     /// The type's name in a manifest.
     pub fn name(&self) -> &'static str {
         match self {
-            Self::Text => "text",
-            Self::NoCase => "nocase",
+            Self::Text | Self::Localized { ignores_case: false, .. } => "text",
+            Self::NoCase | Self::Localized { ignores_case: true, .. } => "nocase",
+            Self::Listed(_) => "values",
             Self::Collate(_) => "collate",
             Self::Number(_) => "number",
             Self::Size(_) => "size",
@@ -43,10 +53,26 @@ impl KeyType {
         }
     }
 
-    /// Whether any text is a value of the type, so that `NA` is a word and not a null.
+    /// Whether any text is a value of the type.
     #[inline]
     pub fn is_text(&self) -> bool {
-        matches!(self, Self::Text | Self::NoCase | Self::Collate(_) | Self::Binary(_))
+        matches!(
+            self,
+            Self::Text | Self::NoCase | Self::Collate(_) | Self::Localized { .. } | Self::Binary(_)
+        )
+    }
+
+    /// Whether `word`, such as `NA`, is a value of the type, and so cannot stand for a null.
+    pub(super) fn has_word(&self, word: &[u8]) -> bool {
+        self.is_text() || matches!(self, Self::Listed(order) if order.contains(word))
+    }
+
+    /// Puts text in the order of `locale`. The other types have one order in every locale.
+    pub fn localize(&mut self, locale: &Arc<LibcLocale>) {
+        if let Self::Text | Self::NoCase = self {
+            let ignores_case = matches!(self, Self::NoCase);
+            *self = Self::Localized { locale: locale.clone(), ignores_case };
+        }
     }
 
     /// Whether values compare by their bytes.
@@ -94,6 +120,13 @@ impl KeyType {
             Self::Number(format) => format.encode(number::encode, value, out)?,
             Self::NoCase => key::text::encode_nocase(value, out),
             Self::Collate(collation) => collation.encode(value, out),
+            Self::Localized { locale, ignores_case: false } => locale.encode(value, out),
+            Self::Localized { locale, ignores_case: true } => {
+                let mut folded = Vec::new();
+                key::text::append_folded(value, &mut folded);
+                locale.encode(&folded, out);
+            }
+            Self::Listed(order) => order.encode(value, out)?,
             Self::Size(format) => format.encode(size::encode, value, out)?,
             Self::Version => key::version::encode(value, out),
             Self::Date(format) => format.encode(value, out)?,
@@ -108,6 +141,8 @@ impl KeyType {
     pub(super) fn order_identity(&self) -> String {
         match self {
             Self::Collate(collation) => format!("{}({})", self.name(), collation.identity()),
+            Self::Localized { locale, .. } => format!("{}({})", self.name(), locale.identity()),
+            Self::Listed(order) => format!("{}({})", self.name(), order.identity()),
             _ => self.name().into(),
         }
     }

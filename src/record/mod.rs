@@ -12,6 +12,7 @@
 mod binary;
 pub mod cells;
 mod codec;
+mod column_span;
 mod encoding;
 mod field;
 mod framing;
@@ -25,10 +26,12 @@ mod simple_rows;
 mod text;
 mod text_order;
 mod value_faults;
+mod whole_row;
 pub mod wording;
 
 pub use binary::{BinaryCodec, BinaryFraming, BinaryKey, LengthPrefix};
 pub use codec::{KeyLocation, RecordCodec};
+pub use column_span::ColumnSpan;
 pub use encoding::TextEncoding;
 pub use field::{ByteRange, FieldSelector, FieldValue};
 pub use framing::{LineEnd, TextFraming};

@@ -5,9 +5,11 @@
 //! whole group of records, and the loop over the records then does not look for it.
 
 use std::ops::Range;
+use std::sync::Arc;
 
-use super::cells::{CellScanner, CellSeparator, TextWindow, trim};
+use super::cells::{CellScanner, CellSeparator, TextWindow};
 use super::codec::{BadRecord, KeyLocation, RecordCodec, append_inside_keys};
+use super::column_span::ColumnSpan;
 use super::field::{ByteRange, FieldSelector, FieldValue};
 use super::framing::TextFraming;
 use super::json;
@@ -16,10 +18,12 @@ use super::key_type::KeyType;
 use super::rule::KeyRule;
 use super::simple_rows::SimpleRowEncoder;
 use super::text_order::{TextKey, TextOrder};
+use super::whole_row::append_all_cells;
 use super::wording::quoted;
 use crate::error::RecordFault;
-use crate::key;
 use crate::key::integer_lines::{IntegerLines, pad_to_word};
+use crate::key::locale::LibcLocale;
+use crate::key::{self, append_line_keys};
 use crate::sys::machine::with_avx2_if_present;
 
 const QUOTE_REMEDY: &str =
@@ -35,6 +39,8 @@ pub struct DecodeBuffers {
     row: Vec<u8>,
     /// One value without its quoting or escapes.
     value: Vec<u8>,
+    /// The value of a key that spans cells.
+    joined: Vec<u8>,
 }
 
 /// One record without its line end, as the key encoders get it.
@@ -55,6 +61,8 @@ pub struct TextCodec {
     framing: TextFraming,
     separator: CellSeparator,
     order: TextOrder,
+    /// Collates the text of an order that lists no keys. Listed keys have the locale in their types.
+    locale: Option<Arc<LibcLocale>>,
     /// The only key is a number. Such keys are padded to a word, which the engine sorts fastest.
     pads_to_word: bool,
     /// The fast path for simple rows, if the keys allow one.
@@ -78,12 +86,19 @@ impl TextCodec {
             identity: order.codec_identity(&framing, separator),
             framing,
             separator,
+            locale: None,
             pads_to_word,
             simple_rows: SimpleRowEncoder::new(keys, pads_to_word),
             integer_lines: integer_key
                 .map(|key| IntegerLines { descending: key.rule.descending, tag: 0 }),
             order,
         }
+    }
+
+    /// This codec, whose order lists no keys, with text in the order of `locale`.
+    pub fn localized(self, locale: &Arc<LibcLocale>) -> Self {
+        let identity = format!("{} locale={}", self.identity, locale.identity());
+        Self { identity, locale: Some(locale.clone()), ..self }
     }
 
     /// Calls `visit` with the index and the value of each key in the whole `record`. A value that
@@ -104,6 +119,9 @@ impl TextCodec {
                     Some(cell) => FieldValue::of_cell(cell.text(buffer).text(), &rule.kind),
                     None => FieldValue::Missing,
                 },
+                FieldSelector::Columns(span) => {
+                    span_value(*span, row, self.separator, &rule.kind, buffer, &mut buffers.joined)
+                }
                 FieldSelector::Path(path) => {
                     let found = json::find(row, path.as_bytes(), buffer);
                     json_value(found, row, rule).unwrap_or(FieldValue::Null)
@@ -217,6 +235,7 @@ impl TextCodec {
         key_ends: &mut [u32],
     ) -> Result<(), BadRecord> {
         let buffer = &mut Vec::new();
+        let joined = &mut Vec::new();
         self.append_row_keys(
             data,
             start,
@@ -232,6 +251,9 @@ impl TextCodec {
                             Some(cell) => rule.append_cell(cell.text(buffer), out)?,
                             None => rule.append_null(out),
                         },
+                        FieldSelector::Columns(span) => {
+                            append_columns(row, *span, rule, buffer, joined, out)?
+                        }
                         FieldSelector::Path(path) => {
                             append_json(row.utf8, path, rule, buffer, out)?
                         }
@@ -267,41 +289,31 @@ impl TextCodec {
     }
 }
 
-/// Appends the key of [`TextOrder::Columns`]. `text_rule` is that of an ascending text key.
-///
-/// Empty cells are nulls, and a short row equals one whose last cells are empty. So empty cells are
-/// written only once a full cell follows, and the row's end sorts after an empty cell.
-#[inline(always)]
-fn append_all_columns(
-    cells: CellScanner,
-    text_rule: &KeyRule,
+/// Appends the key of the cells in `span`. `buffer` and `joined` are scratch space.
+#[inline(never)]
+fn append_columns(
+    row: DecodedRow,
+    span: ColumnSpan,
+    rule: &KeyRule,
     buffer: &mut Vec<u8>,
+    joined: &mut Vec<u8>,
     out: &mut Vec<u8>,
-) {
-    const BEFORE_0XFF_TEXT: [u8; 2] = [0xFF, 0];
-    const EMPTY_CELL: [u8; 2] = [0xFF, 1];
-    const ROW_END: [u8; 2] = [0xFF, 2];
-    let mut pending_empty_cells = 0;
-    for cell in cells {
-        let cell = cell.text(buffer);
-        if pending_empty_cells == 0 && text_rule.try_append_short_text(cell, out) {
-            continue;
-        }
-        let value = trim(cell.text());
-        if value.is_empty() {
-            pending_empty_cells += 1;
-            continue;
-        }
-        for _ in 0..pending_empty_cells {
-            out.extend_from_slice(&EMPTY_CELL);
-        }
-        pending_empty_cells = 0;
-        if value[0] == 0xFF {
-            out.extend_from_slice(&BEFORE_0XFF_TEXT);
-        }
-        key::text::encode(value, out);
+) -> Result<(), RecordFault> {
+    rule.append(span_value(span, row.utf8, row.separator, &rule.kind, buffer, joined), out)
+}
+
+fn span_value<'a>(
+    span: ColumnSpan,
+    row: TextWindow,
+    separator: CellSeparator,
+    kind: &KeyType,
+    buffer: &mut Vec<u8>,
+    joined: &'a mut Vec<u8>,
+) -> FieldValue<'a> {
+    match span.join(row, separator, buffer, joined) {
+        Some(text) => FieldValue::of_cell(text, kind),
+        None => FieldValue::Missing,
     }
-    out.extend_from_slice(&ROW_END);
 }
 
 impl RecordCodec for TextCodec {
@@ -319,7 +331,7 @@ impl RecordCodec for TextCodec {
 
     fn key_location(&self) -> KeyLocation {
         match self.order {
-            TextOrder::Bytes => KeyLocation::Inside { skip: 0, trim: 1 },
+            TextOrder::Bytes if self.locale.is_none() => KeyLocation::Inside { skip: 0, trim: 1 },
             _ => KeyLocation::Derived,
         }
     }
@@ -331,25 +343,44 @@ impl RecordCodec for TextCodec {
         keys: &mut Vec<u8>,
         key_ends: &mut [u32],
     ) -> Result<(), BadRecord> {
-        match &self.order {
-            TextOrder::Bytes => {
+        let buffer = &mut Vec::new();
+        match (&self.order, &self.locale) {
+            (TextOrder::Bytes, None) => {
                 append_inside_keys(0, 1, data, ends, keys, key_ends);
                 Ok(())
             }
-            TextOrder::Line => self.append_row_keys(data, 0, ends, keys, key_ends, |row, out| {
-                out.extend_from_slice(row.utf8.text());
+            (TextOrder::Bytes, Some(locale)) => {
+                append_line_keys(data, ends, keys, key_ends, |line, out| locale.encode(line, out));
                 Ok(())
-            }),
-            TextOrder::Columns => {
-                let text_rule = KeyRule::default();
-                let buffer = &mut Vec::new();
+            }
+            (TextOrder::Line, locale) => {
                 self.append_row_keys(data, 0, ends, keys, key_ends, |row, out| {
-                    let cells = CellScanner::new(row.utf8, row.separator);
-                    append_all_columns(cells, &text_rule, buffer, out);
+                    match locale {
+                        None => out.extend_from_slice(row.utf8.text()),
+                        Some(locale) => locale.encode(row.utf8.text(), out),
+                    }
                     Ok(())
                 })
             }
-            TextOrder::Keys(list) => {
+            (TextOrder::Columns, None) => {
+                let rule = KeyRule::default();
+                let shortcut =
+                    |cell: TextWindow, out: &mut _| rule.try_append_short_text(cell, out);
+                self.append_row_keys(data, 0, ends, keys, key_ends, |row, out| {
+                    let cells = CellScanner::new(row.utf8, row.separator);
+                    append_all_cells(cells, shortcut, key::text::encode, buffer, out);
+                    Ok(())
+                })
+            }
+            (TextOrder::Columns, Some(locale)) => {
+                let encode = |value: &[u8], out: &mut _| locale.encode(value, out);
+                self.append_row_keys(data, 0, ends, keys, key_ends, |row, out| {
+                    let cells = CellScanner::new(row.utf8, row.separator);
+                    append_all_cells(cells, |_, _| false, encode, buffer, out);
+                    Ok(())
+                })
+            }
+            (TextOrder::Keys(list), _) => {
                 let Some(integer_lines) = self.integer_lines else {
                     return self.append_listed_keys(list, data, 0, ends, keys, key_ends);
                 };

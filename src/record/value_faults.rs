@@ -2,7 +2,7 @@
 
 use super::key_type::KeyType;
 use super::number_format::DecimalMark;
-use super::wording::quoted;
+use super::wording::{listed, quoted};
 use crate::error::RecordFault;
 use crate::key::date::{DateFormat, DayOrder};
 
@@ -24,6 +24,9 @@ pub fn not_of_type(kind: &KeyType, label: &str, value: &[u8]) -> RecordFault {
         KeyType::Date(format) => {
             let expected = expected_date(format, value);
             format!("{expected}; correct it, give the key a `pattern` that fits")
+        }
+        KeyType::Listed(order) => {
+            format!("one of {}; correct it, add it to `values`", listed(order.names()))
         }
         KeyType::Ip => "an IP address; correct it".into(),
         KeyType::Binary(_) => format!("a whole {name} value; check `offset` and `length`"),

@@ -6,6 +6,7 @@ pub mod command;
 pub mod daemon;
 pub mod inherited;
 pub mod integers;
+pub mod locale;
 pub mod machine;
 pub mod mount;
 pub mod path;

@@ -5,6 +5,7 @@ mod files;
 mod generate;
 mod gnu;
 mod in_place;
+mod locales;
 mod manifests;
 
 use std::fs;

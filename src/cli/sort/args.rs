@@ -15,8 +15,8 @@ use crate::manifest::options::OrderingArgs;
 use crate::memory::{default_budget, smallest_budget};
 
 const AFTER_HELP: &str = "\
-Text is compared by its bytes in every locale, as by `LC_ALL=C sort`. For a language's alphabet,
-use --manifest with a key of type `collate`.
+Text is compared by its bytes, as by `LC_ALL=C sort`, unless --locale is given. Called through a
+link named `sort`, the command follows LC_ALL, LC_COLLATE and LANG.
 
 The exit status is 0 on success, 1 if -c or -C finds disorder, and 2 on an error.";
 
@@ -34,6 +34,9 @@ pub struct SortArgs {
     /// Take the format and the keys from a manifest, in place of the ordering options
     #[arg(long, value_name = "FILE", value_hint = ValueHint::FilePath)]
     pub(super) manifest: Option<PathBuf>,
+    /// Sort as GNU sort does in this locale, such as en_US.UTF-8; if empty, in that of LC_ALL or LANG
+    #[arg(long, value_name = "NAME")]
+    pub(super) locale: Option<String>,
     /// Sort one file where it lies, with little free space; the same command resumes it
     #[arg(long, conflicts_with_all = ["output", "merge", "files0_from"])]
     #[arg(conflicts_with_all = ["check", "check_aloud", "check_quietly"])]

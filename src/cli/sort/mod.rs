@@ -8,6 +8,7 @@ mod args;
 mod check;
 mod in_place;
 mod input;
+mod locale;
 mod merge;
 mod messages;
 mod output;
@@ -19,6 +20,7 @@ use std::process::ExitCode;
 
 pub use self::args::SortArgs;
 use self::input::InputFile;
+pub use self::locale::is_called_sort;
 use self::messages::{print_message, print_warnings};
 use self::output::OutputFile;
 use self::progress_bar::SortProgressBar;
@@ -43,7 +45,8 @@ pub fn run(args: SortArgs) -> ExitCode {
 }
 
 fn execute(args: &SortArgs) -> Result<ExitCode> {
-    let spec = spec::resolve(args)?;
+    let mut spec = spec::resolve(args)?;
+    locale::apply(args, &mut spec)?;
     let resources = SortResources {
         memory: args.memory_budget(),
         threads: args.parallel.map(|threads| threads as usize),

@@ -12,6 +12,7 @@ mod tests;
 use jiff::civil::DateTime;
 use jiff::tz::{Offset, TimeZone};
 use jiff::{SignedDuration, Timestamp};
+pub use parser::{is_time_of_day, is_zone};
 use parts::{DateParts, SECONDS_PER_DAY, WrittenZone};
 pub use pattern::check_pattern;
 
@@ -41,6 +42,16 @@ pub enum DayOrderEvidence {
     Only(DayOrder),
     /// The value is two different dates. If it is written with dots, the custom is day first.
     Both { dotted: bool },
+}
+
+/// What one value says about how the dates of its key are written.
+#[derive(Clone, Copy, Debug)]
+pub struct DateEvidence {
+    pub day_order: DayOrderEvidence,
+    pub has_time: bool,
+    pub has_zone: bool,
+    /// The month, from 1 to 12, of a date that has no year.
+    pub month_without_year: Option<u8>,
 }
 
 /// How the dates of one key are read.
@@ -92,11 +103,10 @@ impl DateFormat {
         Ok(())
     }
 
-    /// What `value` says about the order of day and month, and whether it states a zone. `None` if
-    /// the value is no date.
-    pub fn inspect(&self, value: &[u8]) -> Option<(DayOrderEvidence, bool)> {
+    /// What `value` says about how dates are written. `None` if the value is no date.
+    pub fn inspect(&self, value: &[u8]) -> Option<DateEvidence> {
         let parts = self.parse(value)?;
-        let evidence = match (parts.days(), parts.days_if_swapped()) {
+        let day_order = match (parts.days(), parts.days_if_swapped()) {
             (days, _) if !parts.swappable => days.map(|_| DayOrderEvidence::Nothing)?,
             (None, None) => return None,
             (Some(_), None) => DayOrderEvidence::Only(DayOrder::MonthFirst),
@@ -104,7 +114,12 @@ impl DateFormat {
             (one, other) if one == other => DayOrderEvidence::Symmetric,
             _ => DayOrderEvidence::Both { dotted: parts.dotted },
         };
-        Some((evidence, !matches!(parts.zone, WrittenZone::Unstated)))
+        Some(DateEvidence {
+            day_order,
+            has_time: parts.has_time,
+            has_zone: !matches!(parts.zone, WrittenZone::Unstated),
+            month_without_year: parts.lacks_year.then_some(parts.month as u8),
+        })
     }
 
     /// Names everything that decides what a value means.

@@ -55,7 +55,8 @@ pub fn parse_iso(value: &[u8]) -> Option<DateParts> {
         offset => WrittenZone::Offset(parse_offset(offset)?),
     };
     let is_usual = clock.hour < 24 && clock.minute < 60 && clock.second < 60;
-    is_usual.then_some(DateParts { seconds: clock.seconds(), nanoseconds, zone, ..date })
+    let seconds = clock.seconds();
+    is_usual.then_some(DateParts { has_time: true, seconds, nanoseconds, zone, ..date })
 }
 
 /// Reads `value` in whichever usual spelling it has.
@@ -75,6 +76,27 @@ pub fn parse_offset(mut text: &[u8]) -> Option<i32> {
     take_offset(&mut text).filter(|_| text.is_empty())
 }
 
+/// Whether the `field` of a log is a zone by the look of it: an offset that some country could have,
+/// or an abbreviation in capitals. A closing bracket may follow.
+pub fn is_zone(field: &[u8]) -> bool {
+    const GREATEST_OFFSET: i32 = 14 * 3600;
+    let is_plausible = |seconds: i32| seconds.abs() <= GREATEST_OFFSET && seconds % (15 * 60) == 0;
+    match field.strip_suffix(b"]").unwrap_or(field) {
+        offset @ ([b'+' | b'-', _, _, _, _] | [b'+' | b'-', _, _, b':', _, _]) => {
+            parse_offset(offset).is_some_and(is_plausible)
+        }
+        word @ [_, _, _, ..] if word.iter().all(u8::is_ascii_uppercase) => {
+            ZONES.iter().any(|(name, _)| word.eq_ignore_ascii_case(name.as_bytes()))
+        }
+        _ => false,
+    }
+}
+
+/// Whether `field` is a time with no date before it, such as `9:59:00`.
+pub fn is_time_of_day(field: &[u8]) -> bool {
+    matches!(field, [_, b':', ..] | [_, _, b':', ..]) && parse(field).is_some()
+}
+
 /// Reads a value that is one number: a spreadsheet's count of days, or a Unix time in the unit that
 /// the number's width gives away.
 fn parse_count(mut value: &[u8]) -> Option<DateParts> {
@@ -92,7 +114,8 @@ fn parse_count(mut value: &[u8]) -> Option<DateParts> {
     let zone = if is_spreadsheet_day { WrittenZone::Unstated } else { WrittenZone::Offset(0) };
     let fraction = i128::from(take_fraction(&mut value)) * unit / NANOSECONDS_PER_SECOND;
     let nanoseconds = (i128::from(number.value) - epoch) * unit + fraction;
-    DateParts::since_epoch(nanoseconds, zone).filter(|_| value.is_empty())
+    let parts = DateParts::since_epoch(nanoseconds, zone).filter(|_| value.is_empty())?;
+    Some(DateParts { has_time: !is_spreadsheet_day || fraction != 0, ..parts })
 }
 
 /// A number, and how many digits it is written with.
@@ -324,6 +347,7 @@ impl DateScanner<'_> {
         let clock = self.clock.unwrap_or_default();
         clock.is_valid().then(|| DateParts {
             dotted: self.separator == b'.',
+            has_time: self.clock.is_some(),
             seconds: clock.seconds(),
             nanoseconds: self.nanoseconds,
             zone: self.offset.map_or(self.zone, WrittenZone::Offset),

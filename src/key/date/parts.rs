@@ -26,6 +26,10 @@ pub struct DateParts {
     pub swappable: bool,
     /// The numbers are separated by dots.
     pub dotted: bool,
+    /// The value has a month and no year, so `year` is assumed.
+    pub lacks_year: bool,
+    /// The value has a time of day.
+    pub has_time: bool,
     /// Seconds since the start of the day. They may pass its end.
     pub seconds: i64,
     pub nanoseconds: u32,
@@ -38,7 +42,7 @@ impl DateParts {
         const YEARS_0_TO_9999: std::ops::Range<i64> = -62_167_219_200..253_402_300_800;
         let seconds = i64::try_from(nanoseconds.div_euclid(NANOSECONDS_PER_SECOND)).ok()?;
         let nanoseconds = nanoseconds.rem_euclid(NANOSECONDS_PER_SECOND) as u32;
-        let epoch = Self { year: 1970, month: 1, day: 1, ..Self::default() };
+        let epoch = Self { year: 1970, month: 1, day: 1, has_time: true, ..Self::default() };
         YEARS_0_TO_9999.contains(&seconds).then_some(Self { seconds, nanoseconds, zone, ..epoch })
     }
 

@@ -47,6 +47,8 @@ pub fn parse(pattern: &str, value: &[u8]) -> Option<DateParts> {
         year: date.year().try_into().ok()?,
         month: date.month().try_into().ok()?,
         day: date.day().try_into().ok()?,
+        lacks_year: parsed.month().is_some() && parsed.year().is_none(),
+        has_time: parsed.hour().is_some(),
         seconds: hour * 3600 + minute * 60 + second,
         nanoseconds: parsed.subsec_nanosecond().unwrap_or(0).try_into().ok()?,
         zone: match (parsed.offset(), parsed.iana_time_zone()) {

@@ -1,4 +1,5 @@
-//! Builds the key of one line: each `-k` cut out, filtered and encoded, then the last resort.
+//! Builds the key of one line in the C locale: each `-k` cut out and encoded, then the last
+//! resort.
 
 use super::ordering::{ByteFilter, GnuKey, GnuKeyType, GnuOrdering};
 use super::{field, float, numeric};
@@ -74,7 +75,7 @@ fn encode_value(kind: GnuKeyType, value: &[u8], ordering: &GnuOrdering, out: &mu
 }
 
 /// A seeded hash that is the same in every release, as the hash of a stored shuffle must be.
-fn shuffle_hash(seed: u64, value: &[u8]) -> u64 {
+pub fn shuffle_hash(seed: u64, value: &[u8]) -> u64 {
     let mix = |state: u64| {
         let state = (state ^ state >> 32).wrapping_mul(0x9E37_79B9_7F4A_7C15);
         (state ^ state >> 29).wrapping_mul(0xBF58_476D_1CE4_E5B9)

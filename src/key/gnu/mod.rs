@@ -7,13 +7,17 @@
 mod encoder;
 mod field;
 mod float;
+mod localized;
 mod number_lines;
 mod numeric;
 mod ordering;
 
 use encoder::encode_line;
+use localized::LocalizedEncoder;
 use number_lines::NumberLines;
 pub use ordering::{ByteFilter, GnuKey, GnuKeyType, GnuOrdering, KeyPosition};
+
+use super::append_line_keys;
 
 /// Appends to `keys` the key of each line of `data`, and writes where each key ends to `key_ends`.
 /// `ends` has the offset just past each line's end.
@@ -24,14 +28,15 @@ pub fn append_keys(
     keys: &mut Vec<u8>,
     key_ends: &mut [u32],
 ) {
-    if let Some(numbers) = NumberLines::new(ordering) {
-        return numbers.append_keys(data, ends, keys, key_ends);
-    }
-    let mut filtered = Vec::new();
-    let mut start = 0;
-    for (&end, key_end) in ends.iter().zip(key_ends) {
-        encode_line(ordering, &data[start..end as usize - 1], &mut filtered, keys);
-        *key_end = keys.len() as u32;
-        start = end as usize;
+    if let Some(locale) = &ordering.locale {
+        let mut encoder = LocalizedEncoder::new(ordering, locale);
+        append_line_keys(data, ends, keys, key_ends, |line, out| encoder.encode_line(line, out));
+    } else if let Some(numbers) = NumberLines::new(ordering) {
+        numbers.append_keys(data, ends, keys, key_ends);
+    } else {
+        let filtered = &mut Vec::new();
+        append_line_keys(data, ends, keys, key_ends, |line, out| {
+            encode_line(ordering, line, filtered, out)
+        });
     }
 }

@@ -1,6 +1,9 @@
 //! What GNU sort's options say about order, as plain data. `manifest` parses the options.
 
 use std::fmt;
+use std::sync::Arc;
+
+use crate::key::locale::LibcLocale;
 
 /// Everything that GNU sort's options say about order. The default is the order of plain `sort`.
 #[derive(Clone, Debug, Default, PartialEq)]
@@ -19,6 +22,8 @@ pub struct GnuOrdering {
     pub zero_terminated: bool,
     /// Chooses the shuffle of `-R`.
     pub seed: u64,
+    /// `None` is the C locale.
+    pub locale: Option<Arc<LibcLocale>>,
     /// `-h` does not know the units R and Q, as in GNU sort up to 9.1. This serves only to finish
     /// an in-place sort that was begun in that order.
     pub units_end_at_yotta: bool,
@@ -81,7 +86,8 @@ impl GnuOrdering {
 
     /// Whether lines are in the ascending order of their bytes, so that each is its own key.
     pub fn is_byte_order(&self) -> bool {
-        self.keys.is_empty() && !self.reverse
+        let collates = self.locale.as_ref().is_some_and(|locale| locale.collates());
+        self.keys.is_empty() && !self.reverse && !collates
     }
 
     /// Whether lines that tie on every key are compared whole.
@@ -106,6 +112,9 @@ impl fmt::Display for GnuOrdering {
             if key.kind == GnuKeyType::Human && !self.units_end_at_yotta {
                 write!(f, "units=RQ ")?;
             }
+        }
+        if let Some(locale) = &self.locale {
+            write!(f, "locale={} ", locale.identity())?;
         }
         write!(f, "last={}{}", flag(self.has_last_resort(), 'l'), flag(self.reverse, 'r'))
     }

@@ -2,6 +2,7 @@
 
 mod arbitrary;
 mod binary;
+mod keys;
 mod manual;
 mod tables;
 mod text;
