@@ -38,9 +38,9 @@ impl Compression {
         split_suffix(name, &BINDING_SUFFIXES).map(|(_, compression)| compression)
     }
 
-    /// `name` without a binding suffix, and the compression which that suffix requires.
-    pub fn from_name(name: &[u8]) -> (&[u8], Option<Self>) {
-        split_suffix(name, &BINDING_SUFFIXES).map_or((name, None), |(stem, it)| (stem, Some(it)))
+    /// Whether `name` ends in a suffix that suggests a compression, but does not require it.
+    pub fn is_only_suggested_by(name: &[u8]) -> bool {
+        split_suffix(name, &HINTING_SUFFIXES).is_some()
     }
 
     /// `name` without the suffix of a compression, if it has one.

@@ -7,7 +7,6 @@ use std::time::Instant;
 use super::built_view::{BuildFindings, BuiltView, ViewSummary};
 use super::definition::ViewDefinition;
 use super::linked_sort::sort_linked;
-use super::names;
 use super::shared_sorts::{InputRuns, SharedSort, SharedSorts};
 use super::snapshot::{FileLocation, FileSnapshot};
 use super::stripe_choice::StripeChooser;
@@ -141,7 +140,7 @@ impl ViewBuilder {
             order: is_own_view && spec.limit.is_none(),
             stripes: may_move,
         };
-        let runs = if names::is_compressed(name.as_ref()) {
+        let runs = if ingest::is_read_as_stream(job, spec, name, file.reader(0..state.size))? {
             let reader = Box::new(file.reader(0..state.size));
             let stream = InputStream { name, reader, size: Some(state.size), source: None };
             ingest::sort_input(job, spec, stream)?

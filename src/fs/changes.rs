@@ -46,6 +46,9 @@ impl ChangeLog {
             FileRole::DirectoryManifest => self.record(TreeChange::Below(directory)),
             FileRole::Hidden => {}
         }
+        if let Some(view) = names::second_view_of(name) {
+            self.record(TreeChange::View(ViewName::new(directory, view)));
+        }
     }
 
     /// Records a change, and wakes those who wait for one.

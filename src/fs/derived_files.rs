@@ -125,6 +125,7 @@ impl DerivedFiles {
             FileRole::Input(view) => {
                 // The status of a compressed input answers to the input's name too.
                 if view != name.name
+                    && !names::keeps_full_name(&name.name)
                     && self.tree.read().leaf_at(name.directory, &name.name)?.is_some()
                 {
                     name.name = view.to_owned();

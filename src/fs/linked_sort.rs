@@ -15,7 +15,6 @@ use std::sync::Arc;
 use crc_fast::{CrcAlgorithm, Digest};
 
 use super::link::{FileRangeReader, LinkTarget, OpenTarget, TargetChange};
-use super::names;
 use crate::error::{Result, SortfsError, WithPath};
 use crate::ingest::{
     self, InputSorter, InputStream, MIN_STORED_RUN_BYTES, ReusableRun, SortedInput, head,
@@ -58,7 +57,7 @@ pub fn sort_linked(
     let size = file.target().size;
     let earlier = earlier.filter(|earlier| earlier.prefix.path == target.path);
     let sorter = LinkedFileSorter { job, spec, name, file: &file, earlier };
-    let is_compressed = names::is_compressed(name.as_ref());
+    let is_compressed = ingest::is_read_as_stream(job, spec, name, file.reader(0..size))?;
     let sorted = if is_compressed { sorter.sort_compressed(size) } else { sorter.sort_plain(size) };
     match file.change()? {
         TargetChange::Unchanged => sorted,

@@ -166,6 +166,9 @@ impl DirectoryLister {
             && self.lists_view(row, &ViewName::new(row.parent, view))?
         {
             entries.push(derived(view));
+        } else if names::second_view_of(&row.name) == Some(&row.name) {
+            // The name without the suffix is taken, so the input is listed under its full name.
+            entries.push(derived(&row.name));
         }
         if area == MountArea::Status
             && names::is_manifest(&row.name)

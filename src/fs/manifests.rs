@@ -19,17 +19,19 @@ use crate::store::NodeId;
 /// The cache starts afresh when it holds so many manifests. Parsing one again costs little.
 const MAX_CACHED_MANIFESTS: usize = 512;
 
-/// The manifests that govern the file `name` in `directory`, farthest first.
+/// The manifests that govern the file `name` in `directory`, as the input of `view`, farthest first.
 pub fn governing_manifests(
     tree: &NodeTree,
     directory: NodeId,
     name: &OsStr,
+    view: &OsStr,
 ) -> Result<Vec<LeafEntry>> {
     let mut manifests = Vec::new();
     for ancestor in tree.ancestry(directory)? {
         manifests.extend(tree.leaf_at(ancestor.id, DIRECTORY_MANIFEST.as_ref())?);
     }
-    if let FileRole::Input(view) = names::role(name) {
+    if let FileRole::Input(usual_view) = names::role(name) {
+        let view = if names::keeps_full_name(view) { view } else { usual_view };
         // The manifest of `x.gz` is `x.sortfs.toml`, but `x.gz.sortfs.toml` is surely meant too.
         if name != view {
             manifests.extend(tree.leaf_at(directory, &names::manifest_of(name))?);

@@ -3,7 +3,7 @@
 use std::ffi::{OsStr, OsString};
 use std::os::unix::ffi::OsStrExt;
 
-use crate::ingest::Compression;
+use crate::file_type::Compression;
 use crate::store::NodeId;
 
 /// The length of the longest name.
@@ -51,13 +51,18 @@ pub enum FileRole<'a> {
 
 /// The part that the file `name` plays.
 pub fn role(name: &OsStr) -> FileRole<'_> {
-    let uncompressed = |name| OsStr::from_bytes(Compression::from_name(name).0);
+    let uncompressed = |name| OsStr::from_bytes(Compression::strip_suffix(name));
     if is_hidden(name) {
         FileRole::Hidden
     } else if name == DIRECTORY_MANIFEST {
         FileRole::DirectoryManifest
     } else if let Some(stem) = name.as_bytes().strip_suffix(MANIFEST_SUFFIX.as_bytes()) {
-        FileRole::ViewManifest(uncompressed(stem))
+        let stem_name = OsStr::from_bytes(stem);
+        FileRole::ViewManifest(if keeps_full_name(stem_name) {
+            stem_name
+        } else {
+            uncompressed(stem)
+        })
     } else {
         FileRole::Input(uncompressed(name.as_bytes()))
     }
@@ -71,6 +76,24 @@ pub fn view_of(name: &OsStr) -> Option<&OsStr> {
     }
 }
 
+/// Whether the input `name` has a view under its full name, beside the one without its suffix. That
+/// is so where the suffix need not mean a compression, as in `us.zip` for a list of postal codes.
+pub fn keeps_full_name(name: &OsStr) -> bool {
+    Compression::is_only_suggested_by(name.as_bytes())
+}
+
+/// The other view that depends on the file `name`, beside that of [`view_of`]: `a.xz` is the input,
+/// and `a.xz.sortfs.toml` a manifest, of both `a` and `a.xz`.
+pub fn second_view_of(name: &OsStr) -> Option<&OsStr> {
+    match role(name) {
+        FileRole::Input(_) if keeps_full_name(name) => Some(name),
+        FileRole::ViewManifest(view) if keeps_full_name(view) => {
+            Some(OsStr::from_bytes(Compression::strip_suffix(view.as_bytes())))
+        }
+        _ => None,
+    }
+}
+
 /// Whether `name` begins with a dot.
 pub fn is_hidden(name: &OsStr) -> bool {
     name.as_bytes().starts_with(b".")
@@ -78,7 +101,7 @@ pub fn is_hidden(name: &OsStr) -> bool {
 
 /// Whether `name` ends as that of a compressed file does.
 pub fn is_compressed(name: &OsStr) -> bool {
-    Compression::from_name(name.as_bytes()).1.is_some()
+    Compression::suggested_by_name(name.as_bytes()).is_some()
 }
 
 /// Whether `name` is that of a manifest.

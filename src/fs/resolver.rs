@@ -24,7 +24,12 @@ const NO_SUCH_VIEW: SortfsError = SortfsError::Refused(libc::ENOENT);
 pub fn inputs_named(tree: &NodeTree, view: &ViewName) -> Result<Vec<NodeRow>> {
     let mut inputs = Vec::new();
     let mut consider = |row: NodeRow| {
-        if !is_directory(&row) && names::role(&row.name) == FileRole::Input(&view.name) {
+        let is_input = match names::role(&row.name) {
+            FileRole::Input(usual_view) if usual_view == view.name => true,
+            FileRole::Input(_) => row.name == view.name && names::keeps_full_name(&row.name),
+            _ => false,
+        };
+        if is_input && !is_directory(&row) {
             inputs.push(row);
         }
         Ok(())
@@ -34,6 +39,8 @@ pub fn inputs_named(tree: &NodeTree, view: &ViewName) -> Result<Vec<NodeRow>> {
     }
     let with_suffix: OsString = [&view.name, OsStr::new(".")].into_iter().collect();
     tree.visit_children(view.directory, &with_suffix, consider)?;
+    // A file that has a second view gives way to one that has no other.
+    inputs.sort_by_key(|row| row.name != view.name && names::keeps_full_name(&row.name));
     Ok(inputs)
 }
 
@@ -62,7 +69,7 @@ impl NameResolver {
             None => None,
         };
         let file_name = own_input.as_ref().map_or(&*name.name, LeafEntry::file_name);
-        let manifests = governing_manifests(&tree, name.directory, file_name)?;
+        let manifests = governing_manifests(&tree, name.directory, file_name, &name.name)?;
         drop(tree);
 
         let manifests = FileSnapshot::take_all(manifests, &self.config);
@@ -92,8 +99,12 @@ impl NameResolver {
 
         let is_own_view = globs.is_none();
         let warnings = namesakes.filter(|_| is_own_view).map(|other| {
-            let path = directory_path.join(other.name);
-            format!("{} has no view, since this one has its name", path.display())
+            let path = directory_path.join(&other.name);
+            let has = match names::keeps_full_name(&other.name) {
+                true => "has a view only under its full name",
+                false => "has no view",
+            };
+            format!("{} {has}, since this one has its name", path.display())
         });
         let manifest_was_changing = matches!(spec, Err(SortfsError::Cancelled))
             || matches!(own_settings, Err(SortfsError::Cancelled));
@@ -132,7 +143,8 @@ impl NameResolver {
 
     /// The specification for files at the top of the mount, unless a manifest is bad.
     pub fn root_spec(&self) -> Option<SortSpec> {
-        let manifests = governing_manifests(&self.tree.read(), NodeId::ROOT, OsStr::new(""));
+        let manifests =
+            governing_manifests(&self.tree.read(), NodeId::ROOT, "".as_ref(), "".as_ref());
         self.manifests.resolve(&FileSnapshot::take_all(manifests.ok()?, &self.config)).ok()
     }
 
@@ -143,7 +155,8 @@ impl NameResolver {
         let directory = if tree.is_deleted(file.id) { NodeId::ROOT } else { row.parent };
         let name = names::likely_final_name(&row.name);
         let path = tree.path(directory)?.join(name);
-        let manifests = governing_manifests(&tree, directory, name)?;
+        let manifests =
+            governing_manifests(&tree, directory, name, names::view_of(name).unwrap_or(name))?;
         drop(tree);
 
         if names::is_manifest(name) {
@@ -184,7 +197,7 @@ impl NameResolver {
         }
         // A directory's manifest may leave it to those below to complete it.
         if let FileRole::ViewManifest(view) = names::role(file.entry.file_name()) {
-            let layers = governing_manifests(&self.tree.read(), file.entry.parent, view)?;
+            let layers = governing_manifests(&self.tree.read(), file.entry.parent, view, view)?;
             let mut layers = FileSnapshot::take_all(layers, &self.config);
             // The faults of other manifests are theirs to report.
             layers.retain(|other| {

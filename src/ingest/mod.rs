@@ -20,9 +20,7 @@ mod standalone;
 
 pub use chunks::{ChunkOrigin, ChunkReader, RecordChunk};
 pub use input_sorter::{InputSorter, InputStream, MIN_STORED_RUN_BYTES, sort_input};
-pub use open::{InputOpener, OpenedInput, why_irreplaceable};
+pub use open::{InputOpener, OpenedInput, is_read_as_stream, why_irreplaceable};
 pub use sorted_input::{ReusableRun, SortedInput, combine_inputs};
 pub use spool::Spool;
 pub use standalone::{SortResources, StandaloneSort};
-
-pub use crate::file_type::Compression;

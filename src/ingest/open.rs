@@ -174,6 +174,20 @@ impl<'a> InputOpener<'a> {
     }
 }
 
+/// Whether the input `name` must go through an [`InputOpener`], to be decompressed, refused or
+/// warned of. The records of any other input can be read where they lie. It reads the start of `file`.
+pub fn is_read_as_stream(
+    job: &SortJob,
+    spec: &SortSpec,
+    name: &str,
+    file: impl Read,
+) -> Result<bool> {
+    let mut head = Vec::new();
+    file.take(HEAD_BYTES as u64).read_to_end(&mut head).at(name)?;
+    let method = InputOpener::new(job, spec).read_method(name, &head, &[]);
+    Ok(!matches!(method, ReadMethod::AsRecords | ReadMethod::Overridden(FileType::Container(_))))
+}
+
 /// Why the file `name` must not be replaced by sorted records, in words that follow "the file is".
 /// `None` if it may be. It reads the start of `file`.
 pub fn why_irreplaceable(

@@ -75,6 +75,41 @@ fn compressed_inputs_have_plain_views_and_truncated_ones_fail() {
 }
 
 #[test]
+fn content_decides_what_is_decompressed_and_what_is_refused() {
+    Mount::new().sh(r#"
+        printf 'n\n10\n9\n' >t.csv; printf 'n\n9\n10\n' >want
+        echo 'keys = ["n:number"]' >mnt/sortfs.toml
+        xz <t.csv >mnt/a.csv.xz; bzip2 <t.csv >mnt/b.csv.bz2; lz4 <t.csv >mnt/c.csv.lz4
+        bgzip <t.csv >mnt/d.csv.bgz; zip -q - t.csv >mnt/e.zip; gzip <t.csv >mnt/f.csv
+        xz <t.csv >outside; ln -s "$PWD/outside" mnt/g.csv
+        is 'a.csv b.csv c.csv d.csv e f.csv g.csv' $(ls mnt/sorted)
+        for view in mnt/sorted/*; do cmp want $view; done
+        rm mnt/sortfs.toml
+        tar c t.csv >archive; cp archive mnt/; ln -s "$PWD/archive" mnt/link; gzip <archive >mnt/t.tgz
+        for view in archive link t.tgz; do refuses $view 'Invalid argument' 'tar archive'; done
+        manifest archive 'format = "lines"'
+        sorts archive; cmp archive mnt/archive
+    "#);
+}
+
+#[test]
+fn a_suffix_that_need_not_mean_a_compression_keeps_its_own_view() {
+    Mount::new().sh(r#"
+        printf '9\n10\n' >mnt/us.zip
+        is '10 9' $(cat mnt/sorted/us.zip); is '10 9' $(cat mnt/sorted/us)
+        manifest us.zip 'keys = ["1:number"]'
+        is '9 10' $(cat mnt/sorted/us.zip); is '9 10' $(cat mnt/sorted/us)
+        echo 1 >>mnt/us.zip; manifest us 'limit = 1'
+        is '1 9 10' $(cat mnt/sorted/us.zip); is 1 $(cat mnt/sorted/us)
+        echo from-bzip2 | bzip2 >mnt/a.bz2; echo from-gzip | gzip >mnt/a.gz
+        is 'from-gzip from-bzip2' $(cat mnt/sorted/a mnt/sorted/a.bz2)
+        manifest all.xz 'inputs = ["a.*"]'
+        is 'from-bzip2 from-gzip' $(cat mnt/sorted/all.xz)
+        is 'a a.bz2 all.xz us' $(ls mnt/sorted)
+    "#);
+}
+
+#[test]
 fn bad_data_is_named_by_its_line_and_the_manifest_alone_mends_it() {
     Mount::with(TINY).records("clean", SPILLS_TINY).sh(r#"
         sed '37654s/ [0-9]* / plenty /' clean >f

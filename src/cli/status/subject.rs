@@ -162,7 +162,8 @@ fn candidates(name: &Path) -> Vec<PathBuf> {
     let input = governed.unwrap_or(last);
     names.extend(governed.map(|view| name.with_file_name(OsStr::from_bytes(view))));
     // The view of a compressed input is named without the suffix.
-    if let (view, Some(_)) = Compression::from_name(input) {
+    let view = Compression::strip_suffix(input);
+    if view != input {
         names.push(name.with_file_name(OsStr::from_bytes(view)));
     }
     if governed.is_some() || last == b"sortfs.toml" {
