@@ -93,7 +93,7 @@ fn sort(args: &ClusterArgs, peers: &mut Peers) -> Result<()> {
     let sent = exchange.run(peers, &mut receiver)?;
     let (_, chains) = join(&names, &receiver.finish()?)?;
     let runs: usize = chains.iter().map(|chain| chain.runs().count()).sum();
-    let (merge, _) = passes::prepare_final_merge(job, chains)?;
+    let merge = passes::prepare_final_merge(job, chains)?.merge;
     let writes_header = peers.rank == 0 || (args.repeat_header && !output.is_shared());
     let own_header = if writes_header { &header[..] } else { &[] };
     let written = output.write(peers, own_header, &merge, job.limit)?;

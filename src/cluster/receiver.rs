@@ -12,7 +12,7 @@ use crate::error::{Result, SortfsError};
 use crate::ingest::SortedInput;
 use crate::memory::{BUFFER_SLACK, LeaseKind, MemoryLease, PooledBuffer};
 use crate::sort::{
-    BatchSize, RecordFilter, RunBuilder, RunPurpose, SegmentContents, SegmentFailure, SortJob, plan,
+    BatchSize, RecordFilter, RunBuilder, RunPurpose, SegmentContents, SegmentFailure, SortJob,
 };
 use crate::sys::storage::PAGE;
 
@@ -117,14 +117,7 @@ impl<'a> RecordReceiver<'a> {
     fn segment_bytes(&self, sample: BatchSize) -> usize {
         let engine = &self.job.engine;
         let room = engine.budget.leases.capacity(LeaseKind::Writing) - self.lease.bytes();
-        let memory = plan::segment_memory(
-            room,
-            engine.threads,
-            1,
-            self.run_builder.segments,
-            plan::DiskClass::of(&self.job.stripes),
-        );
-        plan::segment_bytes(memory, sample) / 16 * 15
+        self.run_builder.next_run_bytes(sample, room) / 16 * 15
     }
 
     fn flush(&mut self, sender: usize) -> Result<()> {
@@ -149,8 +142,8 @@ impl<'a> RecordReceiver<'a> {
     ) -> Result<()> {
         let end = self.run_builder.pending().0 + bytes as u64;
         self.senders.push_back(SenderSpan { end, sender });
-        self.run_builder.codec = Some(self.inputs[sender].layout.codec.clone());
-        self.run_builder.remaining = Some(bytes as u64);
+        self.run_builder.set_codec(Some(self.inputs[sender].layout.codec.clone()));
+        self.run_builder.expect_bytes(Some(bytes as u64));
         for mut piece in pieces {
             self.run_builder
                 .push(&mut piece)

@@ -73,7 +73,8 @@ impl ViewBuilder {
         let named_runs: Vec<_> = names.zip(sorts.iter().map(|sort| sort.runs())).collect();
         let (layout, chains) = ingest::combine_inputs(&named_runs)?;
         let runs = chains.len();
-        let (merge, merge_passes) = passes::prepare_final_merge(&job, chains)?;
+        let passes::FinalMerge { merge, passes: merge_passes } =
+            passes::prepare_final_merge(&job, chains)?;
         let header = layout.map_or(&[][..], |layout| &layout.header_bytes);
         let output = SortedOutput::measure(&job, header, merge)?;
 

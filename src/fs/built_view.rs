@@ -127,15 +127,15 @@ impl BuiltView {
     pub fn reader(&self) -> OutputReader {
         let _narrowing = self.narrowing.lock();
         let merge = self.output().merge;
-        let target_memory = passes::merge_block_budget(&self.job) / NARROW_READERS;
+        let target_memory = self.job.engine.merge_block_budget() / NARROW_READERS;
         let is_crowded = self.displacements.load(Relaxed) >= DISPLACEMENTS_BEFORE_NARROWING;
         if is_crowded && merge.demand.block_memory > 2 * target_memory {
             log::debug!("{:?}: readers compete for memory; merging it down", self.path);
             self.displacements.store(0, Relaxed);
             // The build's progress is final, and may have been cancelled since.
             let job = SortJob { progress: Arc::default(), ..self.job.clone() };
-            match passes::reduce_fan_in(&job, merge.chains.clone(), target_memory, None) {
-                Ok((narrow, _)) => self.output.lock().merge = narrow,
+            match passes::reduce_fan_in(&job, merge.chains.clone(), target_memory) {
+                Ok(narrow) => self.output.lock().merge = narrow.merge,
                 Err(error) => log::warn!("a crowded view stays wide: {error}"),
             }
         }

@@ -167,7 +167,7 @@ impl StepRunner<'_> {
         if file.size()? != self.checkpoint.sorted.length {
             return Err(file.changed_error());
         }
-        let (merge, _) = passes::prepare_final_merge(job, chains)?;
+        let merge = passes::prepare_final_merge(job, chains)?.merge;
         merge.for_each(limit, |piece| {
             self.checkpoint.records += piece.records as u64;
             on_written(piece.len());

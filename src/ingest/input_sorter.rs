@@ -110,13 +110,13 @@ impl<'a> InputSorter<'a> {
 
     /// Makes the runs fit to be the input's only copy, and hands each segment to `sink`.
     pub fn store_with(&mut self, sink: SegmentSink<'a>) {
-        self.run_builder.purpose = RunPurpose::Store { tolerant: false };
+        self.run_builder.set_purpose(RunPurpose::Store { tolerant: false });
         self.segment_sink = Some(sink);
     }
 
     /// Takes all that `reader` gives, which is `expected` bytes if that is known.
     pub fn read_from(&mut self, reader: &mut dyn Read, expected: Option<u64>) -> Result<()> {
-        self.run_builder.remaining = expected;
+        self.run_builder.expect_bytes(expected);
         loop {
             self.job.progress.check_cancelled()?;
             self.collect_segments(false)?;
@@ -163,7 +163,7 @@ impl<'a> InputSorter<'a> {
             }
         }
         if size - position < MIN_STORED_RUN_BYTES && self.segment_sink.take().is_some() {
-            self.run_builder.purpose = RunPurpose::view(RecordFilter::default());
+            self.run_builder.set_purpose(RunPurpose::view(RecordFilter::default()));
         }
         self.read_range(position..size, &open)
     }
@@ -198,8 +198,8 @@ impl<'a> InputSorter<'a> {
             let ending = self.sorted.layout.codec.missing_terminator(rest);
             // These bytes are not those of the input, so their run must be neither stored nor reused.
             self.segment_sink = None;
-            self.run_builder.purpose = RunPurpose::view(RecordFilter::default());
-            self.run_builder.remaining = Some(MAX_TERMINATOR_BYTES);
+            self.run_builder.set_purpose(RunPurpose::view(RecordFilter::default()));
+            self.run_builder.expect_bytes(Some(MAX_TERMINATOR_BYTES));
             let ended = ending.and_then(|ending| self.run_builder.push(&mut &ending[..]));
             ended.map_err(|fault| self.locate_pending_fault(fault))?;
             let reusable = self.sorted.reusable_runs.len();
@@ -267,7 +267,7 @@ impl<'a> InputSorter<'a> {
     /// Notes that `records` sorted records end with the run `last`. If they reach the limit, no
     /// later record matters unless its key is less than their last, which becomes the ceiling.
     fn lower_ceiling(&mut self, last: &SortedRun, records: u64) {
-        let RunPurpose::View { filter, .. } = &mut self.run_builder.purpose else { return };
+        let Some(filter) = self.run_builder.filter_mut() else { return };
         let key = last.index.last_key();
         let reaches_limit = filter.limit.is_some_and(|limit| records >= limit);
         let is_lower = filter.ceiling.as_deref().is_none_or(|ceiling| key.bytes < ceiling);
@@ -291,7 +291,7 @@ impl<'a> InputSorter<'a> {
         self.flush()?;
         let chains = RunChain::from_runs(self.sorted.runs_with_codec());
         self.sorted.runs.clear();
-        let chains = passes::prepare_final_merge(self.job, chains)?.0.chains.clone();
+        let chains = passes::prepare_final_merge(self.job, chains)?.merge.chains.clone();
         let Some(chain) = passes::merge_into_one(self.job, chains)? else { return Ok(()) };
         self.sorted.runs.extend(chain.runs().cloned());
         if let Some(last) = chain.runs().last() {

@@ -91,7 +91,7 @@ impl<'a> StandaloneSort<'a> {
         let header = layout.map_or(Vec::new(), |layout| layout.header_bytes.clone());
         // The chains then own the runs alone, and a merge pass frees each run that it has read.
         drop(self.inputs);
-        let (merge, _) = passes::prepare_final_merge(self.job, chains)?;
+        let merge = passes::prepare_final_merge(self.job, chains)?.merge;
         if !header.is_empty() {
             write(&header)?;
         }

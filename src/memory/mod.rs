@@ -25,5 +25,5 @@ pub use cache::{CachedValue, Evictable};
 pub use lease::{LeaseHolder, LeaseKind, LeaseManager, MemoryLease};
 #[cfg(feature = "cluster")]
 pub use pool::BUFFER_SLACK;
-pub use pool::{BufferPool, PooledBuffer, buffer_length_for};
+pub use pool::{BufferPool, HeapCharge, PooledBuffer, buffer_length_for};
 pub use process_limits::Allotment;

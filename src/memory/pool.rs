@@ -44,6 +44,8 @@ struct PoolState {
     /// What the rest of the process holds beyond [`BYTES_BESIDE_BUDGET`]. It counts towards the
     /// limit too.
     heap_excess_bytes: usize,
+    /// The sum of all [`HeapCharge`]s.
+    charged_bytes: usize,
     free_bytes: usize,
     /// The free buffers by length, each list in the order of their return.
     free: BTreeMap<usize, VecDeque<FreeBuffer>>,
@@ -154,7 +156,19 @@ impl BufferPool {
     }
 
     fn would_pass_limit(&self, state: &PoolState, more_bytes: usize) -> bool {
-        state.mapped_bytes + state.heap_excess_bytes + more_bytes > self.limit
+        // The sixteenth of the budget that the pool leaves is for what is charged.
+        let charged_excess = state.charged_bytes.saturating_sub(self.limit / 15);
+        // What is measured includes what is charged.
+        state.mapped_bytes + state.heap_excess_bytes.max(charged_excess) + more_bytes > self.limit
+    }
+
+    /// Makes buffers and the cache give way to `bytes` on the heap, until the result is dropped.
+    /// Unlike a measurement, that works in a process of which sortfs is only a part.
+    pub fn charge_heap(self: &Arc<Self>, bytes: usize) -> HeapCharge {
+        let mut state = self.state.lock();
+        state.charged_bytes += bytes;
+        while self.would_pass_limit(&state, 0) && self.release_one(&mut state) {}
+        HeapCharge { pool: self.clone(), bytes }
     }
 
     /// Unmaps one free buffer or evicts one cached value, and releases the lock while it does.
@@ -198,6 +212,18 @@ impl BufferPool {
     /// How many values have been evicted so far.
     pub fn evictions(&self) -> u64 {
         self.state.lock().evictions
+    }
+}
+
+/// Memory on the heap that counts against a pool's limit.
+pub struct HeapCharge {
+    pool: Arc<BufferPool>,
+    bytes: usize,
+}
+
+impl Drop for HeapCharge {
+    fn drop(&mut self) {
+        self.pool.state.lock().charged_bytes -= self.bytes;
     }
 }
 

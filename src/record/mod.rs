@@ -30,7 +30,7 @@ mod whole_row;
 pub mod wording;
 
 pub use binary::{BinaryCodec, BinaryFraming, BinaryKey, LengthPrefix};
-pub use codec::{KeyLocation, RecordCodec};
+pub use codec::{BadRecord, KeyLocation, RecordCodec};
 pub use column_span::ColumnSpan;
 pub use encoding::TextEncoding;
 pub use field::{ByteRange, FieldSelector, FieldValue};

@@ -14,70 +14,109 @@ use crate::record::RecordCodec;
 /// Runs end to end, with their blocks numbered through.
 #[derive(Clone)]
 pub struct RunChain {
-    /// Frames and keys its records.
+    /// Frames and keys the records.
     pub codec: Arc<dyn RecordCodec>,
     links: Arc<[ChainLink]>,
-    /// The number of its blocks.
+    /// The number of blocks.
     pub blocks: usize,
-    /// The bytes of its records.
+    /// The bytes of all records.
     pub bytes: u64,
-    /// The number of its records.
+    /// The number of records.
     pub records: u64,
-    /// The bytes of its longest block.
+    /// The bytes of the longest block, which no record exceeds.
     pub longest_block: usize,
-    /// The most memory that one of its blocks takes.
+    /// The most memory that one block takes once it is read and keyed.
     pub block_memory: usize,
 }
 
+/// A run, and what its chain holds before it.
 struct ChainLink {
     run: Arc<SortedRun>,
     first_block: usize,
     first_byte: u64,
 }
 
+/// A block of a chain, as its run numbers it.
+#[derive(Clone, Copy)]
+pub struct RunBlock<'a> {
+    /// The run that holds the block.
+    pub run: &'a Arc<SortedRun>,
+    /// The block's number in that run.
+    pub block: usize,
+}
+
+/// A chain that can still grow at either end.
+struct OpenChain {
+    codec: Arc<dyn RecordCodec>,
+    runs: VecDeque<Arc<SortedRun>>,
+}
+
+impl OpenChain {
+    /// Adds `run`, which is later in the input than the others, at the end where it belongs.
+    /// Returns false if it belongs at neither.
+    fn try_add(&mut self, run: &Arc<SortedRun>) -> bool {
+        if self.runs.back().is_some_and(|last| last.index.is_not_after(&run.index)) {
+            self.runs.push_back(run.clone());
+            return true;
+        }
+        // At the front no key may be equal: a later record must not get ahead of its like.
+        if self.runs.front().is_some_and(|first| run.index.is_before(&first.index)) {
+            self.runs.push_front(run.clone());
+            return true;
+        }
+        false
+    }
+}
+
 impl RunChain {
-    /// The chain of `runs`, which are in order.
+    /// The chain of `runs`, which are in key order.
     pub fn new(
         codec: Arc<dyn RecordCodec>,
         runs: impl IntoIterator<Item = Arc<SortedRun>>,
     ) -> Self {
-        let (mut blocks, mut bytes, mut records, mut longest, mut memory) = (0, 0, 0, 0, 0);
-        let links = runs.into_iter().map(|run| {
-            let (first_block, first_byte, index) = (blocks, bytes, &run.index);
-            for tally in (0..index.blocks()).map(|block| index.size_of(block..block + 1)) {
-                (longest, memory) = (tally.bytes.max(longest), block_memory(tally).max(memory));
+        let mut chain = Self {
+            codec,
+            links: Arc::default(),
+            blocks: 0,
+            bytes: 0,
+            records: 0,
+            longest_block: 0,
+            block_memory: 0,
+        };
+        let mut links = Vec::new();
+        for run in runs {
+            let link = ChainLink { run, first_block: chain.blocks, first_byte: chain.bytes };
+            let index = &link.run.index;
+            for block in 0..index.blocks() {
+                let size = index.size_of(block..block + 1);
+                chain.longest_block = chain.longest_block.max(size.bytes);
+                chain.block_memory = chain.block_memory.max(block_memory(size));
             }
-            blocks += index.blocks();
-            bytes += index.total().bytes as u64;
-            records += index.total().records as u64;
-            ChainLink { run, first_block, first_byte }
-        });
-        let links = links.collect();
-        Self { codec, links, blocks, bytes, records, longest_block: longest, block_memory: memory }
+            chain.blocks += index.blocks();
+            chain.bytes += index.total().bytes as u64;
+            chain.records += index.total().records as u64;
+            links.push(link);
+        }
+        chain.links = links.into();
+        chain
     }
 
-    /// Joins runs, given in input order, into as few chains as their indexes allow.
+    /// Joins runs, given in input order with their codecs, into as few chains as their indexes
+    /// allow. Only neighbours are joined, so equal keys keep their input order.
     pub fn from_runs(
         runs: impl IntoIterator<Item = (Arc<dyn RecordCodec>, Arc<SortedRun>)>,
     ) -> Vec<Self> {
-        let mut chains: Vec<(Arc<dyn RecordCodec>, VecDeque<_>)> = Vec::new();
-        let precedes =
-            |a: &Arc<SortedRun>, b: &Arc<SortedRun>, or_equal| a.index.precedes(&b.index, or_equal);
+        let mut chains: Vec<OpenChain> = Vec::new();
         for (codec, run) in runs {
-            let open = chains.last_mut().filter(|(open, _)| open.identity() == codec.identity());
-            match open.map(|(_, runs)| runs) {
-                Some(runs) if precedes(&runs[runs.len() - 1], &run, true) => {
-                    runs.push_back(run);
-                }
-                // Only if no key is equal: a later record must not get ahead of its like.
-                Some(runs) if precedes(&run, &runs[0], false) => runs.push_front(run),
-                _ => chains.push((codec, [run].into())),
+            let alike = chains.last_mut().filter(|last| last.codec.identity() == codec.identity());
+            if !alike.is_some_and(|chain| chain.try_add(&run)) {
+                chains.push(OpenChain { codec, runs: [run].into() });
             }
         }
-        chains.into_iter().map(|(codec, runs)| Self::new(codec, runs)).collect()
+        chains.into_iter().map(|chain| Self::new(chain.codec, chain.runs)).collect()
     }
 
-    /// Its runs.
+    /// The runs, in key order.
     pub fn runs(&self) -> impl Iterator<Item = &Arc<SortedRun>> {
         self.links.iter().map(|link| &link.run)
     }
@@ -86,15 +125,15 @@ impl RunChain {
         &self.links[self.links.partition_point(|link| link.first_block <= block) - 1]
     }
 
-    /// The run that holds a block, and the block's number there.
-    pub fn locate(&self, block: usize) -> (&Arc<SortedRun>, usize) {
+    /// Finds a block in its run.
+    pub fn locate(&self, block: usize) -> RunBlock<'_> {
         let link = self.link_of(block);
-        (&link.run, block - link.first_block)
+        RunBlock { run: &link.run, block: block - link.first_block }
     }
 
     /// The fence of a block.
     pub fn fence(&self, block: usize) -> FenceKey<'_> {
-        let (run, block) = self.locate(block);
+        let RunBlock { run, block } = self.locate(block);
         run.index.fence(block)
     }
 

@@ -1,20 +1,34 @@
 //! The sorted result, and reading it at any offset.
 //!
 //! With `unique`, an offset in the output says nothing about the place in the runs. One counting
-//! merge finds the size, and leaves a mark at each piece from which a later seek can start.
+//! merge finds the size, and leaves a seek point at each piece.
 
 use std::collections::VecDeque;
+use std::ops::Range;
 use std::sync::Arc;
 
-use super::SortJob;
-use super::merge::{MergedPiece, MultiwayMerge, PieceStream};
-use super::plan::MergeWindow;
+use super::job::SortJob;
+use super::merge::{MergeLease, MergedPiece, MultiwayMerge, PieceStream};
 use crate::error::{Result, SortfsError};
-use crate::memory::MemoryLease;
 
-/// The kernel's read-ahead requests overtake one another. Once that shows, a reader keeps so many
-/// of its longest reads behind it, and goes as far ahead without a seek.
-const OVERTAKEN: u64 = 4;
+/// How far out of order a reader's reads may be at first, without causing a seek.
+const FIRST_REORDER_BYTES: u64 = 64 << 10;
+
+/// The kernel's read-ahead requests overtake one another. Once that shows, reads may be out of
+/// order by so many times the longest.
+const REORDERED_READS: u64 = 4;
+
+/// A seek may stop so far short of its target: merging the rest costs less than finer cuts.
+const SEEK_TOLERANCE: u64 = 32 << 10;
+
+/// A place from which a merge that drops duplicates can start.
+#[derive(Clone, Copy)]
+struct SeekPoint {
+    /// The bytes of output before it, without the top.
+    output_offset: u64,
+    /// The bytes of the merged order before it, duplicates included.
+    merge_offset: u64,
+}
 
 /// Sorted records of a known size, under the rows that stay on top.
 #[derive(Clone)]
@@ -24,137 +38,166 @@ pub struct SortedOutput {
     /// Makes the records. Any merge of the same records will do.
     pub merge: Arc<MultiwayMerge>,
     /// The bytes of the records that come out.
-    bytes: u64,
-    /// Offsets in the output, each with the same place in the merged order.
-    seek_points: Arc<[(u64, u64)]>,
+    record_bytes: u64,
+    /// Empty unless duplicates are dropped.
+    seek_points: Arc<[SeekPoint]>,
 }
 
 impl SortedOutput {
-    /// Finds the size of the job's output, which takes a merge if it selects.
+    /// Finds the size of the job's output, which takes a whole merge unless every record comes out.
     pub fn measure(job: &SortJob, top: &[u8], merge: Arc<MultiwayMerge>) -> Result<Self> {
         let records: u64 = merge.chains.iter().map(|chain| chain.records).sum();
-        let (mut bytes, mut marks) = (0, Vec::new());
-        if job.unique || job.limit.is_some_and(|limit| limit < records) {
+        let drops_records = job.unique || job.limit.is_some_and(|limit| limit < records);
+        let mut record_bytes = merge.demand.bytes;
+        let mut seek_points = Vec::new();
+        if drops_records {
+            log::debug!("merging {records} records once, to find the size of the output");
+            record_bytes = 0;
             merge.for_each(job.limit, |piece| {
-                marks.extend((job.unique && piece.bytes > 0).then_some((bytes, piece.offset)));
-                bytes += piece.bytes as u64;
+                if job.unique && piece.bytes > 0 {
+                    seek_points.push(SeekPoint {
+                        output_offset: record_bytes,
+                        merge_offset: piece.offset,
+                    });
+                }
+                record_bytes += piece.bytes as u64;
                 job.progress.check_cancelled()
             })?;
-        } else {
-            bytes = merge.demand.bytes;
         }
-        Ok(Self { top: top.into(), merge, bytes, seek_points: marks.into() })
+        Ok(Self { top: top.into(), merge, record_bytes, seek_points: seek_points.into() })
     }
 
-    /// Its length.
+    /// The length of the output.
     pub fn size(&self) -> u64 {
-        self.top.len() as u64 + self.bytes
+        self.top.len() as u64 + self.record_bytes
     }
 
     /// Waits for the memory for a reader.
     pub fn reader(&self) -> OutputReader {
-        let (lease, window) = self.merge.admit();
-        let (pieces, output) = (VecDeque::new(), self.clone());
         OutputReader {
             stream: None,
-            pieces,
-            start: 0,
-            end: 0,
-            served: 0,
-            slack: 64 << 10,
-            output,
-            window,
-            lease,
+            pieces: VecDeque::new(),
+            held: 0..0,
+            last_read_end: 0,
+            reorder_bytes: FIRST_REORDER_BYTES,
+            output: self.clone(),
+            memory: self.merge.lease_memory(),
         }
     }
 }
 
 /// Reads an output, fastest from front to back. It holds memory until it is dropped.
+///
+/// Its offsets count from the first record, without the top.
 pub struct OutputReader {
+    /// Goes on from the end of `held`.
     stream: Option<PieceStream>,
-    /// The records from `start` to `end`. The stream goes on from there.
     pieces: VecDeque<MergedPiece>,
-    start: u64,
-    end: u64,
-    /// Where the last read ended.
-    served: u64,
-    /// How far out of order its reads may be.
-    slack: u64,
+    /// The bytes that `pieces` hold.
+    held: Range<u64>,
+    last_read_end: u64,
+    /// How far behind a read the pieces are kept.
+    reorder_bytes: u64,
     output: SortedOutput,
-    window: MergeWindow,
-    lease: MemoryLease,
+    // Declared last, and so dropped after the buffers that it stands for.
+    memory: MergeLease,
 }
 
 impl OutputReader {
-    /// The memory that it holds.
+    /// The memory that the reader has leased.
     pub fn memory(&self) -> usize {
-        self.lease.bytes()
+        self.memory.lease.bytes()
     }
 
-    /// Calls `take` with the `length` bytes at `offset`, or as many as there are, in parts.
+    /// Calls `take` with the `length` bytes at `offset` of the output, or as many as there are, in
+    /// parts.
     pub fn read<T>(
         &mut self,
         offset: u64,
         length: usize,
         take: impl FnOnce(&[&[u8]]) -> T,
     ) -> Result<T> {
-        let (top, size) = (self.output.top.clone(), self.output.size());
-        let (offset, end) = (offset.min(size), offset.saturating_add(length as u64).min(size));
-        let [from, to] = [offset, end].map(|at| at.saturating_sub(top.len() as u64));
-        if from < to {
-            self.cover(from, to).inspect_err(|_| self.stream = None)?;
+        let size = self.output.size();
+        let wanted = offset.min(size)..offset.saturating_add(length as u64).min(size);
+        let top_length = self.output.top.len() as u64;
+        let records =
+            wanted.start.saturating_sub(top_length)..wanted.end.saturating_sub(top_length);
+        if !records.is_empty() {
+            // After an error the stream is of no use, and the next read seeks anew.
+            self.hold(records.clone()).inspect_err(|_| self.stream = None)?;
         }
-        let mut at = self.start;
-        let pieces = self.pieces.iter().map(|piece| {
-            let [from, to] = [from, to].map(|edge| edge.saturating_sub(at).min(piece.bytes as u64));
-            at += piece.bytes as u64;
-            &piece[from as usize..to as usize]
-        });
-        let [top_from, top_to] = [offset, end].map(|at| at.min(top.len() as u64) as usize);
-        let parts = [&top[top_from..top_to]].into_iter().chain(pieces);
-        Ok(take(&Vec::from_iter(parts.filter(|part| !part.is_empty()))))
+        let mut parts = vec![overlap(&self.output.top, 0, &wanted)];
+        let mut piece_start = self.held.start;
+        for piece in &self.pieces {
+            parts.push(overlap(piece, piece_start, &records));
+            piece_start += piece.bytes as u64;
+        }
+        parts.retain(|part| !part.is_empty());
+        Ok(take(&parts))
     }
 
-    /// Makes the pieces cover the records' bytes `from..to`.
-    fn cover(&mut self, from: u64, to: u64) -> Result<()> {
-        if std::mem::replace(&mut self.served, to) != from {
-            self.slack = self.slack.max(OVERTAKEN * (to - from));
+    /// Makes the pieces hold the bytes `wanted`.
+    fn hold(&mut self, wanted: Range<u64>) -> Result<()> {
+        if wanted.start != self.last_read_end {
+            let length = wanted.end - wanted.start;
+            self.reorder_bytes = self.reorder_bytes.max(REORDERED_READS * length);
         }
-        let reach = self.slack.max((self.window.piece_bytes * self.window.pieces_ahead) as u64);
-        let mut keep_from = from.saturating_sub(self.slack);
-        if self.stream.is_none() || from < self.start || from > self.end + reach {
+        self.last_read_end = wanted.end;
+
+        let window = self.memory.window;
+        let reach = self.reorder_bytes.max((window.piece_bytes * window.pieces_ahead) as u64);
+        let is_behind = wanted.start < self.held.start;
+        let is_just_behind = is_behind && wanted.end + self.reorder_bytes >= self.held.start;
+        let mut keep_from = wanted.start.saturating_sub(self.reorder_bytes);
+        if self.stream.is_some() && is_just_behind {
             // A reader that goes backwards, as `tac` does, is given a whole window at a time.
-            if self.stream.is_some() && from < self.start && to + self.slack >= self.start {
-                keep_from = from.saturating_sub(reach);
-                self.seek(keep_from)?;
-            } else {
-                self.seek(from)?;
-            }
+            keep_from = wanted.start.saturating_sub(reach);
+            self.seek(keep_from)?;
+        } else if self.stream.is_none() || is_behind || wanted.start > self.held.end + reach {
+            self.seek(wanted.start)?;
         }
-        while self.end < to {
-            while let Some(old) =
-                self.pieces.pop_front_if(|old| self.start + old.bytes as u64 <= keep_from)
-            {
-                self.start += old.bytes as u64;
-            }
+        while self.held.end < wanted.end {
+            self.drop_pieces_before(keep_from);
             let piece = self.stream.as_mut().map_or(Ok(None), PieceStream::next)?;
             let piece =
                 piece.ok_or_else(|| SortfsError::Internal("the merge ended early".into()))?;
-            self.end += piece.bytes as u64;
-            self.pieces.extend((piece.bytes > 0).then_some(piece));
+            self.held.end += piece.bytes as u64;
+            if piece.bytes > 0 {
+                self.pieces.push_back(piece);
+            }
         }
         Ok(())
     }
 
+    fn drop_pieces_before(&mut self, offset: u64) {
+        while let Some(piece) =
+            self.pieces.pop_front_if(|piece| self.held.start + piece.bytes as u64 <= offset)
+        {
+            self.held.start += piece.bytes as u64;
+        }
+    }
+
+    /// Starts a new stream at or shortly before `target`.
     fn seek(&mut self, target: u64) -> Result<()> {
+        // The old stream's memory must be free before the new one takes its own.
         self.stream = None;
         self.pieces.clear();
-        let SortedOutput { merge, seek_points: marks, .. } = &self.output;
-        let (stream, start) = match marks[..marks.partition_point(|mark| mark.0 <= target)].last() {
-            Some(&(start, place)) => (PieceStream::open(merge, self.window, place, 0)?.0, start),
-            None => PieceStream::open(merge, self.window, target, 32 << 10)?,
+        let SortedOutput { merge, seek_points, .. } = &self.output;
+        let earlier = seek_points.partition_point(|point| point.output_offset <= target);
+        let seek_point = seek_points[..earlier].last();
+        let stream = match seek_point {
+            Some(point) => merge.stream(self.memory.window, point.merge_offset, 0)?,
+            None => merge.stream(self.memory.window, target, SEEK_TOLERANCE)?,
         };
-        (self.stream, self.start, self.end) = (Some(stream), start, start);
+        let start = seek_point.map_or(stream.start(), |point| point.output_offset);
+        self.held = start..start;
+        self.stream = Some(stream);
         Ok(())
     }
+}
+
+/// The part of `bytes`, which begin at the offset `start`, that lies in `wanted`.
+fn overlap<'a>(bytes: &'a [u8], start: u64, wanted: &Range<u64>) -> &'a [u8] {
+    let index_of = |offset: u64| offset.saturating_sub(start).min(bytes.len() as u64) as usize;
+    &bytes[index_of(wanted.start)..index_of(wanted.end)]
 }

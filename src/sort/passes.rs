@@ -5,112 +5,136 @@
 
 use std::sync::Arc;
 
-use super::batch::BatchSize;
 use super::chain::RunChain;
+use super::job::SortJob;
 use super::merge::MultiwayMerge;
+use super::plan::{self, DiskClass, PassChain, PassLimits};
+use super::run::SortedRun;
 use super::run_builder::{RecordFilter, RunBuilder, RunPurpose, SegmentContents, SegmentFailure};
-use super::{SortJob, plan};
 use crate::error::{Result, SortfsError};
-use crate::memory::LeaseKind;
 
-/// The memory that one block of each chain may take in a merge.
-pub fn merge_block_budget(job: &SortJob) -> usize {
-    job.engine.budget.leases.capacity(LeaseKind::Reading) / 8 * 7
+/// A merge that gives the sorted result.
+pub struct FinalMerge {
+    /// The merge.
+    pub merge: Arc<MultiwayMerge>,
+    /// How many merge passes it took to make its chains few enough.
+    pub passes: u32,
 }
 
-/// Merges chains until one merge can take them all. Returns that, and the number of passes made.
-pub fn prepare_final_merge(
-    job: &SortJob,
-    chains: Vec<RunChain>,
-) -> Result<(Arc<MultiwayMerge>, u32)> {
-    let merge = MultiwayMerge::new(&job.engine, &job.stripes, chains, job.unique);
-    let (demand, room) = (merge.demand, merge_block_budget(job));
-    if demand.chains <= plan::MAX_FAN_IN && (demand.min_memory() <= room || demand.chains <= 2) {
-        return Ok((merge, 0));
-    }
-    // A pass is paid for anyway, and going a little further leaves room for other readers.
-    reduce_fan_in(
-        job,
-        merge.chains.clone(),
-        (room / 3).saturating_sub(2 * demand.longest_block),
-        Some(merge),
-    )
+/// Merges as few of `chains` as it must, until one merge can take them all.
+pub fn prepare_final_merge(job: &SortJob, chains: Vec<RunChain>) -> Result<FinalMerge> {
+    let target_memory = job.engine.merge_block_budget().saturating_sub(pieces_memory(&chains));
+    reduce_fan_in(job, chains, target_memory)
 }
 
-/// Merges chains until a block of each fits in `target`. `wide` is let go of first, so that runs
-/// which no one else holds are freed as the passes go.
+/// Merges as few of `chains` as it must, until one block of each fits in `target_memory`. Runs that
+/// no one else holds are freed as the passes go.
 pub fn reduce_fan_in(
     job: &SortJob,
     mut chains: Vec<RunChain>,
-    target: usize,
-    wide: Option<Arc<MultiwayMerge>>,
-) -> Result<(Arc<MultiwayMerge>, u32)> {
-    drop(wide);
-    let block = plan::block_size(job.engine.budget.bytes(), 0, plan::DiskClass::of(&job.stripes));
-    let result = plan::block_memory(BatchSize { bytes: block, ..BatchSize::default() });
+    target_memory: usize,
+) -> Result<FinalMerge> {
     let mut passes = 0;
     loop {
-        let alike =
-            |at: usize| at > 0 && chains[at - 1].codec.identity() == chains[at].codec.identity();
-        let sizes: Vec<_> =
-            (0..chains.len()).map(|at| (chains[at].block_memory, alike(at))).collect();
-        let longest = chains.iter().map(|chain| chain.longest_block).max().unwrap_or(0);
-        let room = (merge_block_budget(job) / 4 * 3).saturating_sub(3 * longest);
-        let groups = plan::next_pass(&sizes, target, plan::MAX_FAN_IN, room, result);
+        let groups = plan_pass(job, &chains, target_memory);
         if groups.is_empty() {
             break;
         }
+        passes += 1;
+        let merged: usize = groups.iter().map(ExactSizeIterator::len).sum();
+        log::info!(
+            "merge pass {passes}: {merged} of {} chains become {}",
+            chains.len(),
+            groups.len()
+        );
+        // From the back, so that the places of the earlier groups stay the same.
         for group in groups.into_iter().rev() {
             let merged = merge_into_one(job, chains.drain(group.clone()).collect())?;
             chains.splice(group.start..group.start, merged);
         }
-        passes += 1;
     }
-    let merge = MultiwayMerge::new(&job.engine, &job.stripes, chains, job.unique);
-    let MultiwayMerge { demand, engine, .. } = &*merge;
-    if demand.chains > plan::MAX_FAN_IN
-        || (demand.chains > 2 && demand.block_memory > engine.budget.bytes())
-    {
+    let merge = MultiwayMerge::new(job, chains, unit_budget(job).min(target_memory));
+    let demand = merge.demand;
+    log::debug!("the final merge is {demand:?}");
+    // Only chains of one codec can be merged into one, so passes may not have been enough.
+    let blocks_overflow = demand.chains > 2 && demand.block_memory > job.engine.budget.bytes();
+    if demand.chains > plan::MAX_FAN_IN || blocks_overflow {
         return Err(SortfsError::Invalid(format!(
             "the inputs change their spelling {} times, which is too often for one merge; give more \
              memory, or settle `delimiter`, `decimal` and `thousands` in the manifest",
             demand.chains - 1
         )));
     }
-    Ok((merge, passes))
+    Ok(FinalMerge { merge, passes })
 }
 
-/// Merges like chains into one, of the records that the job selects.
+/// The groups of `chains` that the next pass merges.
+fn plan_pass(
+    job: &SortJob,
+    chains: &[RunChain],
+    target_memory: usize,
+) -> Vec<std::ops::Range<usize>> {
+    let describe = |at: usize| PassChain {
+        block_memory: chains[at].block_memory,
+        joins_previous: at > 0 && chains[at - 1].codec.identity() == chains[at].codec.identity(),
+    };
+    let block = plan::typical_block(plan::block_size(job.engine.budget.bytes()));
+    let limits = PassLimits {
+        target_memory,
+        // A quarter is left for the run formation that takes the pass's output.
+        merge_memory: (job.engine.merge_block_budget() / 4 * 3)
+            .saturating_sub(pieces_memory(chains)),
+        new_block_memory: plan::block_memory(block),
+    };
+    plan::next_pass(&Vec::from_iter((0..chains.len()).map(describe)), limits)
+}
+
+/// The least memory for a merge's output: three pieces, each of which holds the longest record.
+fn pieces_memory(chains: &[RunChain]) -> usize {
+    3 * chains.iter().map(|chain| chain.longest_block).max().unwrap_or(0)
+}
+
+fn unit_budget(job: &SortJob) -> usize {
+    plan::unit_budget(job.engine.merge_block_budget(), DiskClass::of(&job.stripes))
+}
+
+/// Merges chains of one codec into one chain, of the records that the job keeps. `None` if there
+/// are none.
 pub fn merge_into_one(job: &SortJob, chains: Vec<RunChain>) -> Result<Option<RunChain>> {
     let Some(codec) = chains.first().map(|chain| chain.codec.clone()) else { return Ok(None) };
-    let merge = MultiwayMerge::new(&job.engine, &job.stripes, chains, job.unique);
+    let merge = MultiwayMerge::new(job, chains, unit_budget(job));
     let purpose = RunPurpose::view(RecordFilter::default());
-    let mut former = RunBuilder::new(&job.engine, &job.stripes, Some(codec.clone()), purpose, 0);
-    former.remaining = Some(merge.demand.bytes);
+    let mut builder = RunBuilder::new(&job.engine, &job.stripes, Some(codec.clone()), purpose, 0);
+    builder.expect_bytes(Some(merge.demand.bytes));
+    // A segment grows by doubling until it holds the longest record, and leases three times that.
+    let segment_lease = 3 * (2 * merge.demand.longest_block).min(job.engine.budget.record_limit());
     let mut runs = Vec::new();
-    let mut collect = |former: &mut RunBuilder, wait: bool| {
-        while let Some(report) = former.next_built(wait) {
-            match report.map(|formed| formed.contents) {
-                Ok(SegmentContents::Sorted(run, _)) => runs.push(run),
-                Ok(SegmentContents::Plain(_) | SegmentContents::Dropped) => {}
-                Err(SegmentFailure::Failed(error)) => return Err(error),
-                Err(SegmentFailure::BadRecord { fault, .. }) => {
-                    return Err(SortfsError::Internal(fault.to_string()));
-                }
+    merge.for_each_leaving(segment_lease, job.limit, |piece| {
+        job.progress.check_cancelled()?;
+        builder.push(&mut &piece[..]).map_err(|fault| SortfsError::Invalid(fault.to_string()))?;
+        collect_runs(&mut builder, false, &mut runs)
+    })?;
+    builder.seal();
+    collect_runs(&mut builder, true, &mut runs)?;
+    Ok((!runs.is_empty()).then(|| RunChain::new(codec, runs)))
+}
+
+/// Adds to `runs` those that are built, or with `wait` all that were begun.
+fn collect_runs(
+    builder: &mut RunBuilder,
+    wait: bool,
+    runs: &mut Vec<Arc<SortedRun>>,
+) -> Result<()> {
+    while let Some(result) = builder.next_built(wait) {
+        match result.map(|built| built.contents) {
+            Ok(SegmentContents::Sorted(run, _)) => runs.push(run),
+            Ok(SegmentContents::Plain(_) | SegmentContents::Dropped) => {}
+            Err(SegmentFailure::Failed(error)) => return Err(error),
+            // Every record has been keyed once before.
+            Err(SegmentFailure::BadRecord { fault, .. }) => {
+                return Err(SortfsError::Internal(fault.to_string()));
             }
         }
-        Ok(())
-    };
-    // A segment grows by doubling until it holds the longest record, and leases three times that.
-    let segment = 3 * (2 * merge.demand.longest_block).min(job.engine.budget.record_limit());
-    merge.for_each_leaving(segment, job.limit, |piece| {
-        job.progress.check_cancelled()?;
-        // All these segments make one chain, so their blocks need not shrink with their number.
-        former.segments = former.segments.min(1);
-        former.push(&mut &piece[..]).map_err(|fault| SortfsError::Invalid(fault.to_string()))?;
-        collect(&mut former, false)
-    })?;
-    former.seal();
-    collect(&mut former, true)?;
-    Ok((!runs.is_empty()).then(|| RunChain::new(codec, runs)))
+    }
+    Ok(())
 }

@@ -1,18 +1,19 @@
 //! A run: sorted records with their index, in memory, on disk or both.
 //!
-//! A run is born in memory and stays there until the budget evicts it. A sort of one pass and one
-//! of two differ in nothing but how many of their runs are still resident when they are merged.
+//! A run of one segment is born in memory and stays there until the budget evicts it. A sort of one
+//! pass and one of two differ only in how many of their runs are still resident when they merge.
 
+use std::ops::Range;
 use std::sync::{Arc, OnceLock};
 
 use super::batch::RecordBatch;
 use super::index::RunIndex;
 use crate::error::{Result, SortfsError};
-use crate::memory::{BufferPool, CachedValue, Evictable};
+use crate::memory::{BufferPool, CachedValue, Evictable, HeapCharge};
 use crate::record::RecordCodec;
 use crate::stripe::{Blob, BlobSource, BufferSlice, StripeSet, checksum};
 
-/// A file that stays where it lies.
+/// A file outside sortfs that runs can be read from, where it is in order already.
 pub trait RunSource: Send + Sync {
     /// Fills `buffer` from `offset`.
     fn read_at(&self, buffer: &mut [u8], offset: u64) -> Result<()>;
@@ -24,68 +25,94 @@ pub trait RunSource: Send + Sync {
 pub enum RunLocation {
     /// The stripes.
     Stripes(Arc<Blob>),
-    /// The file that it came from, which was in order there.
+    /// The file that the run came from, which was in order there.
     Source {
         /// The file.
         source: Arc<dyn RunSource>,
-        /// Where the run begins in it.
+        /// Where the run begins in the file.
         offset: u64,
-        /// Of each block.
+        /// The checksum of each block, which shows whether the file has changed.
         checksums: Vec<u32>,
     },
 }
 
-/// Sorted records.
+/// Where a run is written if it is evicted before it has a location.
+struct SpillTarget {
+    stripes: Arc<StripeSet>,
+    pool: Arc<BufferPool>,
+}
+
+/// Sorted records. A run never changes.
 pub struct SortedRun {
-    /// Its blocks and their fences.
+    /// The blocks and their fences.
     pub index: RunIndex,
     location: OnceLock<RunLocation>,
     resident: CachedValue<RecordBatch>,
-    /// Where it goes if it is evicted before it has a home.
-    spill: Option<(Arc<StripeSet>, Arc<BufferPool>)>,
+    spill_target: Option<SpillTarget>,
+    /// Counts the index of a long run against the budget. Those of short runs have a share of the
+    /// budget set aside.
+    _index_charge: Option<HeapCharge>,
 }
 
 impl SortedRun {
-    /// A run with a home, and `resident` until it is evicted.
-    pub fn stored(
-        index: RunIndex,
-        home: RunLocation,
-        resident: Option<(RecordBatch, &BufferPool)>,
-    ) -> Arc<Self> {
-        let (batch, pool) = resident.unzip();
-        let resident = CachedValue::new(batch.map(Arc::new));
-        let run = Arc::new(Self { index, location: home.into(), resident, spill: None });
-        if let Some(pool) = pool {
-            pool.cache(Arc::downgrade(&run) as _, false);
+    fn new(index: RunIndex, location: Option<RunLocation>, batch: Option<RecordBatch>) -> Self {
+        Self {
+            index,
+            location: location.map_or_else(OnceLock::new, OnceLock::from),
+            resident: CachedValue::new(batch.map(Arc::new)),
+            spill_target: None,
+            _index_charge: None,
         }
+    }
+
+    /// A run that lies at `location`, and not in memory.
+    pub fn stored(index: RunIndex, location: RunLocation) -> Arc<Self> {
+        Arc::new(Self::new(index, Some(location), None))
+    }
+
+    /// A run that lies on the stripes as `blob`, and holds the `charge` for its index.
+    pub fn stored_and_charged(index: RunIndex, blob: Arc<Blob>, charge: HeapCharge) -> Arc<Self> {
+        let run = Self::new(index, Some(RunLocation::Stripes(blob)), None);
+        Arc::new(Self { _index_charge: Some(charge), ..run })
+    }
+
+    /// A run that lies on the stripes as `blob`, and in memory as `batch` until it is evicted.
+    pub fn stored_and_resident(
+        index: RunIndex,
+        blob: Arc<Blob>,
+        batch: RecordBatch,
+        pool: &BufferPool,
+    ) -> Arc<Self> {
+        let run = Arc::new(Self::new(index, Some(RunLocation::Stripes(blob)), Some(batch)));
+        pool.cache(Arc::downgrade(&run) as _, false);
         run
     }
 
-    /// A run that is written only if it is evicted.
+    /// A run in memory, which is written to `stripes` only if it is evicted.
     pub fn unwritten(
         index: RunIndex,
         batch: RecordBatch,
-        placement: Arc<StripeSet>,
+        stripes: Arc<StripeSet>,
         pool: &Arc<BufferPool>,
     ) -> Arc<Self> {
-        let (resident, spill) =
-            (CachedValue::new(Some(batch.into())), Some((placement, pool.clone())));
-        let run = Arc::new(Self { index, location: OnceLock::new(), resident, spill });
+        let spill_target = Some(SpillTarget { stripes, pool: pool.clone() });
+        let run = Arc::new(Self { spill_target, ..Self::new(index, None, Some(batch)) });
         pool.cache(Arc::downgrade(&run) as _, true);
         run
     }
 
-    /// All its records, if they are in memory. Hold them only briefly.
+    /// All the records, if they are in memory. An eviction waits for whoever holds them, so hold
+    /// them only briefly.
     pub fn resident(&self) -> Option<Arc<RecordBatch>> {
         self.resident.get()
     }
 
-    /// Its home. A run that is not resident has one.
+    /// Where the blocks can be read. A run that is not resident always has a location.
     pub fn location(&self) -> Option<&RunLocation> {
         self.location.get()
     }
 
-    /// Its blocks on the stripes, if that is its home.
+    /// The blocks on the stripes, if that is where they are.
     pub fn blob(&self) -> Option<&Arc<Blob>> {
         match self.location()? {
             RunLocation::Stripes(blob) => Some(blob),
@@ -93,61 +120,73 @@ impl SortedRun {
         }
     }
 
-    /// Reads a block from the file that is its home.
-    pub fn read_source(&self, block: usize, pool: &Arc<BufferPool>) -> Result<BufferSlice> {
+    /// Reads and checks consecutive `blocks` of a run that lies in its source file.
+    pub fn read_source(&self, blocks: Range<usize>, pool: &Arc<BufferPool>) -> Result<BufferSlice> {
         let Some(RunLocation::Source { source, offset, checksums }) = self.location() else {
-            return Err(SortfsError::Internal("a run has no home".into()));
+            return Err(SortfsError::Internal("a run is neither resident nor stored".into()));
         };
-        let range = 0..self.index.size_of(block..block + 1).bytes;
-        let mut buffer = pool.buffer(range.end);
-        let bytes = &mut buffer[range.clone()];
-        source.read_at(bytes, offset + self.index.size_of(0..block).bytes as u64)?;
-        if checksum(bytes) != checksums[block] {
-            return Err(source.changed());
+        let length = self.index.size_of(blocks.clone()).bytes;
+        let bytes_before = self.index.size_of(0..blocks.start).bytes;
+        let mut buffer = pool.buffer(length);
+        source.read_at(&mut buffer[..length], offset + bytes_before as u64)?;
+        for block in blocks.clone() {
+            let start = self.index.size_of(blocks.start..block).bytes;
+            let end = self.index.size_of(blocks.start..block + 1).bytes;
+            if checksum(&buffer[start..end]) != checksums[block] {
+                return Err(source.changed());
+            }
         }
-        Ok(BufferSlice { buffer, range })
+        Ok(BufferSlice { buffer, range: 0..length })
     }
 
-    /// Frames and keys the contents of a block.
+    /// Frames and keys the `contents` of consecutive `blocks`.
     pub fn decode(
         &self,
-        block: usize,
+        blocks: Range<usize>,
         contents: BufferSlice,
         codec: &dyn RecordCodec,
         pool: &Arc<BufferPool>,
     ) -> Result<RecordBatch> {
-        let (BufferSlice { buffer, range }, expected) =
-            (contents, self.index.size_of(block..block + 1));
-        let (batch, _) =
+        let expected = self.index.size_of(blocks);
+        let BufferSlice { buffer, range } = contents;
+        // A bad record ends the batch early, which the comparison with the index finds.
+        let (batch, _fault) =
             RecordBatch::parse(codec, pool, buffer.into(), range, expected, |_| false, |_| ());
         let found = batch.size_of(0..batch.count);
-        match (found.records, found.bytes) == (expected.records, expected.bytes) {
-            true => Ok(batch),
-            false => {
-                Err(SortfsError::Damaged("a block does not match the index of its run".into()))
-            }
+        if found.records != expected.records || found.bytes != expected.bytes {
+            return Err(SortfsError::Damaged("a block does not match the index of its run".into()));
         }
+        Ok(batch)
+    }
+
+    /// Writes the run to the stripes, unless it has a location already.
+    fn spill(&self) -> Result<()> {
+        if self.location().is_none()
+            && let Some(target) = &self.spill_target
+            && let Some(batch) = self.resident()
+        {
+            log::debug!("spilling a run of {} bytes", self.index.total().bytes);
+            let blob =
+                target.stripes.write_and_wait(blocks_of(&batch, &self.index), &target.pool)?;
+            self.location.get_or_init(|| RunLocation::Stripes(blob.into()));
+        }
+        Ok(())
     }
 }
 
 impl Evictable for SortedRun {
     fn evict(&self) {
-        if let (None, Some((placement, pool)), Some(batch)) =
-            (self.location(), &self.spill, self.resident())
-        {
-            match placement.write_and_wait(blocks_of(&batch, &self.index), pool) {
-                Ok(blob) => drop(self.location.set(RunLocation::Stripes(blob.into()))),
-                // The only copy stays. The sort meets the same error at its next write.
-                Err(error) => return log::warn!("a run stays in memory: {error}"),
-            }
+        match self.spill() {
+            Ok(()) => self.resident.evict(),
+            // The only copy stays. The sort meets the same error at its next write.
+            Err(error) => log::warn!("a run stays in memory: {error}"),
         }
-        self.resident.evict();
     }
 }
 
-/// The bytes of a sorted batch, cut as `index` says.
+/// The bytes of a sorted batch, cut into blocks as its `index` says.
 pub fn blocks_of(batch: &RecordBatch, index: &RunIndex) -> BlobSource {
-    let base = batch.records().span().start;
-    let bounds = (0..=index.blocks()).map(|block| base + index.size_of(0..block).bytes);
+    let start = batch.records().span().start;
+    let bounds = (0..=index.blocks()).map(|block| start + index.size_of(0..block).bytes);
     BlobSource { buffer: batch.records.bytes.clone(), bounds: bounds.collect() }
 }

@@ -2,135 +2,264 @@
 
 use std::sync::Arc;
 
-use super::run_builder::SegmentFailure;
 use super::*;
 use crate::manifest::options;
+use crate::memory::{LeaseKind, MemoryBudget};
 use crate::record::{GnuCodec, RecordCodec};
-use crate::stripe::{Stripe, StripeId};
+use crate::stripe::{Stripe, StripeId, StripeSet};
 use crate::sys::storage::SystemStorage;
 use crate::testing::SeededRng;
 
-/// A budget, a block size, a number of stripes and whether to compress.
-type Setting = (usize, Option<usize>, u32, bool);
+#[derive(Clone, Copy, Debug)]
+struct EngineSetting {
+    budget: usize,
+    block_size: Option<usize>,
+    stripes: u32,
+    compress: bool,
+}
 
-const SETTINGS: [Setting; 4] = [
-    (256 << 20, None, 1, false),
-    (2 << 20, Some(1000), 3, false),
-    (1 << 20, Some(4096), 1, true),
-    (512 << 10, Some(500), 2, false),
-];
+const AMPLE: EngineSetting =
+    EngineSetting { budget: 256 << 20, block_size: None, stripes: 1, compress: false };
+const STRIPED: EngineSetting =
+    EngineSetting { budget: 2 << 20, block_size: Some(1000), stripes: 3, compress: false };
+const COMPRESSED: EngineSetting =
+    EngineSetting { budget: 1 << 20, block_size: Some(4096), stripes: 1, compress: true };
+const TINY: EngineSetting =
+    EngineSetting { budget: 512 << 10, block_size: Some(500), stripes: 2, compress: false };
+const SETTINGS: [EngineSetting; 4] = [AMPLE, STRIPED, COMPRESSED, TINY];
 
-fn job((budget, block_size, stripes, compress): Setting) -> SortJob {
-    let stripes = (0..stripes).map(|id| {
+/// Blocks this large leave a merge a fan-in of twelve, so segments are grouped almost at once.
+const GROUPED: EngineSetting =
+    EngineSetting { budget: 4 << 20, block_size: Some(160 << 10), stripes: 2, compress: false };
+
+const STORE: RunPurpose = RunPurpose::Store { tolerant: false };
+
+fn job(setting: EngineSetting) -> SortJob {
+    let stripes = (0..setting.stripes).map(|id| {
         let stripe = Stripe::temporary(Arc::new(SystemStorage), StripeId(id), "/dev/shm".as_ref());
         (Arc::new(stripe), f64::from(id + 1))
     });
-    let mut placement = StripeSet::new(stripes.collect());
-    (placement.block_size, placement.compress) = (block_size, Some(compress));
-    let engine = SortEngine::new(MemoryBudget::unchecked(budget), 3);
+    let mut stripes = StripeSet::new(stripes.collect());
+    stripes.block_size = setting.block_size;
+    stripes.compress = Some(setting.compress);
+    let engine = SortEngine::new(MemoryBudget::unchecked(setting.budget), 3);
     SortJob {
         engine,
-        stripes: placement.into(),
+        stripes: stripes.into(),
         unique: false,
         limit: None,
         progress: Arc::default(),
     }
 }
 
-/// Lines `KEY,NUMBER`, whose keys are drawn by `shape`.
-fn lines(shape: usize, bytes: usize, dice: &mut SeededRng) -> Vec<Vec<u8>> {
-    let mut total = 0;
-    let lines = (0..).map(|number: usize| {
-        let mut word = |most: usize, letters: &[u8]| -> Vec<u8> {
-            (0..dice.below(most + 1)).map(|_| letters[dice.below(letters.len())]).collect()
-        };
-        let key = match shape {
-            0 => word(20, b"abcdefghijklmnopqrstuvwxyz\xff"),
-            1 => word(14, b"\0\0\0a"),
-            2 => word(1, b"ab"),
-            3 => [&[b'p'; 600][..], &word(3, b"abc")].concat(),
-            4 => format!("{:09}", number / 3).into(),
-            5 => format!("{:09}", 999_999 - number / 3).into(),
-            6 => [word(1, b"xy"), vec![b'-'; 200], word(9, b"\0ab")].concat(),
-            _ => [word(2, b"abc"), vec![b'z'; if number % 300 == 7 { 20_000 } else { 0 }]].concat(),
-        };
-        [&key[..], format!(",{}\n", dice.below(1000)).as_bytes()].concat()
-    });
-    lines.take_while(|line| (total += line.len(), total < bytes).1).collect()
+#[derive(Clone, Copy, Debug)]
+enum KeyShape {
+    Words,
+    MostlyZeros,
+    ThreeKeys,
+    PrefixLongerThanAFence,
+    Ascending,
+    Descending,
+    LongMiddle,
+    SomeVeryLong,
+    OneWidth,
 }
 
-fn form(
-    job: &SortJob,
-    codec: &Arc<dyn RecordCodec>,
-    purpose: RunPurpose,
-    data: &[u8],
-    dice: &mut SeededRng,
-) -> Vec<BuiltSegment> {
-    let mut former = RunBuilder::new(&job.engine, &job.stripes, Some(codec.clone()), purpose, 0);
-    let mut rest = data;
-    while !rest.is_empty() {
-        let mut write = rest.split_off(..rest.len().min(1 + dice.below(50_000))).unwrap();
-        former.push(&mut write).unwrap();
+const SHAPES: [KeyShape; 9] = [
+    KeyShape::Words,
+    KeyShape::MostlyZeros,
+    KeyShape::ThreeKeys,
+    KeyShape::PrefixLongerThanAFence,
+    KeyShape::Ascending,
+    KeyShape::Descending,
+    KeyShape::LongMiddle,
+    KeyShape::SomeVeryLong,
+    KeyShape::OneWidth,
+];
+
+/// The line `KEY,NUMBER` with this `number` in a file of that `shape`.
+fn line(shape: KeyShape, number: usize, random: &mut SeededRng) -> Vec<u8> {
+    let mut word = |most: usize, letters: &[u8]| -> Vec<u8> {
+        (0..random.below(most + 1)).map(|_| letters[random.below(letters.len())]).collect()
+    };
+    let key = match shape {
+        KeyShape::Words => word(20, b"abcdefghijklmnopqrstuvwxyz\xff"),
+        KeyShape::MostlyZeros => word(14, b"\0\0\0a"),
+        KeyShape::ThreeKeys => word(1, b"ab"),
+        KeyShape::PrefixLongerThanAFence => [&[b'p'; 600][..], &word(3, b"abc")].concat(),
+        KeyShape::Ascending => format!("{:09}", number / 3).into(),
+        KeyShape::Descending => format!("{:09}", 999_999 - number / 3).into(),
+        KeyShape::LongMiddle => [word(1, b"xy"), vec![b'-'; 200], word(9, b"\0ab")].concat(),
+        KeyShape::SomeVeryLong if number % 300 == 7 => {
+            [word(2, b"abc"), vec![b'z'; 20_000]].concat()
+        }
+        KeyShape::SomeVeryLong => word(2, b"abc"),
+        KeyShape::OneWidth => return format!("{:08},{number:090}\n", random.below(99_999)).into(),
+    };
+    [&key[..], format!(",{}\n", random.below(1000)).as_bytes()].concat()
+}
+
+/// Whole lines of that `shape`, just short of `bytes` in all.
+fn file(shape: KeyShape, bytes: usize, random: &mut SeededRng) -> Vec<u8> {
+    let mut data = Vec::new();
+    for number in 0.. {
+        let line = line(shape, number, random);
+        if data.len() + line.len() >= bytes {
+            break;
+        }
+        data.extend(line);
     }
-    former.seal();
-    let reports = std::iter::from_fn(|| former.next_built(true));
-    reports
-        .map(|report| report.unwrap_or_else(|_: SegmentFailure| panic!("a segment failed")))
-        .collect()
+    data
 }
 
-fn output(
-    job: &SortJob,
-    codec: &Arc<dyn RecordCodec>,
-    formed: &[BuiltSegment],
-) -> (SortedOutput, u32) {
-    let runs = formed.iter().filter_map(|formed| match &formed.contents {
+#[derive(Clone, Copy, Debug, PartialEq)]
+enum TestOrder {
+    WholeLine,
+    FirstField,
+    FirstFieldUnique,
+}
+
+const ORDERS: [TestOrder; 3] =
+    [TestOrder::WholeLine, TestOrder::FirstField, TestOrder::FirstFieldUnique];
+
+impl TestOrder {
+    fn codec(self) -> Arc<dyn RecordCodec> {
+        let options = if self == Self::WholeLine { "" } else { "-s -t, -k1,1" };
+        GnuCodec::shared(&options::parse(options).unwrap())
+    }
+
+    fn is_unique(self) -> bool {
+        self == Self::FirstFieldUnique
+    }
+
+    /// The model: the lines of `data`, in this order by the standard library's stable sort.
+    fn sort(self, data: &[u8]) -> Vec<&[u8]> {
+        let key_length = |line: &[u8]| match self {
+            Self::WholeLine => line.len() - 1,
+            _ => line.iter().position(|&byte| byte == b',').unwrap(),
+        };
+        let lines = data.split_inclusive(|&byte| byte == b'\n');
+        let mut keyed = Vec::from_iter(lines.map(|line| (&line[..key_length(line)], line)));
+        keyed.sort_by_key(|(key, _)| *key);
+        if self.is_unique() {
+            keyed.dedup_by_key(|(key, _)| *key);
+        }
+        keyed.into_iter().map(|(_, line)| line).collect()
+    }
+}
+
+fn builder(job: &SortJob, order: TestOrder, purpose: RunPurpose) -> RunBuilder {
+    RunBuilder::new(&job.engine, &job.stripes, Some(order.codec()), purpose, 0)
+}
+
+fn collect(builder: &mut RunBuilder, wait: bool, built: &mut Vec<BuiltSegment>) {
+    while let Some(result) = builder.next_built(wait) {
+        built.push(result.unwrap_or_else(|_: SegmentFailure| panic!("a segment failed")));
+    }
+}
+
+/// Gives `data` to `builder` in writes of random sizes, and returns what has been built so far.
+fn write(builder: &mut RunBuilder, mut data: &[u8], random: &mut SeededRng) -> Vec<BuiltSegment> {
+    let mut built = Vec::new();
+    while !data.is_empty() {
+        let mut write = data.split_off(..data.len().min(1 + random.below(50_000))).unwrap();
+        builder.push(&mut write).unwrap();
+        collect(builder, false, &mut built);
+    }
+    built
+}
+
+fn build_runs(mut builder: RunBuilder, data: &[u8], random: &mut SeededRng) -> Vec<BuiltSegment> {
+    let mut built = write(&mut builder, data, random);
+    builder.seal();
+    collect(&mut builder, true, &mut built);
+    built
+}
+
+fn final_merge(job: &SortJob, order: TestOrder, built: &[BuiltSegment]) -> passes::FinalMerge {
+    let codec = order.codec();
+    let runs = built.iter().filter_map(|built| match &built.contents {
         SegmentContents::Sorted(run, _) => Some((codec.clone(), run.clone())),
         _ => None,
     });
-    let (merge, passes) = passes::prepare_final_merge(job, RunChain::from_runs(runs)).unwrap();
-    (SortedOutput::measure(job, b"top\n", merge).unwrap(), passes)
+    passes::prepare_final_merge(job, RunChain::from_runs(runs)).unwrap()
 }
 
-fn check_reads(output: &SortedOutput, expected: &[u8], dice: &mut SeededRng, case: &str) {
+/// Merges `built`, and reads the output forwards, backwards and at random. Returns the passes.
+fn check_output(
+    job: &SortJob,
+    order: TestOrder,
+    built: &[BuiltSegment],
+    lines: &[&[u8]],
+    case: &str,
+) -> u32 {
+    let passes::FinalMerge { merge, passes } = final_merge(job, order, built);
+    let output = SortedOutput::measure(job, b"top\n", merge).unwrap();
+    let expected = [b"top\n", &lines.concat()[..]].concat();
     assert_eq!(output.size(), expected.len() as u64, "{case}");
-    let mut reader = output.reader();
+
+    let mut random = SeededRng(expected.len() as u64);
     let forward = (0..expected.len() + 1).step_by(70_001).map(|offset| (offset, 70_001));
     let backward = (1..20).map(|step| (expected.len().saturating_sub(step * 8192), 8192));
-    let random: Vec<_> = (0..6).map(|_| (dice.below(expected.len()), dice.below(3000))).collect();
-    for (offset, length) in forward.chain(backward).chain(random) {
+    let scattered = (0..6).map(|_| (random.below(expected.len()), random.below(3000)));
+    let mut reader = output.reader();
+    for (offset, length) in forward.chain(backward).chain(scattered) {
         let wanted = &expected[offset..expected.len().min(offset + length)];
         let same = reader.read(offset as u64, length, |parts| parts.concat() == wanted).unwrap();
         assert!(same, "{case}: {length} bytes at {offset}");
     }
+    passes
+}
+
+/// Checks that `built` covers `data`, and restores it. Returns how many permutations that took.
+fn check_restores(job: &SortJob, built: &[BuiltSegment], data: &[u8]) -> usize {
+    let pool = &job.engine.budget.pool;
+    let traffic = &job.stripes.traffic;
+    let mut random = SeededRng(data.len() as u64);
+    let mut permutations = 0;
+    let mut end = 0;
+    for segment in built {
+        assert_eq!(segment.offset, end as u64);
+        let original = &data[end..][..segment.length];
+        end += segment.length;
+        let SegmentContents::Sorted(run, permutation) = &segment.contents else {
+            panic!("not a run")
+        };
+        let blocks =
+            || run.blob().unwrap().read_blocks(0..run.index.blocks(), 1 << 16, pool, traffic);
+        let Some(permutation) = permutation else {
+            assert!(
+                blocks().flat_map(|block| block.unwrap().to_vec()).eq(original.iter().copied())
+            );
+            continue;
+        };
+        permutations += 1;
+        for start in [0, random.below(segment.length)] {
+            let mut window = vec![0; segment.length - start];
+            permutation.restore(blocks(), start, &mut window, pool, traffic).unwrap();
+            assert!(window == original[start..]);
+        }
+    }
+    assert_eq!(end, data.len());
+    permutations
 }
 
 #[test]
 fn every_shape_sorts_stably_and_reads_at_any_offset() {
     let mut most_passes = 0;
-    for (shape, setting) in (0..8).flat_map(|shape| SETTINGS.map(|setting| (shape, setting))) {
-        let mut dice = SeededRng((shape * setting.0) as u64);
-        let bytes = (setting.0 / 5 * 4).min(700_000);
-        let mut lines = lines(shape, bytes, &mut dice);
-        let data = lines.concat();
-        for (by_field, unique) in [(false, false), (true, false), (true, true)] {
-            let ordering = options::parse(if by_field { "-s -t, -k1,1" } else { "" }).unwrap();
-            let (job, codec) = (SortJob { unique, ..job(setting) }, GnuCodec::shared(&ordering));
-            let key = |line: &Vec<u8>| match by_field {
-                true => line.split(|&byte| byte == b',').next().unwrap().to_vec(),
-                false => line[..line.len() - 1].to_vec(),
-            };
-            lines = data.split_inclusive(|&byte| byte == b'\n').map(<[u8]>::to_vec).collect();
-            lines.sort_by_cached_key(key);
-            if unique {
-                lines.dedup_by_key(|line| key(line));
+    for shape in SHAPES {
+        for setting in SETTINGS {
+            let mut random = SeededRng((shape as usize * setting.budget) as u64);
+            let data = file(shape, (setting.budget / 5 * 4).min(700_000), &mut random);
+            for order in ORDERS {
+                let job = SortJob { unique: order.is_unique(), ..job(setting) };
+                let purpose =
+                    RunPurpose::view(RecordFilter { unique: job.unique, ..Default::default() });
+                let built = build_runs(builder(&job, order, purpose), &data, &mut random);
+                let case = format!("{shape:?}, {setting:?}, {order:?}");
+                let passes = check_output(&job, order, &built, &order.sort(&data), &case);
+                most_passes = most_passes.max(passes);
             }
-            let purpose = RunPurpose::view(RecordFilter { unique, ..RecordFilter::default() });
-            let (output, passes) =
-                output(&job, &codec, &form(&job, &codec, purpose, &data, &mut dice));
-            let case = format!("shape {shape}, {setting:?}, by field {by_field}, unique {unique}");
-            check_reads(&output, &[b"top\n", &lines.concat()[..]].concat(), &mut dice, &case);
-            most_passes = most_passes.max(passes);
         }
     }
     assert!(most_passes >= 1, "no case needed a merge pass");
@@ -138,51 +267,122 @@ fn every_shape_sorts_stably_and_reads_at_any_offset() {
 
 #[test]
 fn a_run_and_its_permutation_restore_any_window_of_the_segment() {
-    let codec = GnuCodec::shared(&options::parse("").unwrap());
-    for (shape, setting) in (0..8).zip(SETTINGS.into_iter().cycle()) {
-        let (job, mut dice) = (job(setting), SeededRng(shape as u64));
-        let data = lines(shape, 400_000, &mut dice).concat();
-        let (pool, traffic) = (&job.engine.budget.pool, &job.stripes.traffic);
-        for formed in form(&job, &codec, RunPurpose::Store { tolerant: false }, &data, &mut dice) {
-            let SegmentContents::Sorted(run, Some(permutation)) = &formed.contents else {
-                continue;
-            };
-            for start in [0, dice.below(formed.length)] {
-                let mut window = vec![0; formed.length - start];
-                let blocks =
-                    run.blob().unwrap().read_blocks(0..run.index.blocks(), 1 << 16, pool, traffic);
-                permutation.restore(blocks, start, &mut window, pool, traffic).unwrap();
-                assert!(window == data[formed.offset as usize + start..][..window.len()]);
-            }
+    for (shape, setting) in SHAPES.into_iter().zip(SETTINGS.into_iter().cycle()) {
+        let job = job(setting);
+        let mut random = SeededRng(shape as u64);
+        let data = file(shape, 400_000, &mut random);
+        let built = build_runs(builder(&job, TestOrder::WholeLine, STORE), &data, &mut random);
+        assert!(check_restores(&job, &built, &data) > 0, "{shape:?}");
+    }
+}
+
+#[test]
+fn groups_of_segments_make_long_runs_that_sort_and_restore() {
+    let cases = [
+        (KeyShape::Words, TestOrder::WholeLine),
+        (KeyShape::ThreeKeys, TestOrder::FirstField),
+        (KeyShape::PrefixLongerThanAFence, TestOrder::FirstField),
+        (KeyShape::SomeVeryLong, TestOrder::WholeLine),
+        (KeyShape::OneWidth, TestOrder::FirstField),
+    ];
+    for (shape, order) in cases {
+        let job = job(GROUPED);
+        let mut random = SeededRng(shape as u64);
+        let mut data = file(shape, 4 << 20, &mut random);
+        // Segments that are in order join groups too.
+        data.extend(
+            order
+                .sort(&data[..])
+                .iter()
+                .step_by(16)
+                .flat_map(|line| line.to_vec())
+                .collect::<Vec<_>>(),
+        );
+        let built = build_runs(builder(&job, order, STORE), &data, &mut random);
+
+        let first_run = built[1].length;
+        let longest_run = built.iter().map(|segment| segment.length).max().unwrap();
+        assert!(longest_run > first_run * 3 / 2, "{shape:?}: {longest_run} after {first_run}");
+        check_restores(&job, &built, &data);
+        check_output(&job, order, &built, &order.sort(&data), &format!("{shape:?}"));
+    }
+}
+
+#[test]
+fn groups_keep_the_first_of_equal_keys_for_a_unique_view() {
+    let order = TestOrder::FirstFieldUnique;
+    let job = SortJob { unique: true, ..job(GROUPED) };
+    let mut random = SeededRng(0);
+    let data = file(KeyShape::OneWidth, 8 << 20, &mut random);
+    let purpose = RunPurpose::view(RecordFilter { unique: true, ..Default::default() });
+    let built = build_runs(builder(&job, order, purpose), &data, &mut random);
+    assert!(built.iter().any(|segment| segment.length > 2 * built[1].length));
+    check_output(&job, order, &built, &order.sort(&data), "unique");
+}
+
+#[test]
+fn a_group_whose_writer_pauses_gives_its_memory_to_others() {
+    let job = job(GROUPED);
+    let mut random = SeededRng(0);
+    let data = file(KeyShape::OneWidth, 6 << 20, &mut random);
+    let mut builder = builder(&job, TestOrder::WholeLine, STORE);
+    builder.count_earlier_runs(100);
+    let (before, after) = data.split_at(3 << 19);
+    let mut built = write(&mut builder, before, &mut random);
+    assert!(built.is_empty(), "the segments are not held back");
+
+    // This lease fits only once the group has been written.
+    let leases = &job.engine.budget.leases;
+    let reader = leases.take(LeaseKind::Reading, |room, _| room);
+    built.push(loop {
+        if let Some(Ok(segment)) = builder.next_built(false) {
+            break segment;
         }
+    });
+    built.extend(build_runs(builder, after, &mut random));
+    drop(reader);
+    check_restores(&job, &built, &data);
+}
+
+#[test]
+fn a_merge_of_few_runs_reads_several_blocks_at_once() {
+    let setting = EngineSetting { budget: 8 << 20, block_size: Some(2000), ..COMPRESSED };
+    for compress in [false, true] {
+        let job = job(EngineSetting { compress, ..setting });
+        let mut random = SeededRng(0);
+        let data = file(KeyShape::OneWidth, 9 << 20, &mut random);
+        let order = TestOrder::WholeLine;
+        let built = build_runs(builder(&job, order, STORE), &data, &mut random);
+        let merge = final_merge(&job, order, &built).merge;
+        let single_blocks: usize = merge.chains.iter().map(|chain| chain.block_memory).sum();
+        assert!(merge.demand.block_memory > 2 * single_blocks && !merge.is_resident());
+        check_output(&job, order, &built, &order.sort(&data), "long reads");
     }
 }
 
 #[test]
 fn sorted_and_reversed_input_make_one_chain() {
-    let codec = GnuCodec::shared(&options::parse("").unwrap());
     let ascending: Vec<_> = (0..100_000).map(|number| format!("{number:08}\n")).collect();
     let descending: String = ascending.iter().rev().map(String::as_str).collect();
     for data in [ascending.concat(), descending] {
-        let (job, purpose) = (job(SETTINGS[1]), RunPurpose::Store { tolerant: false });
-        let formed = form(&job, &codec, purpose, data.as_bytes(), &mut SeededRng(0));
-        assert!(formed.len() > 5);
-        assert_eq!(output(&job, &codec, &formed).0.merge.chains.len(), 1);
+        let job = job(STRIPED);
+        let order = TestOrder::WholeLine;
+        let built = build_runs(builder(&job, order, STORE), data.as_bytes(), &mut SeededRng(0));
+        assert!(built.len() > 5);
+        assert_eq!(final_merge(&job, order, &built).merge.chains.len(), 1);
     }
 }
 
 #[test]
 fn a_limit_ends_the_output_at_that_record() {
-    let codec = GnuCodec::shared(&options::parse("").unwrap());
-    let mut lines = lines(0, 900_000, &mut SeededRng(0));
-    let data = lines.concat();
-    lines.sort_by(|a, b| a[..a.len() - 1].cmp(&b[..b.len() - 1]));
+    let order = TestOrder::WholeLine;
+    let data = file(KeyShape::Words, 900_000, &mut SeededRng(0));
+    let lines = order.sort(&data);
     for limit in [0, 1, 1024, 30_000, lines.len(), lines.len() + 1] {
-        let job = SortJob { limit: Some(limit as u64), ..job(SETTINGS[1]) };
-        let purpose =
-            RunPurpose::view(RecordFilter { limit: job.limit, ..RecordFilter::default() });
-        let output = output(&job, &codec, &form(&job, &codec, purpose, &data, &mut SeededRng(1))).0;
-        let expected = [b"top\n", &lines[..limit.min(lines.len())].concat()[..]].concat();
-        check_reads(&output, &expected, &mut SeededRng(2), &format!("limit {limit}"));
+        let job = SortJob { limit: Some(limit as u64), ..job(STRIPED) };
+        let purpose = RunPurpose::view(RecordFilter { limit: job.limit, ..Default::default() });
+        let built = build_runs(builder(&job, order, purpose), &data, &mut SeededRng(1));
+        let expected = &lines[..limit.min(lines.len())];
+        check_output(&job, order, &built, expected, &format!("limit {limit}"));
     }
 }

@@ -73,7 +73,7 @@ pub fn decode(id: SegmentId, description: &[u8], stripes: StripeLookup) -> Optio
             }
             permutation = Some(StoredPermutation { layout, blob: reader.blob(stripes)? });
         }
-        let run = SortedRun::stored(index, RunLocation::Stripes(blob.clone()), None);
+        let run = SortedRun::stored(index, RunLocation::Stripes(blob.clone()));
         order = Some(SegmentOrder { codec_identity, lines, run, permutation });
     }
     Some(StoredSegment { id, length: blob.length(), stripe_fingerprint, blob, order })

@@ -58,6 +58,23 @@ impl Blob {
         Self { extents, blocks, committed: AtomicBool::new(false) }
     }
 
+    /// One blob with the contents of `blobs` in order, none of which a catalog names.
+    pub fn concatenate(blobs: Vec<Self>) -> Self {
+        let mut extents = Vec::with_capacity(blobs.iter().map(|blob| blob.extents.len()).sum());
+        let mut blocks = Vec::with_capacity(blobs.iter().map(|blob| blob.blocks.len()).sum());
+        for mut blob in blobs {
+            let extents_before = extents.len() as u32;
+            let renumbered = |block: &StoredBlock| StoredBlock {
+                extent: extents_before + block.extent,
+                ..*block
+            };
+            blocks.extend(blob.blocks.iter().map(renumbered));
+            // The emptied blob frees nothing when it is dropped.
+            extents.append(&mut blob.extents);
+        }
+        Self::new(extents, blocks)
+    }
+
     /// Says whether a catalog names the blob. If so, its extents outlive this value.
     pub fn set_committed(&self, committed: bool) {
         self.committed.store(committed, Ordering::Release);
@@ -82,22 +99,24 @@ impl Blob {
         &self.extents[self.blocks[index].extent as usize].stripe
     }
 
-    /// Queues the read of the block `index` on its disk, and calls `done` on that disk's thread.
+    /// Queues one read of the blocks `indexes`, which lie in one extent, on their disk. Calls `done`
+    /// on that disk's thread.
     pub fn fetch(
         self: &Arc<Self>,
-        index: usize,
+        indexes: Range<usize>,
         pool: &Arc<BufferPool>,
         traffic: &Arc<StripeTraffic>,
-        done: impl FnOnce(Result<FetchedBlock>) + Send + 'static,
+        done: impl FnOnce(Result<FetchedBlocks>) + Send + 'static,
     ) {
-        let mut block = self.prepare_read(index, pool);
+        let stripe = self.stripe(indexes.start);
+        let mut blocks = self.prepare_read(indexes, pool);
         // The blob must outlive the read, or its space could be reused under the read.
         let blob = self.clone();
         let traffic = traffic.clone();
-        self.stripe(index).enqueue(move || {
-            let read = contain(|| block.read(&traffic));
+        stripe.enqueue(move || {
+            let read = contain(|| blocks.read(&traffic));
             drop(blob);
-            done(read.map(|()| block));
+            done(read.map(|()| blocks));
         });
     }
 
@@ -108,7 +127,7 @@ impl Blob {
         pool: &Arc<BufferPool>,
         traffic: &StripeTraffic,
     ) -> Result<BufferSlice> {
-        let mut block = self.prepare_read(index, pool);
+        let mut block = self.prepare_read(index..index + 1, pool);
         block.read(traffic)?;
         block.decode(pool)
     }
@@ -128,7 +147,9 @@ impl Blob {
             while in_flight.is_empty() || bytes_in_flight < read_ahead {
                 let Some(index) = unrequested.next() else { break };
                 let (sender, receiver) = crossbeam_channel::bounded(1);
-                self.fetch(index, pool, traffic, move |fetched| drop(sender.send(fetched)));
+                self.fetch(index..index + 1, pool, traffic, move |fetched| {
+                    drop(sender.send(fetched))
+                });
                 in_flight.push_back(receiver);
                 bytes_in_flight += self.blocks[index].length as usize;
             }
@@ -138,15 +159,19 @@ impl Blob {
         })
     }
 
-    fn prepare_read(&self, index: usize, pool: &Arc<BufferPool>) -> FetchedBlock {
-        let block = self.blocks[index];
-        let extent = &self.extents[block.extent as usize];
-        FetchedBlock {
-            // The block may begin anywhere in the buffer's first page.
-            buffer: pool.buffer(block.stored_length as usize + PAGE),
+    fn prepare_read(&self, indexes: Range<usize>, pool: &Arc<BufferPool>) -> FetchedBlocks {
+        let blocks = &self.blocks[indexes];
+        let first = blocks[0];
+        let last = blocks[blocks.len() - 1];
+        let extent = &self.extents[first.extent as usize];
+        let stored_length = (last.start + last.stored_length - first.start) as usize;
+        FetchedBlocks {
+            // The first block may begin anywhere in the buffer's first page.
+            buffer: pool.buffer(stored_length + PAGE),
             stripe: extent.stripe.clone(),
-            address: extent.range.start + u64::from(block.start),
-            block,
+            address: extent.range.start + u64::from(first.start),
+            stored_length,
+            blocks: blocks.into(),
         }
     }
 }
@@ -161,45 +186,71 @@ impl Drop for Blob {
     }
 }
 
-/// A block as it came from the disk. Verifying it is left to the thread that wants its contents,
-/// so that the disk's threads only wait for the disk.
-pub struct FetchedBlock {
+/// Consecutive blocks as they came from the disk. Verifying them is left to the thread that wants
+/// their contents, so that the disk's threads only wait for the disk.
+pub struct FetchedBlocks {
     buffer: PooledBuffer,
     stripe: Arc<Stripe>,
+    /// Where the first block lies in the stripe's file.
     address: u64,
-    block: StoredBlock,
+    /// From the start of the first block to the end of the last.
+    stored_length: usize,
+    blocks: Box<[StoredBlock]>,
 }
 
-impl FetchedBlock {
+impl FetchedBlocks {
     fn read(&mut self, traffic: &StripeTraffic) -> Result<()> {
-        self.stripe.read(self.address, self.block.stored_length as usize, &mut self.buffer)?;
-        traffic.add_read(self.stripe.id, self.block.stored_length.into());
+        self.stripe.read(self.address, self.stored_length, &mut self.buffer)?;
+        traffic.add_read(self.stripe.id, self.stored_length as u64);
         Ok(())
     }
 
-    /// Verifies the checksum, and decompresses.
+    /// Verifies the checksums, and decompresses. Returns the contents of the blocks, end to end.
     pub fn decode(self, pool: &Arc<BufferPool>) -> Result<BufferSlice> {
-        let start = self.address as usize % PAGE;
-        let stored = start..start + self.block.stored_length as usize;
-        let length = self.block.length as usize;
-        if checksum(&self.buffer[stored.clone()]) != self.block.checksum {
-            return Err(self.report_damage());
+        if let Some(damaged) =
+            self.blocks.iter().find(|it| checksum(self.stored(it)) != it.checksum)
+        {
+            return Err(self.report_damage(damaged));
         }
-        if stored.len() == length {
-            return Ok(BufferSlice { buffer: self.buffer, range: stored });
+        let length = self.blocks.iter().map(|block| block.length as usize).sum();
+        let is_compressed = |block: &StoredBlock| block.stored_length != block.length;
+        if length == self.stored_length && !self.blocks.iter().any(is_compressed) {
+            let start = self.address as usize % PAGE;
+            return Ok(BufferSlice { buffer: self.buffer, range: start..start + length });
         }
         let mut buffer = pool.buffer(length);
-        match lz4_flex::block::decompress_into(&self.buffer[stored], &mut buffer) {
-            Ok(count) if count == length => Ok(BufferSlice { buffer, range: 0..length }),
-            _ => Err(self.report_damage()),
+        let mut end = 0;
+        for block in &self.blocks {
+            let stored = self.stored(block);
+            let length = block.length as usize;
+            if !is_compressed(block) {
+                buffer[end..][..length].copy_from_slice(stored);
+            } else if lz4_flex::block::decompress_into(stored, &mut buffer[end..]).ok()
+                != Some(length)
+            {
+                return Err(self.report_damage(block));
+            }
+            end += length;
         }
+        Ok(BufferSlice { buffer, range: 0..length })
     }
 
-    fn report_damage(&self) -> SortfsError {
+    /// How far `block` lies behind the first.
+    fn distance(&self, block: &StoredBlock) -> usize {
+        (block.start - self.blocks[0].start) as usize
+    }
+
+    /// The bytes of `block` as they are stored.
+    fn stored(&self, block: &StoredBlock) -> &[u8] {
+        let start = self.address as usize % PAGE + self.distance(block);
+        &self.buffer[start..][..block.stored_length as usize]
+    }
+
+    fn report_damage(&self, block: &StoredBlock) -> SortfsError {
         self.stripe.reopen_later();
         SortfsError::Damaged(format!(
             "the block at {} of the stripe {} fails its checksum",
-            self.address,
+            self.address + self.distance(block) as u64,
             self.stripe.directory().display()
         ))
     }

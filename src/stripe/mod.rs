@@ -12,7 +12,7 @@ mod set;
 mod source;
 mod traffic;
 
-pub use blob::{Blob, BufferSlice, Extent, FetchedBlock, StoredBlock, checksum};
+pub use blob::{Blob, BufferSlice, Extent, FetchedBlocks, StoredBlock, checksum};
 pub use cycle::scramble;
 pub use disk::{Stripe, StripeId, StripeOwner};
 pub use set::{ReclaimHook, StripeSet};

@@ -1,23 +1,32 @@
 //! A place in the merged order, and the cutting of the next piece from it.
 //!
-//! Records order by key, then chain, then place in the chain, so any record cuts every chain at
-//! one point, even among millions of equal keys. A cut costs a binary search in each chain and
-//! moves no record. Threads merge the pieces between cuts independently, and a seek is a jump by
-//! the fences followed by cuts whose pieces are thrown away.
+//! Each chain shows a [window](super::window) of its next records, and the earliest end of a window
+//! is the cut. Threads merge the pieces between cuts independently. A seek is a jump by the fences,
+//! followed by cuts whose pieces are thrown away.
 
-use std::hint::select_unpredictable;
-use std::ops::Range;
 use std::sync::Arc;
 
-use super::prefetcher::{ArrivedBlocks, BatchSlice, BlockPrefetcher};
-use super::{BlockId, MultiwayMerge};
+use super::prefetcher::{ArrivedUnits, BatchSlice, BlockPrefetcher};
+use super::units::{UnitId, UnitTable};
+use super::use_order::{self, SeekStart};
+use super::window::{self, ChainWindow, CutPoint, WindowEnd, WindowTotals};
 use crate::error::Result;
 
-/// The most slices between two cuts.
-const MOST_SLICES: usize = 2048;
+/// The windows of one cut reach into about so many units, and into at least two of each chain.
+const MAX_SLICES: usize = 2048;
 
-/// The share of a piece that a cut aims to fill.
-const FILL: f64 = 0.85;
+/// The share of a piece that a cut aims to fill. Aiming at all of it would often overshoot.
+const TARGET_FILL: f64 = 0.85;
+
+/// A piece that is less full than this waits for a unit that is on its way.
+const SMALLEST_FILL: f64 = 0.25;
+
+/// The records in a window at first, and at most.
+const FIRST_WINDOW_RECORDS: usize = 64;
+const MAX_WINDOW_RECORDS: usize = 1 << 24;
+
+/// The most that windows grow from one cut to the next.
+const MAX_WINDOW_GROWTH: f64 = 4.0;
 
 /// The records between two cuts.
 pub struct PieceInput {
@@ -28,295 +37,215 @@ pub struct PieceInput {
     /// Their bytes.
     pub bytes: usize,
     /// In a merge that drops duplicates, the key before them.
-    pub previous: Option<Vec<u8>>,
+    pub previous_key: Option<Vec<u8>>,
 }
 
-/// A record or a fence, as a point in the merged order.
-#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
-struct CutPoint<'a> {
-    key: &'a [u8],
-    chain: usize,
+/// The most that a piece may hold. A piece of one record may be longer.
+#[derive(Clone, Copy)]
+pub struct PieceLimits {
+    pub bytes: usize,
+    pub records: usize,
 }
 
-impl CutPoint<'_> {
-    /// How many records of each slice, given with its chain, come no later than this point. The
-    /// searches go in step, so that their cache misses overlap.
-    fn admits<'a>(self, slices: impl Iterator<Item = (&'a BatchSlice, usize)>) -> Vec<usize> {
-        let search =
-            |(slice, chain): (&'a BatchSlice, _)| (slice.records(), chain, 0..slice.range.len());
-        let mut searches: Vec<_> = slices.map(search).collect();
-        // Among equal keys, and in data that is nearly in order, most slices have nothing to give.
-        searches.iter().for_each(|(records, ..)| records.touch_key(0, 0));
-        for (records, chain, range) in &mut searches {
-            if (CutPoint { key: records.key(0).bytes(), chain: *chain }) > self {
-                range.end = 0;
-            }
-        }
-        let middle = |range: &Range<usize>| range.start + range.len() / 2;
-        let longest = searches.iter().map(|(.., range)| range.len()).max().unwrap_or(0);
-        for _ in 0..usize::BITS - longest.leading_zeros() {
-            for (records, _, range) in &searches {
-                records.touch_key(middle(range), 0);
-            }
-            for (records, chain, range) in searches.iter_mut().filter(|it| !it.2.is_empty()) {
-                let at = middle(range);
-                let early = CutPoint { key: records.key(at).bytes(), chain: *chain } <= self;
-                (range.start, range.end) =
-                    select_unpredictable(early, (at + 1, range.end), (range.start, at));
-            }
-        }
-        searches.into_iter().map(|(.., range)| range.start).collect()
-    }
-}
-
-/// The next records of one chain.
-struct ChainWindow {
-    chain: usize,
-    slices: Vec<BatchSlice>,
-    end: WindowEnd,
-}
-
-/// Why an offer goes no further.
-#[derive(Clone, Copy, PartialEq)]
-enum WindowEnd {
-    /// It has as many records as were asked for.
-    Enough,
-    /// The chain has no more.
-    Exhausted,
-    /// This block is not at hand.
-    Missing(BlockId),
-}
-
-/// Every offered slice, with its chain.
-fn slices_of(offers: &[ChainWindow]) -> impl Iterator<Item = (&BatchSlice, usize)> {
-    offers.iter().flat_map(|offer| offer.slices.iter().map(|slice| (slice, offer.chain)))
-}
-
-/// How many chains have something to give.
-fn giving(offers: &[ChainWindow]) -> usize {
-    offers.iter().filter(|offer| !offer.slices.is_empty()).count()
-}
-
-/// Leaves so many records of each slice.
-fn shorten(offers: &mut [ChainWindow], counts: Vec<usize>) {
-    let slices = offers.iter_mut().flat_map(|offer| &mut offer.slices);
-    slices.zip(counts).for_each(|(slice, count)| slice.range.end = slice.range.start + count);
-    offers.iter_mut().for_each(|offer| offer.slices.retain(|slice| !slice.range.is_empty()));
-}
-
-/// Keeps about the first `share` of the offered records in the merged order, and at least one.
-fn narrow(offers: &mut [ChainWindow], share: f64) {
-    let part = |count: usize| (count as f64 * share) as usize;
-    let points = slices_of(offers).map(|(slice, chain)| {
-        let count = slice.range.len();
-        (CutPoint { key: slice.records().key(part(count)).bytes(), chain }, count)
-    });
-    let mut points = Vec::from_iter(points);
-    points.sort_unstable();
-    let (goal, mut passed) = (part(points.iter().map(|(_, count)| count).sum()), 0);
-    let chosen = points.iter().find(|(_, count)| {
-        passed += count;
-        passed > goal
-    });
-    if let Some(admitted) = chosen.map(|(point, _)| point.admits(slices_of(offers))) {
-        shorten(offers, admitted);
+impl PieceLimits {
+    /// How full a piece with these `totals` is: 1 if it is at a limit.
+    fn fill(self, totals: WindowTotals) -> f64 {
+        let by_bytes = totals.bytes as f64 / self.bytes as f64;
+        by_bytes.max(totals.records as f64 / self.records as f64)
     }
 }
 
 /// One reader's place in a merge.
 pub struct MergeCursor {
-    merge: Arc<MultiwayMerge>,
-    supply: BlockPrefetcher,
-    /// For each chain, how many records of its current block are behind.
-    passed: Vec<usize>,
+    table: Arc<UnitTable>,
+    prefetcher: BlockPrefetcher,
+    /// For each chain, how many records of its current unit are behind.
+    records_passed: Vec<usize>,
+    /// The bytes of all records that are behind.
     offset: u64,
-    /// How many records each chain offers for a piece. It follows the data.
-    step: usize,
-    previous: Option<Vec<u8>>,
+    /// How many records each chain shows for a piece. Each cut adjusts it to the data.
+    window_records: usize,
+    unique: bool,
+    /// If `unique`, the greatest key that is behind.
+    previous_key: Option<Vec<u8>>,
 }
 
 impl MergeCursor {
-    /// A cursor at the start, which may prefetch `allowance` bytes.
-    pub fn new(merge: Arc<MultiwayMerge>, arrivals: Arc<ArrivedBlocks>, allowance: usize) -> Self {
-        let supply = BlockPrefetcher::new(merge.clone(), arrivals, allowance);
-        let passed = vec![0; merge.chains.len()];
-        Self { merge, supply, passed, offset: 0, step: 64, previous: None }
+    /// A cursor at the start, which may hold `prefetch_bytes` ahead.
+    pub fn new(
+        table: Arc<UnitTable>,
+        arrivals: Arc<ArrivedUnits>,
+        prefetch_bytes: usize,
+        unique: bool,
+    ) -> Self {
+        Self {
+            prefetcher: BlockPrefetcher::new(table.clone(), arrivals, prefetch_bytes),
+            records_passed: vec![0; table.chains()],
+            table,
+            offset: 0,
+            window_records: FIRST_WINDOW_RECORDS,
+            unique,
+            previous_key: None,
+        }
     }
 
     /// Moves a new cursor to at most `target`, and to within `tolerance` of it if a record begins
-    /// there. Returns where it is.
+    /// there. Returns where the cursor is.
     pub fn seek(&mut self, target: u64, tolerance: u64) -> Result<u64> {
         if target > tolerance {
             // To stop short means that a cut follows, which finds the previous key.
-            self.jump(target - 1)?;
+            self.jump_to_fence(target - 1)?;
         }
         while target - self.offset > tolerance {
             let distance = (target - self.offset).min(1 << 30) as usize;
-            match self.find_cut(distance, usize::MAX)? {
-                Some((offers, bytes)) if bytes <= distance => drop(self.commit(offers)),
-                _ => break,
+            let windows = self.find_cut(PieceLimits { bytes: distance, records: usize::MAX })?;
+            match windows.filter(|windows| WindowTotals::of(windows).bytes <= distance) {
+                Some(windows) => drop(self.move_past(windows)),
+                // The target lies within the next record.
+                None => break,
             }
         }
         Ok(self.offset)
     }
 
-    /// Goes to the last fence that is sure to lie before `target`, reading one block of each chain.
-    fn jump(&mut self, target: u64) -> Result<()> {
-        let merge = self.merge.clone();
-        let chains = &merge.chains;
-        let (mut begun, mut best) = (0, None);
-        for (rank, id) in merge.order().iter().enumerate() {
-            let chain = &chains[id.chain()];
-            if begun > target {
-                break;
-            }
-            best = if chain.fence(id.block()).truncated { best } else { Some(rank) };
-            begun += chain.offset(id.block() + 1) - chain.offset(id.block());
-        }
-        let Some(rank) = best else { return Ok(()) };
-        let start = merge.order()[rank];
-        let point = CutPoint {
-            key: chains[start.chain()].fence(start.block()).bytes,
-            chain: start.chain(),
+    /// Goes to the last fence that is sure to lie before `target`, reading one unit of each chain.
+    fn jump_to_fence(&mut self, target: u64) -> Result<()> {
+        let table = self.table.clone();
+        let Some(SeekStart { start, begun }) = use_order::seek_start(&table, target) else {
+            return Ok(());
         };
-        let mut latest = vec![None; chains.len()];
-        merge.order()[..=rank].iter().for_each(|&id| latest[id.chain()] = Some(id));
-        for &id in latest.iter().flatten() {
-            self.supply.advance(id.chain(), id.block());
-            self.supply.request_if_wanted(id);
+        // All the reads are queued before the first is waited for.
+        for &id in &begun {
+            self.offset += table.offset(id);
+            self.prefetcher.advance_to(id);
+            self.prefetcher.request_if_needed(id);
         }
-        for &id in latest.iter().flatten() {
-            self.offset += chains[id.chain()].offset(id.block());
-            if id != start {
-                let mut slice = self.supply.load(id)?;
-                slice.range.end =
-                    slice.range.start + point.admits([(&slice, id.chain())].into_iter())[0];
-                self.pass(id.chain(), &slice);
-            }
+        let fence = CutPoint { key: table.fence(start).bytes, chain: start.chain };
+        for id in begun.into_iter().filter(|&id| id != start) {
+            let slices = vec![self.prefetcher.load(id)?];
+            let mut windows = [ChainWindow { chain: id.chain, slices, end: WindowEnd::Enough }];
+            window::trim_to(&mut windows, fence);
+            windows[0].slices.iter().for_each(|slice| self.pass_records(id.chain, slice));
         }
         Ok(())
     }
 
-    /// The next piece: up to `bytes` and `records`, or else a single record. `None` at the end.
-    pub fn cut(&mut self, bytes: usize, records: usize) -> Result<Option<PieceInput>> {
-        Ok(self.find_cut(bytes, records)?.map(|(offers, _)| self.commit(offers)))
+    /// The next piece, or `None` at the end.
+    pub fn next_piece(&mut self, limits: PieceLimits) -> Result<Option<PieceInput>> {
+        Ok(self.find_cut(limits)?.map(|windows| self.move_past(windows)))
     }
 
-    /// Lets each chain offer its next records, and cuts at the earliest end of an offer.
-    fn find_cut(
-        &mut self,
-        most: usize,
-        most_records: usize,
-    ) -> Result<Option<(Vec<ChainWindow>, usize)>> {
+    /// The windows that make the next piece, or `None` at the end. The cursor does not move.
+    fn find_cut(&mut self, limits: PieceLimits) -> Result<Option<Vec<ChainWindow>>> {
         loop {
-            self.supply.prefetch();
-            let chains = 0..self.merge.chains.len();
-            let live = chains.filter(|&at| self.supply.current(at) < self.merge.chains[at].blocks);
-            let mut offers: Vec<_> = live.map(|chain| self.offer(chain)).collect();
-            if offers.is_empty() {
+            self.prefetcher.prefetch();
+            let chains = 0..self.table.chains();
+            let mut windows: Vec<_> = chains.filter_map(|chain| self.window(chain)).collect();
+            if windows.is_empty() {
                 return Ok(None);
             }
-            let end = self.trim(&mut offers);
-            let weigh = |offers: &[ChainWindow]| {
-                let slices = || offers.iter().flat_map(|offer| &offer.slices);
-                let bytes: usize = slices().map(|slice| slice.records().span().len()).sum();
-                let records: usize = slices().map(|slice| slice.range.len()).sum();
-                let shares = (bytes as f64 / most as f64, records as f64 / most_records as f64);
-                (bytes, records, shares.0.max(shares.1))
-            };
-            let (bytes, records, fullness) = weigh(&offers);
-            let too_much = fullness > 1.0 && self.step > 1;
-            if too_much {
-                // Among equal keys the chains follow one another, and no step gives a piece from
-                // just some of them.
-                let before = giving(&offers);
-                narrow(&mut offers, FILL / fullness);
-                let (bytes, _, fullness) = weigh(&offers);
-                if (FILL / 2.0..=1.0).contains(&fullness) && giving(&offers) <= before * 3 / 4 {
-                    return Ok(Some((offers, bytes)));
+            let end = window::trim_to_earliest_end(&mut windows, &self.table);
+            let totals = WindowTotals::of(&windows);
+            let fill = limits.fill(totals);
+
+            let overflows = fill > 1.0 && self.window_records > 1;
+            if overflows {
+                if cut_among_equal_keys(&mut windows, totals, limits) {
+                    return Ok(Some(windows));
                 }
+                self.resize_windows(fill);
+                continue;
             }
             match end {
-                WindowEnd::Missing(id)
-                    if records == 0 || (fullness < 0.25 && self.supply.is_requested(id)) =>
-                {
-                    drop(offers);
-                    self.supply.miss(id)?;
+                WindowEnd::Missing(id) if self.should_wait_for(id, totals, fill) => {
+                    // Reading may evict a run, which waits for as long as the windows hold it.
+                    drop(windows);
+                    self.prefetcher.handle_miss(id)?;
                     continue;
                 }
-                WindowEnd::Missing(_) | WindowEnd::Exhausted if !too_much => {}
-                _ => {
-                    let step = self.step as f64 * (FILL / fullness).min(4.0);
-                    self.step = (step as usize).clamp(1, 1 << 24);
-                }
+                WindowEnd::Enough => self.resize_windows(fill),
+                // The size of the windows did not limit this piece, so it says nothing about it.
+                WindowEnd::Missing(_) | WindowEnd::Exhausted => {}
             }
-            if !too_much {
-                return Ok(Some((offers, bytes)));
-            }
+            return Ok(Some(windows));
         }
     }
 
-    fn offer(&self, chain: usize) -> ChainWindow {
-        let (mut slices, mut wanted, mut skip) = (Vec::new(), self.step, self.passed[chain]);
-        let mut blocks = self.supply.current(chain)..self.merge.chains[chain].blocks;
+    fn should_wait_for(&self, missing: UnitId, totals: WindowTotals, fill: f64) -> bool {
+        totals.records == 0 || (fill < SMALLEST_FILL && self.prefetcher.is_requested(missing))
+    }
+
+    /// Sizes the next windows, given that the last ones filled a piece so far.
+    fn resize_windows(&mut self, fill: f64) {
+        let records = self.window_records as f64 * (TARGET_FILL / fill).min(MAX_WINDOW_GROWTH);
+        self.window_records = (records as usize).clamp(1, MAX_WINDOW_RECORDS);
+    }
+
+    /// The next records of a chain that are at hand, or `None` if the chain is at its end.
+    fn window(&self, chain: usize) -> Option<ChainWindow> {
+        let mut units = self.prefetcher.current(chain).unit..self.table.units(chain);
+        if units.is_empty() {
+            return None;
+        }
+        let max_slices = (MAX_SLICES / self.table.chains()).max(2);
+        let mut slices = Vec::new();
+        let mut wanted = self.window_records;
         let end = loop {
-            if wanted == 0 || slices.len() == MOST_SLICES / self.merge.chains.len() {
+            if wanted == 0 || slices.len() == max_slices {
                 break WindowEnd::Enough;
             }
-            let Some(block) = blocks.next() else { break WindowEnd::Exhausted };
-            let id = BlockId::new(chain, block);
-            let Some(mut slice) = self.supply.get(id) else { break WindowEnd::Missing(id) };
-            slice.range.start += std::mem::take(&mut skip);
-            slice.range.end = slice.range.end.min(slice.range.start + wanted);
+            let Some(unit) = units.next() else { break WindowEnd::Exhausted };
+            let id = UnitId { chain, unit };
+            let Some(mut slice) = self.prefetcher.get(id) else { break WindowEnd::Missing(id) };
+            if slices.is_empty() {
+                slice.range.start += self.records_passed[chain];
+            }
+            slice.truncate(wanted);
             wanted -= slice.range.len();
             slices.push(slice);
         };
-        ChainWindow { chain, slices, end }
+        Some(ChainWindow { chain, slices, end })
     }
 
-    /// Shortens the offers to what is sure to precede all that was not offered. Returns the end
-    /// of the offer that set the bound.
-    fn trim(&self, offers: &mut [ChainWindow]) -> WindowEnd {
-        let bounds = offers.iter().filter_map(|ChainWindow { chain, slices, end }| {
-            let key = match (end, slices.last()) {
-                (WindowEnd::Exhausted, _) | (WindowEnd::Enough, None) => return None,
-                (_, Some(last)) => last.records().key(last.range.len() - 1).bytes(),
-                (WindowEnd::Missing(id), None) => self.merge.chains[*chain].fence(id.block()).bytes,
-            };
-            Some((CutPoint { key, chain: *chain }, *end))
-        });
-        let Some((point, end)) = bounds.min_by_key(|(point, _)| *point) else {
-            return WindowEnd::Exhausted;
-        };
-        let admitted = point.admits(slices_of(offers));
-        shorten(offers, admitted);
-        end
-    }
-
-    fn commit(&mut self, offers: Vec<ChainWindow>) -> PieceInput {
-        let (offset, mut slices) = (self.offset, Vec::new());
-        for ChainWindow { chain, slices: offered, .. } in offers {
-            offered.iter().for_each(|slice| self.pass(chain, slice));
-            slices.extend(offered);
+    /// Moves past the records of `windows`, and returns them as a piece.
+    fn move_past(&mut self, windows: Vec<ChainWindow>) -> PieceInput {
+        let offset = self.offset;
+        let mut slices = Vec::new();
+        for window in windows {
+            window.slices.iter().for_each(|slice| self.pass_records(window.chain, slice));
+            slices.extend(window.slices);
         }
-        let previous = self.previous.take();
-        if self.merge.unique {
-            let lasts =
-                slices.iter().map(|slice| slice.records().key(slice.range.len() - 1).bytes());
-            self.previous = lasts.max().map(<[u8]>::to_vec);
+        let previous_key = self.previous_key.take();
+        if self.unique {
+            let last_keys = slices.iter().map(|slice| slice.records().last_key().bytes());
+            self.previous_key = last_keys.max().map(<[u8]>::to_vec);
         }
-        PieceInput { offset, slices, bytes: (self.offset - offset) as usize, previous }
+        PieceInput { offset, slices, bytes: (self.offset - offset) as usize, previous_key }
     }
 
-    /// Moves a chain past the records of `slice`, which are the next of its current block.
-    fn pass(&mut self, chain: usize, slice: &BatchSlice) {
-        let current = self.supply.current(chain);
-        let (run, block) = self.merge.chains[chain].locate(current);
+    /// Moves a chain past the records of `slice`, which are the next of its current unit.
+    fn pass_records(&mut self, chain: usize, slice: &BatchSlice) {
+        let current = self.prefetcher.current(chain);
         self.offset += slice.records().span().len() as u64;
-        self.passed[chain] += slice.range.len();
-        if self.passed[chain] == run.index.size_of(block..block + 1).records {
-            self.passed[chain] = 0;
-            self.supply.advance(chain, current + 1);
+        self.records_passed[chain] += slice.range.len();
+        if self.records_passed[chain] == self.table.size_of(current).records {
+            self.records_passed[chain] = 0;
+            self.prefetcher.advance_to(UnitId { chain, unit: current.unit + 1 });
         }
     }
+}
+
+/// Tries to make a piece of `windows` that hold too much, by leaving some chains out.
+///
+/// Among equal keys the chains follow one another. Shorter windows would then give a piece of one
+/// window alone, so the cut is moved back instead. That counts only if it does leave chains out.
+fn cut_among_equal_keys(
+    windows: &mut [ChainWindow],
+    before: WindowTotals,
+    limits: PieceLimits,
+) -> bool {
+    window::trim_to_share(windows, TARGET_FILL / limits.fill(before));
+    let after = WindowTotals::of(windows);
+    let is_well_filled = (TARGET_FILL / 2.0..=1.0).contains(&limits.fill(after));
+    is_well_filled && after.chains <= before.chains * 3 / 4
 }

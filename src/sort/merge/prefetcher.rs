@@ -1,8 +1,8 @@
-//! Brings the blocks of a merge into memory before they are needed.
+//! Brings the units of a merge into memory before they are needed.
 //!
 //! The fences predict the order of use, and the prefetch schedule turns that into an order of
-//! reads. Nothing depends on the prediction being right: a block that is missed is read on demand.
-//! Prefetching starts at the first miss and deepens with each block, so `head` reads little.
+//! reads. Nothing depends on the prediction being right: a unit that is missed is read on demand.
+//! Prefetching starts at the first miss and deepens with each unit, so `head` reads little.
 
 use std::collections::VecDeque;
 use std::ops::Range;
@@ -11,18 +11,20 @@ use std::sync::{Arc, Weak};
 use parking_lot::{Condvar, Mutex};
 
 use super::schedule::{BlockRead, prefetch_order};
-use super::{BlockId, MultiwayMerge};
+use super::units::{UnitBlocks, UnitId, UnitTable};
+use super::use_order;
 use crate::error::{Result, contain};
 use crate::sort::batch::{RecordBatch, RecordSlice};
 use crate::sort::plan::block_memory;
-use crate::stripe::FetchedBlock;
+use crate::stripe::FetchedBlocks;
 
-/// Some records of a batch, which it keeps alive.
+/// A schedule covers so many reads for each buffer. Its ends are not optimal, so it must be long.
+const SCHEDULED_READS_PER_BUFFER: usize = 32;
+
+/// Some records of a batch, which this keeps alive.
 #[derive(Clone)]
 pub struct BatchSlice {
-    /// The batch.
     pub batch: Arc<RecordBatch>,
-    /// Which records.
     pub range: Range<usize>,
 }
 
@@ -31,254 +33,298 @@ impl BatchSlice {
     pub fn records(&self) -> RecordSlice<'_> {
         self.batch.slice(self.range.clone())
     }
+
+    /// Keeps the first `count` records, if there are more.
+    pub fn truncate(&mut self, count: usize) {
+        self.range.end = self.range.end.min(self.range.start + count);
+    }
 }
 
-enum BlockState {
+enum UnitState {
+    /// In a stripe's queue.
     Reading,
-    /// Read but not checked. A block in its source file is not even read.
-    Arrived(Option<FetchedBlock>),
+    /// Read from a stripe, but not checked.
+    Fetched(FetchedBlocks),
+    /// In its source file, which the thread that decodes it reads.
+    InSource,
+    /// Checked, framed and keyed.
     Ready(Result<Arc<RecordBatch>>),
 }
 
-/// One block that was asked for.
-struct RequestedBlock {
-    id: BlockId,
+/// One unit that was asked for.
+struct RequestedUnit {
+    id: UnitId,
     memory: usize,
-    state: Mutex<BlockState>,
-    changed: Condvar,
+    state: Mutex<UnitState>,
+    arrived: Condvar,
 }
 
-impl RequestedBlock {
-    /// Waits for the block, and checks, frames and keys it unless another thread has.
-    fn finish(&self, merge: &MultiwayMerge) -> Result<Arc<RecordBatch>> {
+impl RequestedUnit {
+    /// Waits for the unit, and checks, frames and keys it unless another thread has.
+    fn decode(&self, table: &UnitTable) -> Result<Arc<RecordBatch>> {
         let mut state = self.state.lock();
-        loop {
-            match &mut *state {
-                BlockState::Reading => self.changed.wait(&mut state),
-                BlockState::Ready(batch) => return batch.clone(),
-                BlockState::Arrived(fetched) => {
-                    let (chain, pool) = (&merge.chains[self.id.chain()], &merge.engine.budget.pool);
-                    let (run, block) = chain.locate(self.id.block());
-                    let batch = contain(|| {
-                        let contents = match fetched.take() {
-                            Some(fetched) => fetched.decode(pool)?,
-                            None => run.read_source(block, pool)?,
-                        };
-                        run.decode(block, contents, &*chain.codec, pool)
-                    });
-                    *state = BlockState::Ready(batch.map(Arc::new));
-                }
-            }
+        self.arrived.wait_while(&mut state, |state| matches!(state, UnitState::Reading));
+        if let UnitState::Ready(batch) = &*state {
+            return batch.clone();
         }
+        let arrived = std::mem::replace(&mut *state, UnitState::Reading);
+        let batch = contain(|| {
+            let UnitBlocks { run, blocks } = table.locate(self.id);
+            let contents = match arrived {
+                UnitState::Fetched(fetched) => fetched.decode(&table.pool)?,
+                _ => run.read_source(blocks.clone(), &table.pool)?,
+            };
+            run.decode(blocks, contents, table.codec(self.id.chain), &table.pool).map(Arc::new)
+        });
+        *state = UnitState::Ready(batch.clone());
+        batch
     }
 }
 
-/// Blocks that have come from the disks and wait for any merging thread to decode them.
+/// Units that have come from the disks, and wait for any merging thread to decode them. That keeps
+/// the work off the disks' threads, and out of the cut, which only one thread makes at a time.
 #[derive(Default)]
-pub struct ArrivedBlocks(Mutex<VecDeque<Weak<RequestedBlock>>>);
+pub struct ArrivedUnits(Mutex<VecDeque<Weak<RequestedUnit>>>);
 
-impl ArrivedBlocks {
+impl ArrivedUnits {
     /// Decodes them all.
-    pub fn decode(&self, merge: &MultiwayMerge) {
-        for slot in std::iter::from_fn(|| self.0.lock().pop_front()) {
-            // A failure stays in the slot until the block is needed.
-            let _ = slot.upgrade().map(|slot| slot.finish(merge));
+    pub fn decode_all(&self, table: &UnitTable) {
+        for unit in std::iter::from_fn(|| self.0.lock().pop_front()) {
+            // A failure stays in the unit until the merge needs it.
+            let _ = unit.upgrade().map(|unit| unit.decode(table));
         }
     }
 }
 
-/// The blocks in memory for one reader.
+/// Where a reader is in one chain.
+#[derive(Clone, Default)]
+struct ChainPosition {
+    /// The unit that the merge is at.
+    current: usize,
+    /// That unit and later ones, as far as they were asked for.
+    requested: Vec<Arc<RequestedUnit>>,
+    /// The first unit that no schedule has covered.
+    unscheduled: usize,
+}
+
+/// The units in memory for one reader.
 pub struct BlockPrefetcher {
-    merge: Arc<MultiwayMerge>,
-    arrivals: Arc<ArrivedBlocks>,
-    /// For each chain: the block that it is at, and the slots of that and later ones.
-    lanes: Vec<(usize, Vec<Arc<RequestedBlock>>)>,
-    /// The memory that blocks ahead of the current ones may take, and what they do take.
-    allowance: usize,
-    ahead: usize,
-    /// How many blocks may be asked for and not yet used; 0 until the first miss.
+    table: Arc<UnitTable>,
+    arrivals: Arc<ArrivedUnits>,
+    positions: Vec<ChainPosition>,
+    /// The memory that units ahead of the current ones may take.
+    memory_limit: usize,
+    /// The memory of those units, and their number.
+    memory_ahead: usize,
+    units_ahead: usize,
+    /// How many units may be ahead; 0 until the first miss.
     depth: usize,
-    unused: usize,
-    /// The reads to come, and how far into the predicted order they reach.
-    queue: VecDeque<BlockId>,
-    predicted: usize,
-    evictions: u64,
+    /// The reads to come.
+    scheduled: VecDeque<UnitId>,
+    /// Whether the schedules have covered every unit.
+    all_scheduled: bool,
+    /// The pool's count of evictions when the schedule began.
+    evictions_seen: u64,
 }
 
 impl BlockPrefetcher {
-    /// A supply that may prefetch `allowance` bytes.
-    pub fn new(merge: Arc<MultiwayMerge>, arrivals: Arc<ArrivedBlocks>, allowance: usize) -> Self {
+    /// A prefetcher at the start of every chain, which may hold `memory_limit` bytes ahead.
+    pub fn new(table: Arc<UnitTable>, arrivals: Arc<ArrivedUnits>, memory_limit: usize) -> Self {
         Self {
-            lanes: vec![(0, Vec::new()); merge.chains.len()],
-            evictions: merge.engine.budget.pool.evictions(),
-            merge,
+            positions: vec![ChainPosition::default(); table.chains()],
+            evictions_seen: table.pool.evictions(),
+            table,
             arrivals,
-            allowance,
-            ahead: 0,
+            memory_limit,
+            memory_ahead: 0,
+            units_ahead: 0,
             depth: 0,
-            unused: 0,
-            queue: VecDeque::new(),
-            predicted: 0,
+            scheduled: VecDeque::new(),
+            all_scheduled: false,
         }
     }
 
-    /// The block that a chain is at.
-    pub fn current(&self, chain: usize) -> usize {
-        self.lanes[chain].0
+    /// The unit that a chain is at. Past the chain's end, that is the number of its units.
+    pub fn current(&self, chain: usize) -> UnitId {
+        UnitId { chain, unit: self.positions[chain].current }
     }
 
-    fn slot(&self, id: BlockId) -> Option<&Arc<RequestedBlock>> {
-        self.lanes[id.chain()].1.iter().find(|slot| slot.id == id)
+    fn requested(&self, id: UnitId) -> Option<&Arc<RequestedUnit>> {
+        self.positions[id.chain].requested.iter().find(|unit| unit.id == id)
     }
 
-    /// Whether a block is on its way or here.
-    pub fn is_requested(&self, id: BlockId) -> bool {
-        self.slot(id).is_some()
+    /// Whether a unit is on its way or here.
+    pub fn is_requested(&self, id: UnitId) -> bool {
+        self.requested(id).is_some()
     }
 
-    /// The records of a block, if they are at hand.
-    pub fn get(&self, id: BlockId) -> Option<BatchSlice> {
-        if let Some(slot) = self.slot(id) {
-            let BlockState::Ready(Ok(batch)) = &*slot.state.try_lock()? else { return None };
+    /// The records of a unit, if they are at hand: decoded, or part of a resident run.
+    pub fn get(&self, id: UnitId) -> Option<BatchSlice> {
+        if let Some(unit) = self.requested(id) {
+            let UnitState::Ready(Ok(batch)) = &*unit.state.try_lock()? else { return None };
             return Some(BatchSlice { batch: batch.clone(), range: 0..batch.count });
         }
-        let (run, block) = self.merge.chains[id.chain()].locate(id.block());
-        let [start, end] = [block, block + 1].map(|block| run.index.size_of(0..block).records);
+        let UnitBlocks { run, blocks } = self.table.locate(id);
+        let start = run.index.size_of(0..blocks.start).records;
+        let end = run.index.size_of(0..blocks.end).records;
         Some(BatchSlice { batch: run.resident()?, range: start..end })
     }
 
-    /// Waits for a block that the merge needs next, and takes the hint to prefetch deeper.
-    pub fn miss(&mut self, id: BlockId) -> Result<()> {
-        if self.is_wanted(id) {
+    /// Waits for a unit that the merge needs next, and takes the hint to prefetch deeper.
+    pub fn handle_miss(&mut self, id: UnitId) -> Result<()> {
+        if self.needs_reading(id) {
             self.request(id);
-            // The prediction passed over blocks that were resident then.
-            let evictions = self.merge.engine.budget.pool.evictions();
-            if std::mem::replace(&mut self.evictions, evictions) != evictions {
-                self.queue.clear();
-                self.predicted = 0;
-            }
+            self.reschedule_after_evictions();
         }
         self.depth += 2;
         self.prefetch();
         self.load(id).map(drop)
     }
 
-    /// Waits for the records of a block.
-    pub fn load(&mut self, id: BlockId) -> Result<BatchSlice> {
+    /// A schedule passes over units that are resident, so an eviction makes it incomplete.
+    fn reschedule_after_evictions(&mut self) {
+        let evictions = self.table.pool.evictions();
+        if evictions != self.evictions_seen {
+            self.evictions_seen = evictions;
+            self.scheduled.clear();
+            self.all_scheduled = false;
+            self.positions.iter_mut().for_each(|position| position.unscheduled = 0);
+        }
+    }
+
+    /// Waits for the records of a unit.
+    pub fn load(&mut self, id: UnitId) -> Result<BatchSlice> {
         loop {
             if let Some(slice) = self.get(id) {
                 return Ok(slice);
             }
-            match self.slot(id) {
-                Some(slot) => drop(slot.finish(&self.merge)?),
+            match self.requested(id) {
+                Some(unit) => drop(unit.decode(&self.table)?),
                 None => self.request(id),
             }
         }
     }
 
-    /// Moves a chain on to `block`, and lets go of the blocks before it.
-    pub fn advance(&mut self, chain: usize, block: usize) {
-        let (current, slots) = &mut self.lanes[chain];
-        for slot in slots.iter().filter(|slot| (*current + 1..=block).contains(&slot.id.block())) {
-            self.ahead -= slot.memory;
-            self.unused -= 1;
+    /// Moves a chain on to the unit `id`, and lets go of the units before it.
+    pub fn advance_to(&mut self, id: UnitId) {
+        let position = &mut self.positions[id.chain];
+        let no_longer_ahead = position.current + 1..=id.unit;
+        for unit in position.requested.iter().filter(|it| no_longer_ahead.contains(&it.id.unit)) {
+            self.memory_ahead -= unit.memory;
+            self.units_ahead -= 1;
+            // The reader has used a prefetched unit, so it is likely to use more.
             self.depth += 1;
         }
-        slots.retain(|slot| slot.id.block() >= block);
-        *current = block;
+        position.requested.retain(|unit| unit.id.unit >= id.unit);
+        position.current = id.unit;
     }
 
-    /// Asks for the next blocks of the schedule, as far as memory and depth allow.
+    /// Asks for the next units of the schedule, as far as memory and depth allow.
     pub fn prefetch(&mut self) {
-        let mut issued = 0;
-        while self.unused + issued < self.depth {
-            if self.queue.is_empty() {
-                self.schedule();
+        let mut current_units_requested = 0;
+        while self.units_ahead + current_units_requested < self.depth {
+            if self.scheduled.is_empty() && !self.all_scheduled {
+                self.extend_schedule();
             }
-            let Some(&id) = self.queue.front() else { return };
-            if self.is_wanted(id) {
-                if id.block() == self.current(id.chain()) {
-                    issued += 1;
-                } else if self.ahead + self.memory(id) > self.allowance {
+            let Some(&id) = self.scheduled.front() else { return };
+            if self.needs_reading(id) {
+                // The reader's lease has room for the current unit of each chain anyway.
+                if id == self.current(id.chain) {
+                    current_units_requested += 1;
+                } else if self.memory_ahead + self.memory_of(id) > self.memory_limit {
                     return;
                 }
                 self.request(id);
             }
-            self.queue.pop_front();
+            self.scheduled.pop_front();
         }
     }
 
-    /// Asks for a block unless it is resident or was asked for before.
-    pub fn request_if_wanted(&mut self, id: BlockId) {
-        if self.is_wanted(id) {
+    /// Asks for a unit unless it is resident or was asked for before.
+    pub fn request_if_needed(&mut self, id: UnitId) {
+        if self.needs_reading(id) {
             self.request(id);
         }
     }
 
-    fn is_wanted(&self, id: BlockId) -> bool {
-        id.block() >= self.current(id.chain())
+    fn needs_reading(&self, id: UnitId) -> bool {
+        id >= self.current(id.chain)
             && !self.is_requested(id)
-            && self.merge.chains[id.chain()].locate(id.block()).0.resident().is_none()
+            && self.table.locate(id).run.resident().is_none()
     }
 
-    fn memory(&self, id: BlockId) -> usize {
-        let (run, block) = self.merge.chains[id.chain()].locate(id.block());
-        block_memory(run.index.size_of(block..block + 1))
+    fn memory_of(&self, id: UnitId) -> usize {
+        block_memory(self.table.size_of(id))
     }
 
-    /// Schedules the next stretch of the predicted order.
-    fn schedule(&mut self) {
-        let merge = self.merge.clone();
-        let typical = merge.demand.block_memory / merge.chains.len();
-        let buffers = (self.allowance / typical.max(1)).clamp(1, self.depth);
-        let (mut ids, mut reads) = (Vec::new(), Vec::new());
-        while let Some(&id) = merge.order().get(self.predicted).filter(|_| ids.len() < 32 * buffers)
-        {
-            self.predicted += 1;
-            if !self.is_wanted(id) {
-                continue;
+    /// Schedules the reads of the next stretch of the order of use.
+    fn extend_schedule(&mut self) {
+        let table = self.table.clone();
+        let typical_unit = (table.memory() / table.chains()).max(1);
+        let buffers = (self.memory_limit / typical_unit).clamp(1, self.depth);
+        let firsts = self.positions.iter().map(|chain| chain.unscheduled.max(chain.current));
+        let mut order_of_use = use_order::units_from(&table, &Vec::from_iter(firsts));
+        let mut ids = Vec::new();
+        while ids.len() < SCHEDULED_READS_PER_BUFFER * buffers {
+            let Some(id) = order_of_use.next() else {
+                self.all_scheduled = true;
+                break;
+            };
+            self.positions[id.chain].unscheduled = id.unit + 1;
+            if self.needs_reading(id) {
+                ids.push(id);
             }
-            let (run, block) = merge.chains[id.chain()].locate(id.block());
-            reads.push(run.blob().map_or(BlockRead { disk: u32::MAX, time: 1 }, |blob| {
-                let disk = blob.stripe(block).id;
-                let weight = merge.stripes.weight(disk).unwrap_or(1.0);
-                let time =
-                    (f64::from(blob.blocks[block].stored_length) * 1e3 / weight).clamp(1.0, 1e12);
-                BlockRead { disk: disk.0, time: time as u64 }
-            }));
-            ids.push(id);
         }
-        self.queue.extend(prefetch_order(&reads, buffers).into_iter().map(|index| ids[index]));
+        let reads: Vec<_> = ids.iter().map(|&id| self.cost_of(id)).collect();
+        self.scheduled.extend(prefetch_order(&reads, buffers).into_iter().map(|index| ids[index]));
     }
 
-    fn request(&mut self, id: BlockId) {
-        let (state, changed) = (Mutex::new(BlockState::Reading), Condvar::new());
-        let slot = Arc::new(RequestedBlock { id, memory: self.memory(id), state, changed });
-        if id.block() > self.current(id.chain()) {
-            self.ahead += slot.memory;
-            self.unused += 1;
+    /// The disk of a unit, and how long reading the unit keeps that disk busy.
+    fn cost_of(&self, id: UnitId) -> BlockRead {
+        const SOURCE_FILES: BlockRead = BlockRead { disk: u32::MAX, time: 1 };
+        let UnitBlocks { run, blocks } = self.table.locate(id);
+        let Some(blob) = run.blob() else { return SOURCE_FILES };
+        let disk = blob.stripe(blocks.start).id;
+        let bytes: u32 = blob.blocks[blocks].iter().map(|block| block.stored_length).sum();
+        let weight = self.table.stripes.weight(disk).unwrap_or(1.0);
+        // Scaled, so that rounding does not matter, and bounded, so that sums cannot overflow.
+        let time = (f64::from(bytes) * 1e3 / weight).clamp(1.0, 1e12);
+        BlockRead { disk: disk.0, time: time as u64 }
+    }
+
+    fn request(&mut self, id: UnitId) {
+        let unit = Arc::new(RequestedUnit {
+            id,
+            memory: self.memory_of(id),
+            state: Mutex::new(UnitState::Reading),
+            arrived: Condvar::new(),
+        });
+        if id > self.current(id.chain) {
+            self.memory_ahead += unit.memory;
+            self.units_ahead += 1;
         }
-        let (waiting, arrivals) = (Arc::downgrade(&slot), self.arrivals.clone());
-        let arrive = move |state: BlockState| {
-            if let Some(slot) = waiting.upgrade() {
-                *slot.state.lock() = state;
-                slot.changed.notify_all();
-                arrivals.0.lock().push_back(waiting);
+        // The read holds the unit only weakly: a reader that has moved on does not need it.
+        let awaited = Arc::downgrade(&unit);
+        let arrivals = self.arrivals.clone();
+        let arrive = move |state: UnitState| {
+            if let Some(unit) = awaited.upgrade() {
+                *unit.state.lock() = state;
+                unit.arrived.notify_all();
+                arrivals.0.lock().push_back(awaited);
             }
         };
-        let MultiwayMerge { engine, stripes: placement, chains, .. } = &*self.merge;
-        let (run, block) = chains[id.chain()].locate(id.block());
+        let UnitBlocks { run, blocks } = self.table.locate(id);
         match run.blob() {
             Some(blob) => {
-                blob.fetch(block, &engine.budget.pool, &placement.traffic, |fetched| {
-                    arrive(fetched.map_or_else(
-                        |e| BlockState::Ready(Err(e)),
-                        |f| BlockState::Arrived(Some(f)),
-                    ));
-                })
+                blob.fetch(blocks, &self.table.pool, &self.table.stripes.traffic, |fetched| {
+                    arrive(
+                        fetched
+                            .map_or_else(|error| UnitState::Ready(Err(error)), UnitState::Fetched),
+                    );
+                });
             }
-            None => arrive(BlockState::Arrived(None)),
+            None => arrive(UnitState::InSource),
         }
-        self.lanes[id.chain()].1.push(slot);
+        self.positions[id.chain].requested.push(unit);
     }
 }

@@ -1,7 +1,7 @@
 //! Divides the slices of a piece into rounds, each small enough to stay in a core's cache.
 //!
-//! A sample of the records, in order, gives each round its last record. A round's bytes are first
-//! read from end to end in each slice, so that the sort and the copy find them in the cache.
+//! A sorted sample of the records gives each round its last record. A round's bytes are first read
+//! from end to end in each slice, so that the sort and the copy find them in the cache.
 
 use crate::sort::batch::{RecordSlice, partition_point};
 use crate::sort::order::{EntryLayout, NumberedRecords, sort_stretches};
@@ -11,45 +11,77 @@ use crate::sys::machine::{self, with_avx2_if_present};
 /// A record takes an entry and a spare one.
 const ENTRY_BYTES: usize = 16;
 
-/// A round aims at this share of a core's cache, but at no fewer records than this for each slice.
+/// A round aims at this share of a core's cache.
 const CACHE_PERCENT: usize = 40;
-const LEAST_STRETCH: usize = 12;
+
+/// A round has at least so many records for each slice, or finding its end would cost too much.
+const MIN_RECORDS_PER_SLICE: usize = 12;
 
 /// So many records are sampled for each round.
-const SAMPLES: usize = 8;
+const SAMPLES_PER_ROUND: usize = 8;
 
 /// The search for a round's end in a slice goes forward by so many records at a time.
 const STRIDE: usize = 8;
 
+/// Where a stretch of a round lies among the slices of its piece.
+#[derive(Clone, Copy)]
+pub struct StretchSource {
+    /// The slice.
+    pub slice: usize,
+    /// How many records of that slice went to earlier rounds.
+    pub skipped: usize,
+}
+
 /// Records that all come before those of later rounds.
 #[derive(Clone, Copy)]
 pub struct MergeRound<'r, 'a> {
-    /// In the order of their slices, and none empty.
-    pub stretches: &'r [RecordSlice<'a>],
-    /// How many records they have.
+    /// The round's part of each slice, in the order of the slices. None is empty.
+    stretches: &'r [RecordSlice<'a>],
+    sources: &'r [StretchSource],
+    /// The number of records.
     pub count: usize,
-    /// Their keys agree before this.
+    /// All keys agree before this byte.
     pub depth: usize,
     /// A record's number is that of its stretch, above so many bits for its place there.
     place_bits: u32,
 }
 
 impl<'a> MergeRound<'_, 'a> {
-    /// The numbering of its records.
-    pub fn numbering(&self) -> EntryLayout {
+    /// How the entries of this round hold the numbers of their records.
+    #[inline(always)]
+    pub fn entry_layout(&self) -> EntryLayout {
         EntryLayout::new(self.stretches.len() << self.place_bits)
     }
 
-    /// Fills `entries` with one for each of its records, and sorts them. `spare` is as long.
-    pub fn sort(self, entries: &mut [u64], spare: &mut [u64]) {
-        let stretches = self.stretches.iter().copied().zip((0..).step_by(1 << self.place_bits));
-        sort_stretches(self, stretches, self.numbering(), self.depth, entries, spare);
+    /// Sorts the round in `room`, which has two words for each record. Returns the sorted entries.
+    pub fn sort(self, room: &mut [u64]) -> &mut [u64] {
+        let (entries, spare) = room[..2 * self.count].split_at_mut(self.count);
+        let first_numbers = (0..).step_by(1 << self.place_bits);
+        let stretches = self.stretches.iter().copied().zip(first_numbers);
+        sort_stretches(self, stretches, self.entry_layout(), self.depth, entries, spare);
+        entries
     }
 
-    /// As [`NumberedRecords::locate`], for as long as the slices last.
+    /// The bytes of room that [`Self::sort`] needs.
+    pub fn room_bytes(&self) -> usize {
+        ENTRY_BYTES * self.count
+    }
+
+    /// The stretch that holds a record, and the record's place there.
     #[inline(always)]
     pub fn find(&self, record: usize) -> (&RecordSlice<'a>, usize) {
-        (&self.stretches[record >> self.place_bits], record & ((1 << self.place_bits) - 1))
+        (&self.stretches[record >> self.place_bits], self.place_of(record))
+    }
+
+    /// Where the stretch that holds a record lies among the slices.
+    #[inline(always)]
+    pub fn source_of(&self, record: usize) -> StretchSource {
+        self.sources[record >> self.place_bits]
+    }
+
+    #[inline(always)]
+    fn place_of(&self, record: usize) -> usize {
+        record & ((1 << self.place_bits) - 1)
     }
 }
 
@@ -63,132 +95,179 @@ impl NumberedRecords for MergeRound<'_, '_> {
     }
 }
 
-/// A record of a piece, as a point in the merged order.
+/// The last record of a round, as a point in the merged order.
 #[derive(Clone, Copy)]
 struct RoundEnd<'a> {
     key: PaddedKey<'a>,
     slice: usize,
     /// How many records of its slice follow it.
-    later: usize,
+    records_after: usize,
 }
 
 /// What is left of a slice.
 struct SliceRest<'a> {
-    rest: RecordSlice<'a>,
-    /// How many of its records a round is unlikely to exceed, and how many are in the cache.
-    reach: usize,
+    records: RecordSlice<'a>,
+    /// How many records went to earlier rounds.
+    taken: usize,
+    /// How many records a round is unlikely to exceed.
+    likely_reach: usize,
+    /// How many of `records` are in the cache.
     warmed: usize,
 }
 
-/// The rounds of one piece.
+impl SliceRest<'_> {
+    /// The records that the next round may need, and that are not in the cache.
+    #[inline(always)]
+    fn cold(&self) -> std::ops::Range<usize> {
+        self.warmed..self.likely_reach.min(self.records.count())
+    }
+}
+
+/// Hands out the rounds of one piece.
 pub struct RoundSplitter<'a> {
-    lanes: Vec<SliceRest<'a>>,
-    /// The last record of each round, but the last.
+    rests: Vec<SliceRest<'a>>,
+    /// The end of each round but the last.
     ends: std::vec::IntoIter<RoundEnd<'a>>,
-    /// No key that is left is less than the first of these, or greater than the second.
-    range: (PaddedKey<'a>, PaddedKey<'a>),
-    /// All keys agree before this.
+    /// No key that is left is less than `least`, or greater than `greatest`.
+    least: PaddedKey<'a>,
+    greatest: PaddedKey<'a>,
+    /// All keys of the piece agree before this byte.
     depth: usize,
     stretches: Vec<RecordSlice<'a>>,
+    sources: Vec<StretchSource>,
 }
 
 impl<'a> RoundSplitter<'a> {
-    /// The rounds of `slices`, which are sorted and not empty.
+    /// The rounds of `slices`, which are sorted. There is at least one, and none is empty.
     pub fn new(slices: &[RecordSlice<'a>]) -> Self {
         let records: usize = slices.iter().map(RecordSlice::count).sum();
-        let bytes =
-            slices.iter().map(RecordSlice::footprint).sum::<usize>() + ENTRY_BYTES * records;
-        let rounds = (bytes / (machine::l2_cache_bytes() * CACHE_PERCENT / 100))
-            .min(records / (LEAST_STRETCH * slices.len()))
-            .max(1);
-        let least = slices.iter().map(|slice| slice.key(0)).min_by(|a, b| a.compare(*b, 0));
-        let lasts = slices.iter().map(|slice| slice.key(slice.count() - 1));
-        let range = least.zip(lasts.max_by(|a, b| a.compare(*b, 0))).expect("there are slices");
-        let depth = range.0.common_prefix(range.1, 0);
-        let ends = ends(slices, records, rounds, depth).into_iter();
-        let lane = |&rest: &RecordSlice<'a>| {
-            let reach = rest.count() * 5 / 4 / rounds + STRIDE;
-            SliceRest { rest, reach, warmed: 0 }
+        let footprint: usize = slices.iter().map(RecordSlice::footprint).sum();
+        let round_bytes = machine::l2_cache_bytes() * CACHE_PERCENT / 100;
+        let rounds_by_cache = (footprint + ENTRY_BYTES * records) / round_bytes;
+        let rounds = rounds_by_cache.min(records / (MIN_RECORDS_PER_SLICE * slices.len())).max(1);
+
+        let by_key = |a: &PaddedKey, b: &PaddedKey| a.compare(*b, 0);
+        let least = slices.iter().map(|slice| slice.key(0)).min_by(by_key);
+        let greatest = slices.iter().map(RecordSlice::last_key).max_by(by_key);
+        let (least, greatest) = least.zip(greatest).expect("a piece has slices");
+        let depth = least.common_prefix(greatest, 0);
+
+        let rest_of = |&records: &RecordSlice<'a>| {
+            let likely_reach = records.count() * 5 / 4 / rounds + STRIDE;
+            SliceRest { records, taken: 0, likely_reach, warmed: 0 }
         };
-        let stretches = Vec::with_capacity(slices.len());
-        Self { lanes: slices.iter().map(lane).collect(), ends, range, depth, stretches }
+        Self {
+            rests: slices.iter().map(rest_of).collect(),
+            ends: sample_round_ends(slices, records, rounds, depth).into_iter(),
+            least,
+            greatest,
+            depth,
+            stretches: Vec::with_capacity(slices.len()),
+            sources: Vec::with_capacity(slices.len()),
+        }
     }
 
     /// The next round.
     #[inline(never)]
     pub fn next(&mut self) -> Option<MergeRound<'_, 'a>> {
-        let (end, depth) = (self.ends.next(), self.depth);
-        let (mut count, mut longest) = (0, 0);
-        self.stretches.clear();
+        let end = self.ends.next();
         with_avx2_if_present(
             #[inline(always)]
             || {
-                let cold = |lane: &SliceRest| lane.warmed..lane.reach.min(lane.rest.count());
-                for lane in &self.lanes {
-                    lane.rest.warm_bounds(cold(lane));
-                }
-                for lane in &mut self.lanes {
-                    lane.rest.warm(cold(lane));
-                    lane.warmed = cold(lane).end;
-                }
-                for (number, SliceRest { rest: slice, warmed, .. }) in
-                    self.lanes.iter_mut().enumerate()
-                {
-                    let taken = end.map_or(slice.count(), |end| end.admits(slice, number, depth));
-                    if taken > 0 {
-                        let stretch = slice.split_off_front(taken);
-                        *warmed = warmed.saturating_sub(taken);
-                        self.stretches.push(stretch);
-                        (count, longest) = (count + taken, longest.max(taken));
-                    }
-                }
+                self.warm();
+                self.take_stretches(end);
             },
         );
-        let last = end.map_or(self.range.1, |end| end.key);
-        let depth = std::mem::replace(&mut self.range.0, last).common_prefix(last, depth);
-        // The numbers of two stretches must not be consecutive.
-        let place_bits = (longest + 1).next_power_of_two().ilog2();
-        (count > 0).then_some(MergeRound { stretches: &self.stretches, count, depth, place_bits })
+        let last_key = end.map_or(self.greatest, |end| end.key);
+        let depth = self.least.common_prefix(last_key, self.depth);
+        self.least = last_key;
+
+        let counts = self.stretches.iter().map(RecordSlice::count);
+        let longest = counts.clone().max()?;
+        Some(MergeRound {
+            stretches: &self.stretches,
+            sources: &self.sources,
+            count: counts.sum(),
+            depth,
+            // One number is left out after each stretch: consecutive numbers mean "in order".
+            place_bits: (longest + 1).next_power_of_two().ilog2(),
+        })
+    }
+
+    /// Brings what the next round is likely to hold into the cache. All bounds go first, so that
+    /// the reads of the records do not wait for them one by one.
+    #[inline(always)]
+    fn warm(&mut self) {
+        for rest in &self.rests {
+            rest.records.warm_bounds(rest.cold());
+        }
+        for rest in &mut self.rests {
+            rest.records.warm(rest.cold());
+            rest.warmed = rest.cold().end;
+        }
+    }
+
+    /// Takes from each slice its records up to `end`, or with `None` all that are left.
+    #[inline(always)]
+    fn take_stretches(&mut self, end: Option<RoundEnd>) {
+        self.stretches.clear();
+        self.sources.clear();
+        for (slice, rest) in self.rests.iter_mut().enumerate() {
+            let count = match end {
+                Some(end) => end.count_up_to(&rest.records, slice, self.depth),
+                None => rest.records.count(),
+            };
+            if count > 0 {
+                self.stretches.push(rest.records.split_off_front(count));
+                self.sources.push(StretchSource { slice, skipped: rest.taken });
+                rest.taken += count;
+                rest.warmed = rest.warmed.saturating_sub(count);
+            }
+        }
     }
 }
 
 impl RoundEnd<'_> {
-    /// How many of `records`, which are left of slice `number`, come no later than this point.
+    /// How many of `records`, which are what is left of `slice`, come no later than this point.
     #[inline(always)]
-    fn admits(self, records: &RecordSlice, number: usize, depth: usize) -> usize {
-        if number == self.slice {
-            return records.count() - self.later;
+    fn count_up_to(self, records: &RecordSlice, slice: usize, depth: usize) -> usize {
+        if slice == self.slice {
+            return records.count() - self.records_after;
         }
-        let (word, wins_ties) = (self.key.word(depth), number < self.slice);
-        let mut at = 0;
-        while at + STRIDE <= records.count()
-            && self.follows(records.key(at + STRIDE - 1), word, depth, wins_ties)
-        {
-            at += STRIDE;
+        let own_word = self.key.word(depth);
+        let slice_wins_ties = slice < self.slice;
+        let is_early = {
+            #[inline(always)]
+            |record: usize| self.follows(records.key(record), own_word, depth, slice_wins_ties)
+        };
+        // A linear search stays within the records that were just brought into the cache.
+        let mut count = 0;
+        while count + STRIDE <= records.count() && is_early(count + STRIDE - 1) {
+            count += STRIDE;
         }
-        if at + STRIDE > records.count() {
-            let early = |at| self.follows(records.key(at), word, depth, wins_ties);
-            return partition_point(at..records.count(), early);
+        if count + STRIDE > records.count() {
+            return partition_point(count..records.count(), is_early);
         }
         for step in [STRIDE / 2, STRIDE / 4, STRIDE / 8] {
-            let key = records.key(at + step - 1);
-            at += step * usize::from(self.follows(key, word, depth, wins_ties));
+            count += step * usize::from(is_early(count + step - 1));
         }
-        at
+        count
     }
 
-    /// Whether it comes after `key`. Its own `word` begins at `depth`, before which they agree.
+    /// Whether this point comes after `key`. `own_word` is this point's word at `depth`, before
+    /// which the two keys agree.
     #[inline(always)]
-    fn follows(self, key: PaddedKey, word: u64, depth: usize, key_wins_ties: bool) -> bool {
-        match key.word(depth) == word {
-            true => (key.compare(self.key, depth) as i8) < i8::from(key_wins_ties),
-            false => key.word(depth) < word,
+    fn follows(self, key: PaddedKey, own_word: u64, depth: usize, key_wins_ties: bool) -> bool {
+        if key.word(depth) != own_word {
+            return key.word(depth) < own_word;
         }
+        // Less is -1 and equal is 0, so this is "less, or equal and winning" with no branch.
+        (key.compare(self.key, depth) as i8) < i8::from(key_wins_ties)
     }
 }
 
 /// The records that divide `slices`, which have so many `records`, into about so many `rounds`.
-fn ends<'a>(
+fn sample_round_ends<'a>(
     slices: &[RecordSlice<'a>],
     records: usize,
     rounds: usize,
@@ -197,22 +276,22 @@ fn ends<'a>(
     if rounds == 1 {
         return Vec::new();
     }
-    let gap = records.div_ceil(rounds * SAMPLES);
-    let (mut places, mut at) = (Vec::with_capacity(rounds * SAMPLES), gap / 2);
-    for (number, slice) in slices.iter().enumerate() {
-        while at < slice.count() {
-            places.push((number, at));
-            at += gap;
+    // Every so many records are drawn, counting through the slices as if they were one.
+    let gap = records.div_ceil(rounds * SAMPLES_PER_ROUND);
+    let mut sample = Vec::with_capacity(rounds * SAMPLES_PER_ROUND);
+    let mut next = gap / 2;
+    for (slice, records) in slices.iter().enumerate() {
+        while next < records.count() {
+            // The cache misses of all the sample overlap here, before the sort needs the keys.
+            records.touch_key(next, depth);
+            let records_after = records.count() - next - 1;
+            sample.push(RoundEnd { key: records.key(next), slice, records_after });
+            next += gap;
         }
-        at -= slice.count();
+        next -= records.count();
     }
-    places.iter().for_each(|&(slice, at)| slices[slice].touch_key(at, depth));
-    let point = |(slice, at): (usize, usize)| RoundEnd {
-        key: slices[slice].key(at),
-        slice,
-        later: slices[slice].count() - at - 1,
-    };
-    let mut sample: Vec<_> = places.into_iter().map(point).collect();
+    // A stable sort leaves equal keys in the order of their slices, which is the merged order.
     sample.sort_by(|a, b| a.key.compare(b.key, depth));
-    sample.into_iter().skip(SAMPLES - 1).step_by(SAMPLES).take(rounds - 1).collect()
+    let ends = sample.into_iter().skip(SAMPLES_PER_ROUND - 1).step_by(SAMPLES_PER_ROUND);
+    ends.take(rounds - 1).collect()
 }

@@ -7,34 +7,45 @@
 use std::cmp::Reverse;
 use std::collections::{BinaryHeap, HashMap};
 
-/// The read of one block.
+/// One read from a disk.
 #[derive(Clone, Copy, Debug)]
 pub struct BlockRead {
-    /// Its disk.
+    /// The disk.
     pub disk: u32,
-    /// The time that it takes there.
+    /// The time that the read takes there, in any unit.
     pub time: u64,
 }
 
-/// The order in which to issue `reads`, given in order of use, through `buffers` buffers.
+/// A block in a buffer, in the simulated writing. The greatest is the first to leave.
+#[derive(PartialEq, Eq, PartialOrd, Ord)]
+struct BufferedBlock {
+    leaves_at: Reverse<u64>,
+    index: usize,
+}
+
+/// The order in which to issue `reads`, given in order of use, through `buffers` buffers. The
+/// result holds indexes into `reads`.
 pub fn prefetch_order(reads: &[BlockRead], buffers: usize) -> Vec<usize> {
-    let mut idle_at = HashMap::<u32, u64>::new();
-    let mut pool = BinaryHeap::new();
-    let (mut now, mut left) = (0, Vec::with_capacity(reads.len()));
+    let mut disk_idle_at = HashMap::<u32, u64>::new();
+    let mut buffered = BinaryHeap::<BufferedBlock>::new();
+    let mut now = 0;
+    let mut order = Vec::with_capacity(reads.len());
     for (index, read) in reads.iter().enumerate().rev() {
-        if pool.len() >= buffers
-            && let Some((Reverse(time), index)) = pool.pop()
+        if buffered.len() >= buffers
+            && let Some(written) = buffered.pop()
         {
-            now = time;
-            left.push(index);
+            now = written.leaves_at.0;
+            order.push(written.index);
         }
-        let idle_at = idle_at.entry(read.disk).or_default();
+        let idle_at = disk_idle_at.entry(read.disk).or_default();
         *idle_at = now.max(*idle_at) + read.time;
-        pool.push((Reverse(*idle_at), index));
+        buffered.push(BufferedBlock { leaves_at: Reverse(*idle_at), index });
     }
-    left.extend(std::iter::from_fn(|| pool.pop()).map(|(_, index)| index));
-    left.reverse();
-    left
+    while let Some(written) = buffered.pop() {
+        order.push(written.index);
+    }
+    order.reverse();
+    order
 }
 
 #[cfg(test)]
@@ -44,8 +55,10 @@ mod tests {
 
     /// The time until the last block is used, or `None` if the buffers fill with the wrong ones.
     fn simulate(reads: &[BlockRead], order: &[usize], buffers: usize) -> Option<u64> {
-        let (mut arrives, mut idle_at) = (vec![None; reads.len()], [0; 8]);
-        let (mut now, mut waiting) = (0, order.iter());
+        let mut arrives = vec![None; reads.len()];
+        let mut idle_at = [0; 8];
+        let mut now = 0;
+        let mut waiting = order.iter();
         for used in 0..reads.len() {
             for &index in waiting.by_ref().take(if used == 0 { buffers } else { 1 }) {
                 let disk = &mut idle_at[reads[index].disk as usize];
@@ -60,7 +73,8 @@ mod tests {
     #[test]
     fn the_schedule_never_deadlocks_and_beats_reading_in_order_of_use() {
         let mut dice = SeededRng(0);
-        let (mut scheduled, mut naive) = (0, 0);
+        let mut scheduled = 0;
+        let mut naive = 0;
         for buffers in 1..40 {
             let disks = (0..500).map(|_| dice.below(8) as u32);
             let reads: Vec<_> =
@@ -68,7 +82,8 @@ mod tests {
             let time = simulate(&reads, &prefetch_order(&reads, buffers), buffers).unwrap();
             let plain = simulate(&reads, &(0..500).collect::<Vec<_>>(), buffers).unwrap();
             assert!(time <= plain, "{time} against {plain} with {buffers} buffers");
-            (scheduled, naive) = (scheduled + time, naive + plain);
+            scheduled += time;
+            naive += plain;
         }
         assert!(scheduled * 10 < naive * 9, "{scheduled} against {naive}");
     }

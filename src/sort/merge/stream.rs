@@ -1,7 +1,10 @@
 //! Merges ahead of a reader, on several threads, and hands the pieces over in order.
 //!
 //! The first pieces are small and merged by the reader itself. Threads start, and the window
-//! opens, only as it keeps coming back, so a reader that wants one page pays for little more.
+//! opens, only as the reader keeps coming back, so one that wants a page pays for little more.
+//!
+//! A thread takes the cursor's lock to cut a piece and the queue's lock to hand it over, and never
+//! holds both.
 
 use std::collections::BTreeMap;
 use std::ops::Deref;
@@ -10,29 +13,33 @@ use std::thread::JoinHandle;
 
 use parking_lot::{Condvar, Mutex, MutexGuard};
 
-use super::MultiwayMerge;
-use super::cursor::MergeCursor;
+use super::cursor::{MergeCursor, PieceInput, PieceLimits};
 use super::interleave::{DuplicatePolicy, interleave};
-use super::prefetcher::{ArrivedBlocks, BatchSlice};
+use super::prefetcher::{ArrivedUnits, BatchSlice};
+use super::units::UnitTable;
 use crate::error::{Result, contain};
 use crate::memory::PooledBuffer;
 use crate::sort::plan::MergeWindow;
 use crate::sys::machine;
-use crate::sys::workers::spawn;
+use crate::sys::workers::try_spawn;
 
-const FIRST_PIECE: usize = 128 << 10;
+/// The first piece has this size, and each later one twice that of the last, up to the window's.
+const FIRST_PIECE_BYTES: usize = 128 << 10;
 
-/// A piece holds a record for every so many of its bytes at most, which bounds its entries.
+/// The reader merges so many pieces itself before any is merged ahead of it.
+const PIECES_BEFORE_THREADS: usize = 2;
+
+/// A piece holds at most one record for every so many of its bytes, which bounds its entries.
 const BYTES_PER_RECORD: usize = 16;
 
 /// Consecutive records of the output.
 pub struct MergedPiece {
     buffer: PooledBuffer,
-    /// Its length.
+    /// The length of the records.
     pub bytes: usize,
-    /// The number of its records.
+    /// Their number.
     pub records: usize,
-    /// Where it begins in the merged order, counting the duplicates that were dropped before it.
+    /// Where the piece begins in the merged order, counting the duplicates dropped before it.
     pub offset: u64,
 }
 
@@ -48,51 +55,78 @@ impl Deref for MergedPiece {
 pub struct PieceStream {
     shared: Arc<StreamShared>,
     threads: Vec<JoinHandle<()>>,
+    start: u64,
 }
 
+/// What the reader and the merging threads share.
 struct StreamShared {
-    merge: Arc<MultiwayMerge>,
+    table: Arc<UnitTable>,
+    arrivals: Arc<ArrivedUnits>,
     window: MergeWindow,
-    arrivals: Arc<ArrivedBlocks>,
-    /// The cursor, and the number of the next piece that it cuts.
-    cursor: Mutex<(MergeCursor, usize)>,
+    max_threads: usize,
+    unique: bool,
+    cutter: Mutex<PieceCutter>,
     queue: Mutex<PieceQueue>,
-    merged: Condvar,
-    taken: Condvar,
+    piece_merged: Condvar,
+    piece_taken: Condvar,
+}
+
+/// Numbers the pieces in the order in which they are cut.
+struct PieceCutter {
+    cursor: MergeCursor,
+    next_number: usize,
+}
+
+impl PieceCutter {
+    fn take_number(&mut self) -> usize {
+        self.next_number += 1;
+        self.next_number - 1
+    }
 }
 
 #[derive(Default)]
 struct PieceQueue {
-    pieces: BTreeMap<usize, Result<Option<MergedPiece>>>,
-    /// How many pieces were begun, and how many the reader has taken.
+    /// The merged pieces that the reader has not taken, by number. `Ok(None)` is the end.
+    merged: BTreeMap<usize, Result<Option<MergedPiece>>>,
+    /// How many pieces were begun.
     begun: usize,
+    /// How many the reader has taken.
     taken: usize,
-    /// No more are to be begun.
+    /// Whether no more are to be begun.
     closed: bool,
 }
 
 impl PieceStream {
     /// A stream that begins at most `tolerance` bytes, or else one record, before `offset`.
-    /// Returns where it begins, too.
-    pub fn open(
-        merge: &Arc<MultiwayMerge>,
+    pub(super) fn open(
+        table: Arc<UnitTable>,
+        unique: bool,
+        max_threads: usize,
         window: MergeWindow,
         offset: u64,
         tolerance: u64,
-    ) -> Result<(Self, u64)> {
-        let arrivals = Arc::<ArrivedBlocks>::default();
-        let mut cursor = MergeCursor::new(merge.clone(), arrivals.clone(), window.prefetch_bytes);
+    ) -> Result<Self> {
+        let arrivals = Arc::<ArrivedUnits>::default();
+        let mut cursor =
+            MergeCursor::new(table.clone(), arrivals.clone(), window.prefetch_bytes, unique);
         let start = contain(|| cursor.seek(offset, tolerance))?;
         let shared = StreamShared {
-            merge: merge.clone(),
-            window,
+            table,
             arrivals,
-            cursor: Mutex::new((cursor, 0)),
+            window,
+            max_threads,
+            unique,
+            cutter: Mutex::new(PieceCutter { cursor, next_number: 0 }),
             queue: Mutex::default(),
-            merged: Condvar::new(),
-            taken: Condvar::new(),
+            piece_merged: Condvar::new(),
+            piece_taken: Condvar::new(),
         };
-        Ok((Self { shared: shared.into(), threads: Vec::new() }, start))
+        Ok(Self { shared: shared.into(), threads: Vec::new(), start })
+    }
+
+    /// Where the stream's first piece begins in the merged order.
+    pub fn start(&self) -> u64 {
+        self.start
     }
 
     /// The next piece, which in a merge that drops duplicates may be empty. After the end or an
@@ -102,18 +136,20 @@ impl PieceStream {
         let mut queue = shared.queue.lock();
         let number = queue.taken;
         let piece = loop {
-            match queue.pieces.remove(&number) {
+            match queue.merged.remove(&number) {
                 Some(piece) => break piece,
                 None if queue.begun == number => shared.merge_one(&mut queue),
-                None => shared.merged.wait(&mut queue),
+                None => shared.piece_merged.wait(&mut queue),
             }
         };
         queue.taken += 1;
-        shared.taken.notify_all();
-        let wanted = shared.ahead(&queue).min(shared.merge.engine.threads);
-        while self.threads.len() < wanted && !queue.closed {
+        shared.piece_taken.notify_all();
+        let threads_wanted = shared.pieces_ahead(&queue).min(shared.max_threads);
+        while self.threads.len() < threads_wanted && !queue.closed {
             let shared = shared.clone();
-            self.threads.push(spawn("sortfs-merge", move || shared.merge_ahead()));
+            // Without more threads the merge is slower, but the reader can do it all.
+            let Ok(thread) = try_spawn("sortfs-merge", move || shared.merge_ahead()) else { break };
+            self.threads.push(thread);
         }
         piece
     }
@@ -122,71 +158,72 @@ impl PieceStream {
 impl Drop for PieceStream {
     fn drop(&mut self) {
         self.shared.queue.lock().closed = true;
-        self.shared.taken.notify_all();
+        self.shared.piece_taken.notify_all();
+        // The threads' memory belongs to the caller's lease, so they must end before it does.
         self.threads.drain(..).for_each(|thread| drop(thread.join()));
     }
 }
 
 impl StreamShared {
     /// How many pieces may be ahead of the reader now.
-    fn ahead(&self, queue: &PieceQueue) -> usize {
-        queue.taken.saturating_sub(2).min(self.window.pieces_ahead)
+    fn pieces_ahead(&self, queue: &PieceQueue) -> usize {
+        queue.taken.saturating_sub(PIECES_BEFORE_THREADS).min(self.window.pieces_ahead)
     }
 
+    /// The life of a merging thread.
     fn merge_ahead(&self) {
         machine::prefer_long_time_slices();
         let mut queue = self.queue.lock();
         while !queue.closed {
-            match queue.begun < queue.taken + self.ahead(&queue) {
-                true => self.merge_one(&mut queue),
-                false => self.taken.wait(&mut queue),
+            if queue.begun < queue.taken + self.pieces_ahead(&queue) {
+                self.merge_one(&mut queue);
+            } else {
+                self.piece_taken.wait(&mut queue);
             }
         }
     }
 
+    /// Merges the next piece with the queue unlocked, and adds the piece or its error to the queue.
     fn merge_one(&self, queue: &mut MutexGuard<PieceQueue>) {
-        let size = (FIRST_PIECE << queue.begun.min(10)).min(self.window.piece_bytes);
+        let size = (FIRST_PIECE_BYTES << queue.begun.min(10)).min(self.window.piece_bytes);
         queue.begun += 1;
         let (number, piece) = MutexGuard::unlocked(queue, || {
             let mut number = None;
-            let piece = contain(|| self.piece(size, &mut number));
-            (number.unwrap_or_else(|| self.next_number().1), piece)
+            let piece = contain(|| self.cut_and_merge(size, &mut number));
+            // A failure before the cut needs a number too, or the reader would wait for ever.
+            (number.unwrap_or_else(|| self.cutter.lock().take_number()), piece)
         });
         queue.closed |= !matches!(piece, Ok(Some(_)));
-        queue.pieces.insert(number, piece);
-        self.merged.notify_all();
+        queue.merged.insert(number, piece);
+        self.piece_merged.notify_all();
     }
 
-    fn next_number(&self) -> (MutexGuard<'_, (MergeCursor, usize)>, usize) {
-        let mut cursor = self.cursor.lock();
-        cursor.1 += 1;
-        let number = cursor.1 - 1;
-        (cursor, number)
-    }
-
-    /// Cuts and merges a piece of up to `size` bytes, and says which `number` it is.
-    fn piece(&self, size: usize, number: &mut Option<usize>) -> Result<Option<MergedPiece>> {
-        self.arrivals.decode(&self.merge);
+    /// Cuts and merges a piece of up to `size` bytes, and sets its `number`.
+    fn cut_and_merge(
+        &self,
+        size: usize,
+        number: &mut Option<usize>,
+    ) -> Result<Option<MergedPiece>> {
+        self.arrivals.decode_all(&self.table);
         // Buffers come first: to get them may evict a run, which a cut would keep in memory.
-        let (pool, most_records) = (&self.merge.engine.budget.pool, size / BYTES_PER_RECORD);
-        let mut buffer = pool.buffer(size);
-        let mut entries = pool.buffer(size / 8);
-        let (mut cursor, own) = self.next_number();
-        *number = Some(own);
-        let Some(cut) = cursor.0.cut(size, most_records)? else { return Ok(None) };
-        drop(cursor);
-        buffer.reserve(cut.bytes, 0);
-        let slices: Vec<_> = cut.slices.iter().map(BatchSlice::records).collect();
-        let duplicates = match self.merge.unique {
-            true => DuplicatePolicy::Drop(cut.previous.as_deref()),
-            false => DuplicatePolicy::Keep,
+        let mut buffer = self.table.pool.buffer(size);
+        let mut entries = self.table.pool.buffer(size / 8);
+
+        let mut cutter = self.cutter.lock();
+        *number = Some(cutter.take_number());
+        let limits = PieceLimits { bytes: size, records: size / BYTES_PER_RECORD };
+        let Some(input) = cutter.cursor.next_piece(limits)? else { return Ok(None) };
+        drop(cutter);
+
+        let PieceInput { offset, slices, bytes, previous_key } = input;
+        buffer.reserve(bytes, 0);
+        let records: Vec<_> = slices.iter().map(BatchSlice::records).collect();
+        let duplicates = if self.unique {
+            DuplicatePolicy::Drop { previous_key: previous_key.as_deref() }
+        } else {
+            DuplicatePolicy::Keep
         };
-        let merged = interleave(slices, duplicates, &mut entries, &mut buffer);
-        Ok(Some(MergedPiece {
-            buffer,
-            bytes: merged.bytes,
-            records: merged.records,
-            offset: cut.offset,
-        }))
+        let merged = interleave(&records, duplicates, &mut entries, &mut buffer);
+        Ok(Some(MergedPiece { buffer, bytes: merged.bytes, records: merged.records, offset }))
     }
 }

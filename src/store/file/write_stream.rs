@@ -61,7 +61,7 @@ impl WriteStream {
         let purpose = RunPurpose::Store { tolerant: true };
         let mut builder = RunBuilder::new(file.engine(), stripes, codec, purpose, start);
         // Segments grow with their number, which must not start again at every append.
-        builder.segments = file.committed.inspect(|spans, _| spans.iter().len())?;
+        builder.count_earlier_runs(file.committed.inspect(|spans, _| spans.iter().len())?);
         Ok(Self {
             builder,
             stripes: stripes.clone(),
@@ -107,7 +107,8 @@ impl WriteStream {
         });
         let Err(error) = pushed else { return Ok(()) };
         // Without the codec the rest can still be stored, unless the failure has lost bytes.
-        let was_sorting = self.builder.codec.take().is_some();
+        let was_sorting = self.builder.is_sorting();
+        self.builder.set_codec(None);
         match self.position().checked_sub(start) {
             Some(taken) if was_sorting => {
                 log::debug!("storing the rest of a file as written: {error}");
@@ -126,9 +127,12 @@ impl WriteStream {
     /// are at least `min_run_bytes`, and are otherwise stored as written.
     pub fn finish(mut self, file: &FileContents, min_run_bytes: u64) -> Result<()> {
         let end = self.position();
-        if self.builder.codec.is_some() && self.pending_bytes().len() as u64 >= min_run_bytes {
+        if self.builder.is_sorting() && self.pending_bytes().len() as u64 >= min_run_bytes {
             // If the codec panics and the bytes are still pending, they are stored as written.
-            let sealed = contain(|| Ok(self.builder.seal()));
+            let sealed = contain(|| {
+                self.builder.seal();
+                Ok(())
+            });
             if self.position() != end {
                 sealed?;
             }
@@ -155,8 +159,9 @@ impl WriteStream {
             let offset = built.offset;
             if let SegmentContents::Sorted(..) = built.contents {
                 file.state.count_sorted_run(built.records);
-            } else if self.builder.codec.take().is_some() {
+            } else if self.builder.is_sorting() {
                 // After a bad record the view fails, and sorting more would be in vain.
+                self.builder.set_codec(None);
                 log::debug!(
                     "a segment at byte {offset} does not parse: storing the rest as written"
                 );
