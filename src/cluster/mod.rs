@@ -120,5 +120,5 @@ fn sort(args: &ClusterArgs, peers: &mut Peers) -> Result<()> {
 fn join(names: &[String], inputs: &[SortedInput]) -> Result<(Vec<u8>, Vec<RunChain>)> {
     let named: Vec<_> = names.iter().map(String::as_str).zip(inputs).collect();
     let (layout, chains) = combine_inputs(&named)?;
-    Ok((layout.map_or(Vec::new(), |layout| layout.header_bytes.clone()), chains))
+    Ok((layout.map_or(Vec::new(), |layout| layout.header_bytes.to_vec()), chains))
 }

@@ -10,8 +10,9 @@ use serde::{Deserialize, Serialize};
 
 use super::spool::Spool;
 use crate::error::{FilePosition, RecordFault, Result, WithPath};
-use crate::layout::{FileLayout, HEAD_BYTES, KeySurvey, LayoutDetection, detect};
+use crate::layout::{FileLayout, HEAD_BYTES, KeySurvey, LayoutDetection, detect, max_head_bytes};
 use crate::manifest::SortSpec;
+use crate::record::grouping::RecordLines;
 use crate::sort::SortJob;
 
 /// How much of an input is surveyed at a time.
@@ -104,7 +105,7 @@ fn detect_layout(
     loop {
         // One byte more tells whether the head is the whole file.
         reader.take((size + 1 - head.len()) as u64).read_to_end(&mut head).at(name)?;
-        let may_grow = size <= job.engine.budget.record_limit();
+        let may_grow = 2 * size <= max_head_bytes(spec, &head, job.engine.budget.record_limit());
         match detect_from_prefix(spec, name, &head, size)? {
             LayoutDetection::Complete(layout) => return Ok((layout, head)),
             LayoutDetection::NeedsSurvey(survey) => {
@@ -115,11 +116,22 @@ fn detect_layout(
             }
             LayoutDetection::NeedsLongerHead if may_grow => size *= 2,
             LayoutDetection::NeedsLongerHead => {
-                let message = "the first record is over the limit of an eighth of the memory \
-                               budget; check `format` and the quotes, or give more memory";
+                let message = why_head_is_too_long(spec);
                 return Err(RecordFault::new(message).at(name, FilePosition::Line(1)));
             }
         }
+    }
+}
+
+fn why_head_is_too_long(spec: &SortSpec) -> &'static str {
+    if matches!(spec.record_lines, RecordLines::FromStart(_)) {
+        "no line matches `record_start` within a quarter of the memory budget; check the pattern"
+    } else if !spec.comment_marks.is_empty() {
+        "the lines on top are over the limit of a quarter of the memory budget; check `comment`, \
+         or give more memory"
+    } else {
+        "the first record is over the limit of an eighth of the memory budget; check `format` and \
+         the quotes, or give more memory"
     }
 }
 
@@ -158,7 +170,7 @@ fn survey_until_decided(
         // A long record doubles with each read, so that it is not searched too often.
         let wanted = SURVEY_BYTES.max(carried);
         if reader.take(wanted as u64).read_to_end(&mut pending).at(name)? == 0 {
-            survey.feed(&pending);
+            survey.feed_file_end(&pending);
             return survey.finish();
         }
         if let Some(spool) = &mut spool {

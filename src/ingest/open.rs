@@ -205,8 +205,9 @@ pub fn why_irreplaceable(
         ReadMethod::Unsortable(file_type) => Some(file_type.description()),
         ReadMethod::Overridden(_) => None,
         ReadMethod::AsRecords => {
-            let is_broken_up =
-                !declares_raw_records(spec, name) && file_type::is_json_document(&head);
+            let is_declared =
+                declares_raw_records(spec, name) || spec.format == Some(RecordFormat::Json);
+            let is_broken_up = !is_declared && file_type::is_json_document(&head);
             is_broken_up.then(|| "a JSON document whose lines are not records".into())
         }
     })

@@ -88,7 +88,7 @@ impl<'a> StandaloneSort<'a> {
     pub fn finish(self, mut write: impl FnMut(&[u8]) -> Result<()>) -> Result<()> {
         let inputs: Vec<_> = self.inputs.iter().map(|(name, input)| (&**name, input)).collect();
         let (layout, chains) = combine_inputs(&inputs)?;
-        let header = layout.map_or(Vec::new(), |layout| layout.header_bytes.clone());
+        let header = layout.map_or(Vec::new(), |layout| layout.header_bytes.to_vec());
         // The chains then own the runs alone, and a merge pass frees each run that it has read.
         drop(self.inputs);
         let merge = passes::prepare_final_merge(self.job, chains)?.merge;

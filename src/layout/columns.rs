@@ -1,12 +1,12 @@
-//! Finds the column that each key means, and checks the keys against the first record.
+//! Finds the column that each key means.
 
 use super::dialect::TextDialect;
 use super::header::{self, TypedColumn};
-use super::sample::{MAX_CELL_BYTES, SampleRow};
+use super::sample::SampleRow;
 use crate::error::RecordFault;
 use crate::manifest::{KeyField, KeySetting, RecordFormat};
 use crate::record::wording::quoted;
-use crate::record::{ColumnSpan, FieldSelector, FieldValue, TextKey};
+use crate::record::{ColumnSpan, FieldSelector};
 
 /// The column names that `keys` use, as opposed to numbers, spans and byte ranges.
 pub fn names_in(keys: &[KeySetting]) -> Vec<&str> {
@@ -98,37 +98,4 @@ impl SampledColumns<'_> {
             (None, None) => Ok(0),
         }
     }
-}
-
-/// Checks the first of `records`, which follow `rows_on_top` rows.
-///
-/// A first record that is not of its key's type may be a header, or a row of units, that was not
-/// recognised. Sorting would fail on that record too, but could not suggest `header`.
-pub fn check_first_record(
-    records: &[SampleRow],
-    rows_on_top: usize,
-    keys: &[TextKey],
-) -> Result<(), RecordFault> {
-    let [first, second, ..] = records else { return Ok(()) };
-    for TextKey { selector, rule } in keys.iter().filter(|key| !key.rule.invalid_as_null) {
-        let &FieldSelector::Column(column) = selector else { continue };
-        let fits =
-            |row: &SampleRow| match FieldValue::of_cell(row.cell(column).as_bytes(), &rule.kind) {
-                // A cell that the sample has cut short cannot be judged.
-                FieldValue::Text(text) => text.len() >= MAX_CELL_BYTES || rule.kind.admits(text),
-                _ => true,
-            };
-        if !fits(first) && fits(second) {
-            let header =
-                if rows_on_top == 0 { "true".into() } else { (rows_on_top + 1).to_string() };
-            return Err(RecordFault::new(format!(
-                "{} in {} is not of the type {}; correct it, set header = {header} if this row \
-                 belongs on top, or set invalid = \"last\" to sort it with the nulls",
-                quoted(first.cell(column)),
-                rule.label,
-                rule.kind.name()
-            )));
-        }
-    }
-    Ok(())
 }

@@ -2,15 +2,23 @@
 
 use std::sync::Arc;
 
+use super::comments::LeadingComments;
 use super::compatibility::CompatibilityTraits;
 use super::detection::LayoutDetection;
+use super::dialect::TextDialect;
 use super::file_layout::FileLayout;
 use super::head::FileHead;
-use super::top::TopScanner;
+use super::misplaced::{LeadingLines, MisplacedRowChecks};
+use super::structure::{RecordStructure, TextRows};
+use super::top::{FileTop, TopScanner, skip_to_first_record};
 use crate::error::Result;
 use crate::key::gnu::GnuOrdering;
 use crate::manifest::{HeaderSetting, KeyField, KeySetting, RecordFormat, SortSpec};
-use crate::record::{BinaryCodec, BinaryFraming, BinaryKey, GnuCodec, RecordCodec};
+use crate::record::grouping::CommentMarks;
+use crate::record::{
+    BinaryCodec, BinaryFraming, BinaryKey, GnuCodec, LineEnd, RecordCodec, TextEncoding,
+    TextFraming,
+};
 
 /// The layout of lines that are ordered as by GNU sort.
 pub fn gnu_lines(
@@ -18,7 +26,54 @@ pub fn gnu_lines(
     ordering: &GnuOrdering,
     head: FileHead,
 ) -> Result<LayoutDetection> {
-    layout_with(spec, RecordFormat::Lines, GnuCodec::shared(ordering), head)
+    let key_codec = GnuCodec::shared(ordering);
+    let mut scanner = TopScanner::new(head, 0, 0);
+    let mut rows = TextRows {
+        codec: key_codec.clone(),
+        text: TextFraming {
+            encoding: TextEncoding::Utf8,
+            line_end: LineEnd::Lf,
+            quoted_after: None,
+        },
+        has_keys: !ordering.keys.is_empty(),
+        needs_decoding: false,
+    };
+    if ordering.zero_terminated {
+        rows.text.line_end = LineEnd::Nul;
+    } else if spec.structures_rows() {
+        // GNU sort has no such settings, so there are no bytes of its to match. Comments and
+        // patterns are about text, and so the file's encoding counts.
+        let dialect = TextDialect::detect(spec, RecordFormat::Lines, true, head, &mut Vec::new())?;
+        scanner = TopScanner::new(head, dialect.detected_encoding.mark_bytes, 0);
+        rows.codec = Arc::new(dialect.default_codec(spec));
+        rows.text = dialect.framing;
+        rows.needs_decoding = dialect.framing.encoding.unit_bytes() > 1;
+    }
+    let TextRows { codec: row_codec, text, .. } = rows.clone();
+    let marks = CommentMarks::new(&spec.comment_marks, text.encoding);
+    LeadingComments::skip(&mut scanner, text, &marks);
+    let mut header_row = None;
+    if let Some(rows_above_header) = header_rows(spec).checked_sub(1) {
+        scanner.skip_rows_and_comments(&*row_codec, text, &marks, rows_above_header);
+        scanner.skip_comments(text, &marks);
+        header_row = scanner.next_row(&*row_codec);
+        scanner.skip_rows(&*row_codec, 1);
+    }
+    let mut warnings = Vec::new();
+    skip_to_first_record(spec, &mut scanner, &*row_codec, text, &mut warnings);
+    let Some(top) = scanner.finish(&*row_codec)? else {
+        return Ok(LayoutDetection::NeedsLongerHead);
+    };
+    let structure = RecordStructure::of_text(spec, rows);
+    let mut layout = layout_of(RecordFormat::Lines, &structure, key_codec, top);
+    layout.warnings = warnings;
+    if !ordering.zero_terminated && spec.record_lines.is_one() {
+        let records = &head.bytes[layout.records_offset..];
+        let leading = LeadingLines::find(text, records, head.is_whole_file, &spec.comment_marks);
+        layout.warnings.extend(leading.map(|lines| lines.advice));
+        layout.row_checks = Some(MisplacedRowChecks::new(text, header_row, spec.footer_rows == 0));
+    }
+    Ok(LayoutDetection::Complete(layout))
 }
 
 /// How the records are cut, if `format` is binary.
@@ -41,8 +96,12 @@ pub fn binary_records(
         BinaryFraming::Fixed(_) => RecordFormat::Fixed,
         BinaryFraming::Prefixed(_) => RecordFormat::Prefixed,
     };
-    let codec = BinaryCodec::new(framing, keys.iter().filter_map(binary_key).collect());
-    layout_with(spec, format, Arc::new(codec), head)
+    let codec = Arc::new(BinaryCodec::new(framing, keys.iter().filter_map(binary_key).collect()));
+    let mut scanner = TopScanner::new(head, 0, 0);
+    scanner.skip_rows(&*codec, header_rows(spec));
+    let Some(top) = scanner.finish(&*codec)? else { return Ok(LayoutDetection::NeedsLongerHead) };
+    let structure = RecordStructure::of_binary(spec, codec.clone());
+    Ok(LayoutDetection::Complete(layout_of(format, &structure, codec, top)))
 }
 
 /// `None` for a named field, which [`KeySetting::check`] has already refused.
@@ -56,24 +115,24 @@ fn binary_key(key: &KeySetting) -> Option<BinaryKey> {
     Some(BinaryKey { span, rule })
 }
 
-fn layout_with(
-    spec: &SortSpec,
-    format: RecordFormat,
-    codec: Arc<dyn RecordCodec>,
-    head: FileHead,
-) -> Result<LayoutDetection> {
-    let header_rows = match spec.header {
+fn header_rows(spec: &SortSpec) -> usize {
+    match spec.header {
         Some(HeaderSetting::Present) => 1,
         Some(HeaderSetting::Rows(rows)) => rows,
         None => 0,
-    };
-    let mut scanner = TopScanner::new(head, 0, 0);
-    scanner.skip_rows(&*codec, header_rows);
-    let Some(top) = scanner.finish(&*codec)? else { return Ok(LayoutDetection::NeedsLongerHead) };
+    }
+}
+
+fn layout_of(
+    format: RecordFormat,
+    structure: &RecordStructure,
+    key_codec: Arc<dyn RecordCodec>,
+    top: FileTop,
+) -> FileLayout {
     let compatibility = CompatibilityTraits {
         format: format.name().into(),
-        order: codec.identity().into(),
+        order: structure.wrap(key_codec.clone()).identity().into(),
         ..CompatibilityTraits::default()
     };
-    Ok(LayoutDetection::Complete(FileLayout::new(codec, top, compatibility)))
+    FileLayout::new(structure, key_codec, top, compatibility)
 }

@@ -52,7 +52,8 @@ pub fn format_of(spec: &SortSpec, name: &str) -> RecordFormat {
     spec.format.unwrap_or(match extension {
         Some("csv") => RecordFormat::Csv,
         Some("tsv" | "tab") => RecordFormat::Tsv,
-        Some("jsonl" | "ndjson" | "json") => RecordFormat::Jsonl,
+        Some("jsonl" | "ndjson") => RecordFormat::Jsonl,
+        Some("json") => RecordFormat::Json,
         _ if spec.record_size.is_some() => RecordFormat::Fixed,
         _ if spec.prefix.is_some() => RecordFormat::Prefixed,
         _ => RecordFormat::Lines,

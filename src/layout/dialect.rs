@@ -138,17 +138,18 @@ impl TextDialect {
     }
 
     /// The codec that gives the file's default order, as when there are no keys.
-    pub fn default_codec(&self, is_unique: bool) -> TextCodec {
+    pub fn default_codec(&self, spec: &SortSpec) -> TextCodec {
         let mut framing = self.framing;
         if self.format.is_table() {
-            return TextCodec::new(framing, self.separator, TextOrder::Columns);
+            let codec = TextCodec::new(framing, self.separator, TextOrder::Columns);
+            return codec.trusting_quotes(spec.trusts_quotes);
         }
         // Plain text is compared as the bytes that it is, valid or not.
         if framing.encoding == TextEncoding::Unmarked {
             framing.encoding = TextEncoding::Utf8;
         }
         // Under `unique`, one line with CRLF is enough: it must count as equal to its twin with LF.
-        let ignores_cr = framing.line_end == LineEnd::CrLf || (is_unique && self.has_crlf);
+        let ignores_cr = framing.line_end == LineEnd::CrLf || (spec.unique && self.has_crlf);
         let needs_decoding = framing.encoding != TextEncoding::Utf8;
         let order = if ignores_cr || needs_decoding { TextOrder::Line } else { TextOrder::Bytes };
         TextCodec::new(framing, self.separator, order)

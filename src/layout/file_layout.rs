@@ -5,6 +5,8 @@ use std::sync::Arc;
 use serde_json::{Map, Value};
 
 use super::compatibility::CompatibilityTraits;
+use super::misplaced::MisplacedRowChecks;
+use super::structure::RecordStructure;
 use super::top::FileTop;
 use crate::record::RecordCodec;
 
@@ -16,7 +18,7 @@ pub struct FileLayout {
     /// Where the records begin: after the byte-order mark, a `sep=` line, titles and the header.
     pub records_offset: usize,
     /// The bytes before the records, as they come out. They include a line end that the file lacks.
-    pub header_bytes: Vec<u8>,
+    pub header_bytes: Arc<[u8]>,
     /// The number of line ends before the records.
     pub header_lines: u64,
     /// What was found, for the status file.
@@ -25,13 +27,18 @@ pub struct FileLayout {
     /// The records that told a key survey something new. Fed only these, a survey ends the same
     /// way, so another process can repeat detection without the file.
     pub deciding_records: Vec<u8>,
+    /// Some records may be comments. Those have the empty key, and so come first.
+    pub has_comments: bool,
+    /// What to look out for among the records. `None` if they are not lines or rows of text.
+    pub row_checks: Option<MisplacedRowChecks>,
     compatibility: Arc<CompatibilityTraits>,
 }
 
 impl FileLayout {
-    /// The layout of a file whose records follow `top`.
+    /// The layout of a file whose records follow `top`, and whose rows `row_codec` keys.
     pub(super) fn new(
-        codec: Arc<dyn RecordCodec>,
+        structure: &RecordStructure,
+        row_codec: Arc<dyn RecordCodec>,
         top: FileTop,
         compatibility: CompatibilityTraits,
     ) -> Self {
@@ -39,13 +46,15 @@ impl FileLayout {
         detected.insert("format".into(), compatibility.format.clone().into());
         detected.insert("header_rows".into(), top.rows.into());
         Self {
-            codec,
+            codec: structure.wrap(row_codec),
             records_offset: top.input_bytes,
-            header_bytes: top.bytes,
+            header_bytes: top.bytes.into(),
             header_lines: top.lines,
             detected,
             warnings: Vec::new(),
             deciding_records: Vec::new(),
+            has_comments: structure.has_comments(),
+            row_checks: None,
             compatibility: compatibility.into(),
         }
     }
@@ -53,6 +62,16 @@ impl FileLayout {
     /// Checks that the two files can make one view. The error says what differs.
     pub fn check_compatible(&self, other: &Self) -> Result<(), String> {
         self.compatibility.check_compatible(&other.compatibility)
+    }
+
+    /// The warning for whole `records` of which one repeats the header.
+    pub fn warning_of_repeated_header(&self, records: &[u8]) -> Option<String> {
+        self.row_checks.as_ref()?.repeated_header(records)
+    }
+
+    /// The warning for a file whose records end with `tail`, if those end with totals.
+    pub fn warning_of_totals(&self, tail: &[u8]) -> Option<String> {
+        self.row_checks.as_ref()?.totals_row(tail)
     }
 
     /// Adds a finding to what the status file shows.

@@ -4,21 +4,29 @@
 use serde_json::Value;
 
 use super::head::HEAD_BYTES;
-use super::sample::each_row;
-use crate::record::TextFraming;
+use super::structure::RecordStructure;
+use crate::record::{RecordCodec, TextFraming, each_record};
 
 const MAX_RECORDS: usize = 100;
 const MAX_PATHS: usize = 1000;
 const MAX_PREFIX_BYTES: usize = 1024;
 
-/// The dotted path of every value in the first `records`. Arrays are not entered.
-pub fn collect(framing: TextFraming, records: &[u8], is_file_end: bool) -> Vec<String> {
+/// The dotted path of every value in the first of the whole `records`, which `codec` frames. Arrays
+/// are not entered.
+pub fn collect(
+    structure: &RecordStructure,
+    codec: &dyn RecordCodec,
+    text: TextFraming,
+    records: &[u8],
+) -> Vec<String> {
     let mut paths = Vec::new();
     let mut buffer = Vec::new();
     let mut records_read = 0;
-    each_row(framing, &records[..records.len().min(HEAD_BYTES)], is_file_end, |record| {
-        if let Ok(value) = serde_json::from_slice(framing.encoding.decode(record, &mut buffer)) {
-            add_paths(&value, "", &mut paths);
+    each_record(codec, records, |record| {
+        // A parsed value takes many times the memory of its text.
+        if let Some(row) = structure.key_row(record).filter(|row| row.len() <= HEAD_BYTES) {
+            let content = text.encoding.decode(&row[..text.content_len(row)], &mut buffer);
+            add_paths(&serde_json::from_slice(content).unwrap_or_default(), "", &mut paths);
         }
         records_read += 1;
         records_read < MAX_RECORDS

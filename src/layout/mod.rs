@@ -1,6 +1,6 @@
 //! Works out what a specification means for one file: where its records begin, and their codec.
 //!
-//! [`detect`] sees only a head of fixed length, so its answer depends neither on how the file was
+//! [`detect()`] sees only a head of fixed length, so its answer depends neither on how the file was
 //! written nor on the memory budget. Where the head leaves a real doubt, such as whether
 //! `03/04/2024` is in March, it returns a [`KeySurvey`] that reads on until a record settles the
 //! doubt. A guess that could be wrong always gets a warning.
@@ -9,6 +9,7 @@
 //! formats about which nothing is guessed.
 
 mod columns;
+mod comments;
 mod compatibility;
 mod date_fields;
 mod declared;
@@ -18,13 +19,17 @@ mod detection;
 mod dialect;
 mod encoding;
 mod file_layout;
+mod first_records;
 mod head;
 mod header;
 mod header_rows;
 mod json_paths;
+mod json_shape;
 mod key_evidence;
+mod misplaced;
 mod new_year;
 mod sample;
+mod structure;
 mod survey;
 #[cfg(test)]
 mod tests;
@@ -34,5 +39,6 @@ mod top;
 pub use detect::{detect, format_of};
 pub use detection::LayoutDetection;
 pub use file_layout::FileLayout;
-pub use head::HEAD_BYTES;
+pub use head::{HEAD_BYTES, max_head_bytes};
+pub use misplaced::TAIL_BYTES;
 pub use survey::KeySurvey;

@@ -9,14 +9,14 @@ use serde_json::{Value, json};
 
 use super::file_layout::FileLayout;
 use super::key_evidence::{DecimalConvention, KeyEvidence};
-use super::sample::each_row;
+use super::structure::{RecordStructure, whole_records};
 use crate::error::{FilePosition, RecordFault, Result};
 use crate::key::date::DayOrder;
 use crate::record::cells::CellSeparator;
 use crate::record::wording::{listed, suggestion};
 use crate::record::{
     DecimalMark, DecodeBuffers, FieldSelector, KeyType, RecordCodec, TextCodec, TextFraming,
-    TextKey, TextOrder,
+    TextKey, TextOrder, each_record,
 };
 
 /// A layout that lacks only the way to read its keys' values.
@@ -26,6 +26,8 @@ pub struct DraftLayout {
     pub layout: FileLayout,
     pub framing: TextFraming,
     pub separator: CellSeparator,
+    pub trusts_quotes: bool,
+    pub structure: RecordStructure,
     pub keys: Vec<TextKey>,
     pub convention: DecimalConvention,
     /// The JSON paths that the first records have.
@@ -36,7 +38,9 @@ pub struct DraftLayout {
 pub struct KeySurvey {
     draft: Box<DraftLayout>,
     /// Finds the values. It reads them in no settled way, so its keys are not those of the file.
-    codec: Arc<TextCodec>,
+    row_codec: Arc<TextCodec>,
+    /// Cuts the file into records.
+    codec: Arc<dyn RecordCodec>,
     /// One for each key.
     evidence: Vec<KeyEvidence>,
     /// The line of the next record.
@@ -59,14 +63,16 @@ impl KeySurvey {
     pub(super) fn of_head(draft: DraftLayout, records: &[u8], is_whole_file: bool) -> Self {
         let order = TextOrder::Keys(draft.keys.clone());
         let first_line = draft.layout.header_lines + 1;
+        let row_codec = Arc::new(TextCodec::new(draft.framing, draft.separator, order));
         let mut survey = Self {
-            codec: Arc::new(TextCodec::new(draft.framing, draft.separator, order)),
+            codec: draft.structure.wrap(row_codec.clone()),
+            row_codec,
             evidence: vec![KeyEvidence::default(); draft.keys.len()],
             draft: Box::new(draft),
             line: first_line,
             has_records: false,
         };
-        survey.observe(records, is_whole_file, SurveyPhase::Head);
+        survey.observe(&whole_records(&*survey.codec, records, is_whole_file), SurveyPhase::Head);
         // The caller feeds the file from its first record again.
         survey.line = first_line;
         survey
@@ -82,17 +88,30 @@ impl KeySurvey {
         self.draft.layout.records_offset
     }
 
-    /// Reads the next `records`, of which the last of the file may lack its line end. Returns true
-    /// once no more are needed.
+    /// Reads the next whole `records`. Returns true once no more are needed.
     pub fn feed(&mut self, records: &[u8]) -> bool {
-        self.observe(records, true, SurveyPhase::Rest);
+        self.observe(records, SurveyPhase::Rest);
         self.is_decided()
+    }
+
+    /// Reads `rest`, all that is left of the file.
+    pub fn feed_file_end(&mut self, rest: &[u8]) {
+        self.observe(&whole_records(&*self.codec, rest, true), SurveyPhase::Rest);
     }
 
     /// The layout, or an error for the ambiguous value that no record has settled.
     pub fn finish(self) -> Result<FileLayout> {
-        let DraftLayout { name, mut layout, framing, separator, mut keys, convention, json_paths } =
-            *self.draft;
+        let DraftLayout {
+            name,
+            mut layout,
+            framing,
+            separator,
+            mut keys,
+            convention,
+            json_paths,
+            structure,
+            trusts_quotes,
+        } = *self.draft;
         for (key, evidence) in keys.iter_mut().zip(&self.evidence) {
             if self.has_records && !evidence.is_present {
                 let warning = explain_absence(key, &json_paths);
@@ -104,7 +123,8 @@ impl KeySurvey {
             layout.warnings.extend(evidence.new_year.warning(&key.rule.label));
         }
         layout.describe("keys", keys.iter().map(describe).collect::<Value>());
-        layout.codec = Arc::new(TextCodec::new(framing, separator, TextOrder::Keys(keys)));
+        let codec = TextCodec::new(framing, separator, TextOrder::Keys(keys));
+        layout.codec = structure.wrap(Arc::new(codec.trusting_quotes(trusts_quotes)));
         log::debug!("{name:?}: the keys are read as {}", layout.detected["keys"]);
         Ok(layout)
     }
@@ -115,18 +135,21 @@ impl KeySurvey {
         !keys.any(|(key, evidence)| is_undecided(key, evidence, self.draft.convention))
     }
 
-    fn observe(&mut self, records: &[u8], is_file_end: bool, phase: SurveyPhase) {
+    fn observe(&mut self, records: &[u8], phase: SurveyPhase) {
         let mut buffers = DecodeBuffers::default();
         let mut scratch = Vec::new();
-        each_row(self.draft.framing, records, is_file_end, |record| {
+        each_record(&*self.codec.clone(), records, |record| {
+            let line = self.line;
+            self.line += self.codec.count_lines(record, 1).unwrap_or(1);
+            let Some(row) = self.draft.structure.key_row(record) else { return true };
             let mut tells_something_new = false;
-            self.codec.inspect(record, &mut buffers, |index, value| {
+            self.row_codec.inspect(row, &mut buffers, |index, value| {
                 let key = &self.draft.keys[index];
                 let evidence = &mut self.evidence[index];
                 if phase == SurveyPhase::Head || is_undecided(key, evidence, self.draft.convention)
                 {
                     let seen_before = evidence.kinds_seen();
-                    evidence.observe(&key.rule.kind, value, self.line, &mut scratch);
+                    evidence.observe(&key.rule.kind, value, line, &mut scratch);
                     tells_something_new |= evidence.kinds_seen() != seen_before;
                 }
             });
@@ -134,7 +157,6 @@ impl KeySurvey {
                 self.draft.layout.deciding_records.extend_from_slice(record);
             }
             self.has_records |= record.iter().any(|&byte| byte > b' ');
-            self.line += self.codec.count_lines(record, 1).unwrap_or(1);
             phase == SurveyPhase::Head || !self.is_decided()
         });
     }

@@ -2,7 +2,10 @@
 
 use super::head::FileHead;
 use crate::error::{FilePosition, Result};
-use crate::record::RecordCodec;
+use crate::manifest::SortSpec;
+use crate::record::grouping::{CommentMarks, LinePattern, RecordLines};
+use crate::record::wording::quoted;
+use crate::record::{RecordCodec, TextFraming};
 
 /// The bytes of a file that come before its records.
 pub struct FileTop {
@@ -42,6 +45,109 @@ impl<'a> TopScanner<'a> {
         FilePosition::Line(self.lines + 1)
     }
 
+    /// The number of rows that have been passed.
+    pub fn rows(&self) -> usize {
+        self.rows
+    }
+
+    /// Whether the top is known to go on beyond the head.
+    pub fn needs_longer_head(&self) -> bool {
+        self.lacks_row && !self.head.is_whole_file
+    }
+
+    /// Whether the top is all of the file.
+    pub fn is_at_file_end(&self) -> bool {
+        self.head.is_whole_file && (self.lacks_row || self.rest().is_empty())
+    }
+
+    /// The next row, if all of it is in the head.
+    pub fn next_row(&self, codec: &dyn RecordCodec) -> Option<&'a [u8]> {
+        let mut end = [0];
+        (codec.frame(self.rest(), &mut end) == 1).then(|| &self.rest()[..end[0] as usize])
+    }
+
+    /// The next line, whatever quotes it has, if all of it is in the head.
+    pub fn next_line(&self, text: TextFraming) -> Option<&'a [u8]> {
+        let mut end = [0];
+        let count = TextFraming { quoted_after: None, ..text }.frame(self.rest(), &mut end);
+        (count == 1).then(|| &self.rest()[..end[0] as usize])
+    }
+
+    /// Passes the next line, and returns it if all of it is in the head.
+    pub fn skip_line(&mut self, text: TextFraming) -> Option<&'a [u8]> {
+        let line = self.next_line(text);
+        match line {
+            Some(line) => {
+                self.skip_bytes(text, line.len());
+                self.rows += 1;
+            }
+            None => self.lacks_row = true,
+        }
+        line
+    }
+
+    /// Passes `length` bytes, which need not be whole rows.
+    pub fn skip_bytes(&mut self, text: TextFraming, length: usize) {
+        self.lines += text.count_lines(&self.rest()[..length]) as u64;
+        self.offset += length;
+    }
+
+    /// Asks for a longer head if this one ends within the next line.
+    pub fn require_next_line(&mut self, text: TextFraming) {
+        self.lacks_row |= !self.head.is_whole_file && self.next_line(text).is_none();
+    }
+
+    /// Passes the comments that come next.
+    pub fn skip_comments(&mut self, text: TextFraming, marks: &CommentMarks) {
+        while !self.lacks_row && marks.begin(self.rest()) {
+            self.skip_line(text);
+        }
+    }
+
+    /// Passes `count` rows, and the comments before each.
+    pub fn skip_rows_and_comments(
+        &mut self,
+        codec: &dyn RecordCodec,
+        text: TextFraming,
+        marks: &CommentMarks,
+        count: usize,
+    ) {
+        let mut left = count;
+        while left > 0 && !self.lacks_row {
+            self.skip_comments(text, marks);
+            self.skip_rows(codec, 1);
+            left -= 1;
+        }
+    }
+
+    /// Passes all before the first row that `pattern` matches. Returns whether there is such a row.
+    fn skip_to_match(
+        &mut self,
+        codec: &dyn RecordCodec,
+        text: TextFraming,
+        marks: &CommentMarks,
+        pattern: &LinePattern,
+    ) -> bool {
+        let mut matcher = pattern.matcher(text);
+        while !self.lacks_row {
+            self.skip_comments(text, marks);
+            let is_match = match self.next_row(codec) {
+                Some(row) => matcher.matches(row),
+                None if self.lacks_row || self.is_at_file_end() => false,
+                // The file's last row may lack its line end.
+                None => {
+                    let terminator = text.missing_terminator(self.rest()).unwrap_or_default();
+                    self.head.is_whole_file && matcher.matches(&[self.rest(), &terminator].concat())
+                }
+            };
+            if is_match {
+                return true;
+            }
+            self.skip_rows(codec, 1);
+        }
+        false
+    }
+
     /// Passes `count` rows, as `codec` frames them.
     pub fn skip_rows(&mut self, codec: &dyn RecordCodec, count: usize) {
         let mut ends = [0; 256];
@@ -60,7 +166,7 @@ impl<'a> TopScanner<'a> {
 
     /// The rows that were passed, or `None` if they go on beyond the head.
     pub fn finish(self, codec: &dyn RecordCodec) -> Result<Option<FileTop>> {
-        if self.lacks_row && !self.head.is_whole_file {
+        if self.needs_longer_head() {
             return Ok(None);
         }
         let mut top = FileTop {
@@ -82,5 +188,24 @@ impl<'a> TopScanner<'a> {
             top.rows += 1;
         }
         Ok(Some(top))
+    }
+}
+
+/// Under `record_start`, moves `scanner` past all that comes before the first matching row.
+pub fn skip_to_first_record(
+    spec: &SortSpec,
+    scanner: &mut TopScanner,
+    row_codec: &dyn RecordCodec,
+    text: TextFraming,
+    warnings: &mut Vec<String>,
+) {
+    let RecordLines::FromStart(pattern) = &spec.record_lines else { return };
+    let marks = CommentMarks::new(&spec.comment_marks, text.encoding);
+    let has_rows = !text.is_blank(scanner.rest());
+    if !scanner.skip_to_match(row_codec, text, &marks, pattern) && has_rows {
+        warnings.push(format!(
+            "no line matches record_start = {}, so the whole file is a header and is not sorted",
+            quoted(pattern.source())
+        ));
     }
 }

@@ -15,6 +15,7 @@ use super::{keys, options, parse};
 use crate::error::{FilePosition, RecordFault, Result, SortfsError};
 use crate::key::gnu::GnuOrdering;
 use crate::key::locale::LibcLocale;
+use crate::record::grouping::RecordLines;
 use crate::record::wording::quoted;
 use crate::record::{LengthPrefix, TextEncoding};
 
@@ -25,7 +26,7 @@ pub const MAX_MANIFEST_BYTES: usize = 1 << 20;
 const SETTINGS: &[&str] = &[
     "format", "keys", "options", "unique", "limit", "header", "delimiter", "quote", "encoding",
     "decimal", "thousands", "invalid", "nulls", "record_size", "prefix", "inputs", "stripe",
-    "block_size", "compress", "locale",
+    "block_size", "compress", "locale", "comment", "footer", "record_start", "record_lines",
 ];
 
 /// The settings that interpret a record's bytes, which `options` does in GNU sort's way alone.
@@ -44,6 +45,10 @@ pub struct Manifest {
     pub(super) unique: Option<bool>,
     pub(super) limit: Option<u64>,
     pub(super) header: Option<HeaderSetting>,
+    pub(super) comment_marks: Option<Vec<String>>,
+    pub(super) footer_rows: Option<usize>,
+    /// `record_start` or `record_lines`, which replace each other.
+    pub(super) record_lines: Option<RecordLines>,
     pub(super) delimiter: Option<u8>,
     pub(super) quote: Option<bool>,
     pub(super) encoding: Option<TextEncoding>,
@@ -104,6 +109,15 @@ impl Manifest {
             "unique" => self.unique = Some(setting.boolean()?),
             "limit" => self.limit = Some(setting.at_least(0)? as u64),
             "header" => self.header = Some(parse::header(setting)?),
+            "comment" => self.comment_marks = Some(parse::comment_marks(setting)?),
+            "footer" => self.footer_rows = Some(parse::footer_rows(setting)?),
+            "record_start" | "record_lines" if self.record_lines.is_some() => {
+                let message = "`record_start` and `record_lines` both say where records end; \
+                               remove one of the two";
+                return Err(setting.error(message));
+            }
+            "record_start" => self.record_lines = Some(parse::record_start(setting)?),
+            "record_lines" => self.record_lines = Some(RecordLines::Count(setting.at_least(1)?)),
             "delimiter" => self.delimiter = Some(parse::delimiter(setting)?),
             "quote" => self.quote = Some(setting.boolean()?),
             "encoding" => self.encoding = Some(parse::encoding(setting)?),

@@ -9,9 +9,11 @@ use super::settings::{FormatSetting, HeaderSetting, RecordFormat, StripeSetting}
 use super::size::parse_size;
 use super::value::SettingValue;
 use crate::error::Result;
+use crate::record::grouping::{LinePattern, RecordLines};
 use crate::record::wording::quoted;
 use crate::record::{LengthPrefix, TextEncoding};
 
+const MAX_COMMENT_MARKS: usize = 64;
 const MAX_STRIPES: usize = 256;
 const MAX_GLOBS: usize = 4096;
 const MAX_GLOB_BYTES: usize = 4096;
@@ -29,6 +31,29 @@ pub fn header(setting: &SettingValue) -> Result<HeaderSetting> {
         _ => setting.unsigned().map(HeaderSetting::Rows),
     };
     header.ok_or_else(|| setting.must_be("true, false or a count of rows"))
+}
+
+/// The prefixes of `comment`.
+pub fn comment_marks(setting: &SettingValue) -> Result<Vec<String>> {
+    let mark = |item: &SettingValue| match item.value.as_str() {
+        Some(mark) if !mark.is_empty() && !mark.contains(['\r', '\n']) => Ok(mark.to_owned()),
+        _ => Err(item.must_be("the start of a line, such as \"#\", or a list of such starts")),
+    };
+    setting.items(MAX_COMMENT_MARKS, "comment marks")?.iter().map(mark).collect()
+}
+
+/// The count of `footer`, which may be written as a boolean, as that of `header` may.
+pub fn footer_rows(setting: &SettingValue) -> Result<usize> {
+    let rows = setting.value.as_bool().map(usize::from).or_else(|| setting.unsigned());
+    rows.ok_or_else(|| setting.must_be("a count of rows"))
+}
+
+pub fn record_start(setting: &SettingValue) -> Result<RecordLines> {
+    let source = setting.string()?;
+    let pattern = LinePattern::new(source).map_err(|why| {
+        setting.error(format!("{} is not a usable regular expression: {why}", quoted(source)))
+    })?;
+    Ok(RecordLines::FromStart(pattern.into()))
 }
 
 pub fn delimiter(setting: &SettingValue) -> Result<u8> {

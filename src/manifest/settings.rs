@@ -20,13 +20,15 @@ pub enum RecordFormat {
     Csv,
     Tsv,
     Jsonl,
+    /// One array, or values that may span lines.
+    Json,
     Fixed,
     Prefixed,
 }
 
 impl RecordFormat {
     pub(super) const ALL: &[Self] =
-        &[Self::Lines, Self::Csv, Self::Tsv, Self::Jsonl, Self::Fixed, Self::Prefixed];
+        &[Self::Lines, Self::Csv, Self::Tsv, Self::Jsonl, Self::Json, Self::Fixed, Self::Prefixed];
 
     /// The format's name in a manifest.
     pub fn name(self) -> &'static str {
@@ -35,6 +37,7 @@ impl RecordFormat {
             Self::Csv => "csv",
             Self::Tsv => "tsv",
             Self::Jsonl => "jsonl",
+            Self::Json => "json",
             Self::Fixed => "fixed",
             Self::Prefixed => "prefixed",
         }
@@ -47,7 +50,7 @@ impl RecordFormat {
 
     /// Whether the records are JSON values.
     pub fn is_json(self) -> bool {
-        self == Self::Jsonl
+        matches!(self, Self::Jsonl | Self::Json)
     }
 
     /// Whether the records are bytes and not text.

@@ -12,6 +12,7 @@ use super::order::OrderSetting;
 use super::settings::{FormatSetting, HeaderSetting, RecordFormat, StripeSetting};
 use crate::error::Result;
 use crate::key::locale::LibcLocale;
+use crate::record::grouping::RecordLines;
 use crate::record::{LengthPrefix, TextEncoding};
 
 /// How one view is sorted and stored. `None` leaves a setting to detection or to its default.
@@ -32,9 +33,15 @@ pub struct SortSpec {
     /// an in-place sort that was begun without the zone.
     pub dates_take_next_zone: bool,
     pub header: Option<HeaderSetting>,
+    /// What comment lines begin with. Empty if there are none.
+    pub comment_marks: Vec<String>,
+    pub footer_rows: usize,
+    pub record_lines: RecordLines,
     pub delimiter: Option<u8>,
     /// Whether cells of CSV and TSV may be quoted.
     pub quote: bool,
+    /// The manifest says `quote = true`, so no quote is suspected of being a stray one.
+    pub trusts_quotes: bool,
     pub encoding: Option<TextEncoding>,
     pub record_size: Option<usize>,
     pub prefix: Option<LengthPrefix>,
@@ -72,8 +79,13 @@ impl SortSpec {
             locale: None,
             dates_take_next_zone: true,
             header: nearest(manifests, |m| m.header),
+            comment_marks: nearest(manifests, |m| m.comment_marks.clone()).unwrap_or_default(),
+            footer_rows: nearest(manifests, |m| m.footer_rows).unwrap_or(0),
+            record_lines: nearest(manifests, |m| m.record_lines.clone())
+                .unwrap_or(RecordLines::Count(1)),
             delimiter: nearest(manifests, |m| m.delimiter),
             quote: nearest(manifests, |m| m.quote).unwrap_or(true),
+            trusts_quotes: nearest(manifests, |m| m.quote) == Some(true),
             encoding: nearest(manifests, |m| m.encoding),
             record_size: nearest(manifests, |m| m.record_size),
             prefix: nearest(manifests, |m| m.prefix),
@@ -94,6 +106,11 @@ impl SortSpec {
         if let OrderSetting::Options(ordering) = &mut self.order {
             ordering.locale = (!locale.is_like_c()).then(|| locale.clone());
         }
+    }
+
+    /// Whether any setting makes a row of text something other than a record of its own.
+    pub fn structures_rows(&self) -> bool {
+        !self.comment_marks.is_empty() || self.footer_rows > 0 || !self.record_lines.is_one()
     }
 
     /// Checks the settings that depend on the format, which may come from another manifest.

@@ -52,6 +52,11 @@ fn each_mistake_is_told_with_its_line_and_remedy() {
         ("format = 'fixed'", "record_size"),
         ("format = 'prefixed'", "u32le"),
         ("pattern = '%Y'", "one key"),
+        ("comment = ''", "the start of a line"),
+        ("footer = -1", "a count of rows"),
+        ("record_lines = 0", "1 or more"),
+        ("record_start = '^(a'", "unclosed group"),
+        (r"record_start = '\w{9000}'", "too large"),
         ("record_size = 0", "at least 1"),
         ("delimiter = '::'", "one ASCII character"),
         ("encoding = 'klingon'", "windows-1252"),
@@ -127,6 +132,13 @@ fn keys_and_options_replace_each_other() {
     assert!(matches!(spec.order, OrderSetting::Options(_)) && spec.unique && spec.format.is_none());
     assert!(!resolve(&["options = '-u'", "unique = false"]).unwrap().unique);
     resolve(&["options = '-n'", "format = 'csv'"]).unwrap_err();
+}
+
+#[test]
+fn record_start_and_record_lines_replace_each_other() {
+    assert!(resolve(&["record_start = '^>'", "record_lines = 1"]).unwrap().record_lines.is_one());
+    let message = resolve(&["record_lines = 4\nrecord_start = '^>'"]).unwrap_err().to_string();
+    assert!(message.contains("line 2") && message.contains("remove one"), "{message}");
 }
 
 #[test]

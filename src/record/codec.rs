@@ -3,6 +3,10 @@
 //! Stored blocks hold records and nothing else, so the engine frames and keys a record again
 //! whenever it reads the record back. A codec is therefore a pure function of a record's own bytes,
 //! and keeps no state from one record to the next.
+//!
+//! In most formats a record shows its own end. In some, only what follows can: the next entry of a
+//! log, the next element of a JSON array, the rows of a footer. So a caller must say when it knows
+//! that nothing follows, with `frame_complete` for whole records and `split_file_end` for a file.
 
 use crate::error::RecordFault;
 
@@ -24,6 +28,17 @@ pub struct BadRecord {
     pub fault: RecordFault,
 }
 
+/// The bytes that were still pending at the end of a file, divided.
+#[derive(Debug, Default)]
+pub struct FileEnd {
+    /// How many of the bytes are records.
+    pub record_bytes: usize,
+    /// What the last of those records lacks, such as its line end.
+    pub terminator: Vec<u8>,
+    /// What stays below all records, as it comes out.
+    pub footer: Vec<u8>,
+}
+
 /// Frames one file's records, and gives each record a key that compares with `memcmp`.
 ///
 /// Every `data` argument begins at the start of a record. A record includes its line end or its
@@ -33,14 +48,22 @@ pub trait RecordCodec: Send + Sync {
     /// run can be reused, so two codecs with one identity treat all bytes alike, in every release.
     fn identity(&self) -> &str;
 
-    /// The length of the longest prefix of `data` that consists of whole records.
+    /// The length of the longest prefix of `data` that consists of whole records, whatever may
+    /// follow `data` in its file.
     ///
     /// This is the only call that the engine cannot spread over cores.
     fn whole_records_len(&self, data: &[u8]) -> usize;
 
     /// Writes the end offsets of the leading whole records to `ends`, until the records or the room
     /// run out. Returns how many offsets it wrote.
+    ///
+    /// `data` may be cut anywhere, but must not reach into a footer.
     fn frame(&self, data: &[u8], ends: &mut [u32]) -> usize;
+
+    /// As [`frame`](Self::frame), for `data` that is known to end where a record does.
+    fn frame_complete(&self, data: &[u8], ends: &mut [u32]) -> usize {
+        self.frame(data, ends)
+    }
 
     /// Where the keys are.
     fn key_location(&self) -> KeyLocation;
@@ -64,8 +87,49 @@ pub trait RecordCodec: Send + Sync {
     /// The bytes that make a whole record of `rest`, the non-empty remainder at the end of a file.
     fn missing_terminator(&self, rest: &[u8]) -> Result<Vec<u8>, RecordFault>;
 
+    /// Divides `rest`, the end of a file from some record's start on. It may be empty.
+    fn split_file_end(&self, rest: &[u8]) -> Result<FileEnd, RecordFault> {
+        let terminator = match &rest[self.whole_records_len(rest)..] {
+            [] => Vec::new(),
+            unterminated => self.missing_terminator(unterminated)?,
+        };
+        Ok(FileEnd { record_bytes: rest.len(), terminator, footer: Vec::new() })
+    }
+
+    /// Whether a record that was once whole is still whole when the file goes on with `following`.
+    /// After an overwrite it need not be. If `following` is too short to tell, the answer is no.
+    fn confirms_record_end(&self, _following: &[u8]) -> bool {
+        true
+    }
+
+    /// How many bytes at the end of `records` only separate them from a next record. They are left
+    /// out at the end of the output.
+    fn trailing_separator_len(&self, _records: &[u8]) -> usize {
+        0
+    }
+
     /// Explains a record that begins with `start` and is longer than `limit` bytes.
     fn oversized_fault(&self, start: &[u8], limit: usize) -> RecordFault;
+}
+
+/// Gives `visit` each of the whole records that `data` begins with, for as long as it returns true.
+/// `data` must not end within a record whose end only a later one could show.
+pub fn each_record(codec: &dyn RecordCodec, mut data: &[u8], mut visit: impl FnMut(&[u8]) -> bool) {
+    let mut ends = [0; 256];
+    loop {
+        let count = codec.frame_complete(data, &mut ends);
+        let mut start = 0;
+        for &end in &ends[..count] {
+            if !visit(&data[start..end as usize]) {
+                return;
+            }
+            start = end as usize;
+        }
+        if count < ends.len() {
+            return;
+        }
+        data = &data[start..];
+    }
 }
 
 /// [`RecordCodec::append_keys`] for keys that are [inside](KeyLocation::Inside) their records.

@@ -65,6 +65,34 @@ impl TextEncoding {
         }
     }
 
+    /// A byte for each code unit of `text`, which is ASCII only if the unit is.
+    #[inline]
+    pub fn ascii_characters(self, text: &[u8]) -> impl DoubleEndedIterator<Item = u8> {
+        text.chunks_exact(self.unit_bytes()).map(move |unit| match (self, unit) {
+            (_, &[byte]) | (Self::Utf16Le, &[byte, 0]) | (Self::Utf16Be, &[0, byte]) => byte,
+            _ => 0xFF,
+        })
+    }
+
+    /// `text` without the ASCII blanks and line ends that it begins with.
+    #[inline]
+    pub fn trim_start(self, text: &[u8]) -> &[u8] {
+        if self.unit_bytes() == 1 {
+            return text.trim_ascii_start();
+        }
+        &text[2 * self.ascii_characters(text).take_while(u8::is_ascii_whitespace).count()..]
+    }
+
+    /// `text` without the ASCII blanks and line ends that it ends with.
+    #[inline]
+    pub fn trim_end(self, text: &[u8]) -> &[u8] {
+        if self.unit_bytes() == 1 {
+            return text.trim_ascii_end();
+        }
+        let blanks = self.ascii_characters(text).rev().take_while(u8::is_ascii_whitespace).count();
+        &text[..text.len() - 2 * blanks]
+    }
+
     /// Whether [`decode`](Self::decode) would leave `bytes` as they are.
     #[inline]
     pub fn needs_no_decoding(self, bytes: &[u8]) -> bool {

@@ -20,6 +20,8 @@ pub enum LineEnd {
     Lf,
     CrLf,
     Cr,
+    /// As under GNU sort's `-z`.
+    Nul,
 }
 
 impl LineEnd {
@@ -29,12 +31,17 @@ impl LineEnd {
             Self::Lf => "LF",
             Self::CrLf => "CRLF",
             Self::Cr => "CR",
+            Self::Nul => "NUL",
         }
     }
 
     /// The character at which lines are cut. LF and CRLF share it, so one file may mix the two.
     pub fn final_byte(self) -> u8 {
-        if self == Self::Cr { b'\r' } else { b'\n' }
+        match self {
+            Self::Lf | Self::CrLf => b'\n',
+            Self::Cr => b'\r',
+            Self::Nul => 0,
+        }
     }
 }
 
@@ -121,6 +128,12 @@ impl TextFraming {
         }
     }
 
+    /// Whether `rows` hold nothing but blanks, line ends and empty cells.
+    pub fn is_blank(&self, rows: &[u8]) -> bool {
+        let mut characters = self.encoding.ascii_characters(rows);
+        characters.all(|byte| byte.is_ascii_whitespace() || Some(byte) == self.quoted_after)
+    }
+
     /// Whether `data` ends inside a quoted cell.
     pub fn ends_inside_quotes(&self, data: &[u8]) -> bool {
         self.quoted_after.is_some() && self.scan(data, |_, _| true)
@@ -139,6 +152,7 @@ impl TextFraming {
             LineEnd::CrLf if !has_cr => b"\r\n",
             LineEnd::Lf | LineEnd::CrLf => b"\n",
             LineEnd::Cr => b"\r",
+            LineEnd::Nul => b"\0",
         }))
     }
 

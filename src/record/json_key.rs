@@ -58,6 +58,13 @@ pub(super) fn json_value<'a>(
                 rule.label
             )));
         }
+        Err(JsonError::Syntax) if is_part_of_larger_value(row.text()) => {
+            return Err(RecordFault::new(format!(
+                "{} is not a whole JSON object, but part of a larger value; set format = \"json\" \
+                 if the values span lines, or put each object on a line of its own",
+                quoted(row.text())
+            )));
+        }
         Err(JsonError::Syntax) => {
             return Err(RecordFault::new(format!(
                 "{} is not a whole JSON object; put each object on a line of its own, {OR_LAST}",
@@ -71,4 +78,10 @@ pub(super) fn json_value<'a>(
             )));
         }
     })
+}
+
+/// Whether `line` is as a pretty-printer writes it. `invalid` must not be suggested for such a line,
+/// since it would sort the other lines of the value apart.
+fn is_part_of_larger_value(line: &[u8]) -> bool {
+    matches!(line.trim_ascii(), [b'{' | b'[' | b'}' | b']'] | [b'{', .., b'}', b','])
 }

@@ -3,7 +3,8 @@
 //! The engine sees a format only as a [`RecordCodec`]. [`TextCodec`] serves lines, CSV, TSV and
 //! JSON Lines, [`GnuCodec`] lines under GNU sort's options, and [`BinaryCodec`] fixed and
 //! length-prefixed records. No codec guesses: `layout` settles what must be detected about a file
-//! before it makes the file's codec.
+//! before it makes the file's codec. Comments, records of several lines and JSON arrays wrap one of
+//! these codecs, in [`grouping`], and so does a footer, in [`FooterCodec`].
 //!
 //! A text record becomes a key in three steps. [`TextFraming`] finds the record's end, a
 //! [`FieldSelector`] finds each field through `cells` or `json`, and a [`KeyRule`] encodes the
@@ -15,14 +16,17 @@ mod codec;
 mod column_span;
 mod encoding;
 mod field;
+mod footer;
 mod framing;
 mod gnu;
+pub mod grouping;
 pub mod json;
 mod json_key;
 mod key_type;
 mod number_format;
 mod rule;
 mod simple_rows;
+mod stray_quotes;
 mod text;
 mod text_order;
 mod value_faults;
@@ -30,10 +34,11 @@ mod whole_row;
 pub mod wording;
 
 pub use binary::{BinaryCodec, BinaryFraming, BinaryKey, LengthPrefix};
-pub use codec::{BadRecord, KeyLocation, RecordCodec};
+pub use codec::{BadRecord, KeyLocation, RecordCodec, each_record};
 pub use column_span::ColumnSpan;
 pub use encoding::TextEncoding;
 pub use field::{ByteRange, FieldSelector, FieldValue};
+pub use footer::{FooterCodec, FooterRows};
 pub use framing::{LineEnd, TextFraming};
 pub use gnu::GnuCodec;
 pub use key_type::KeyType;

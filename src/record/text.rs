@@ -17,6 +17,7 @@ use super::json_key::{append_json, json_value};
 use super::key_type::KeyType;
 use super::rule::KeyRule;
 use super::simple_rows::SimpleRowEncoder;
+use super::stray_quotes::are_glued_rows;
 use super::text_order::{TextKey, TextOrder};
 use super::whole_row::append_all_cells;
 use super::wording::quoted;
@@ -69,6 +70,8 @@ pub struct TextCodec {
     simple_rows: Option<SimpleRowEncoder>,
     /// The fast path for lines that are all an integer, if that integer is then the only key.
     integer_lines: Option<IntegerLines>,
+    /// A record of TSV that looks like rows glued by stray quotes is taken as it is.
+    trusts_quotes: bool,
 }
 
 impl TextCodec {
@@ -91,6 +94,7 @@ impl TextCodec {
             simple_rows: SimpleRowEncoder::new(keys, pads_to_word),
             integer_lines: integer_key
                 .map(|key| IntegerLines { descending: key.rule.descending, tag: 0 }),
+            trusts_quotes: false,
             order,
         }
     }
@@ -99,6 +103,11 @@ impl TextCodec {
     pub fn localized(self, locale: &Arc<LibcLocale>) -> Self {
         let identity = format!("{} locale={}", self.identity, locale.identity());
         Self { identity, locale: Some(locale.clone()), ..self }
+    }
+
+    /// This codec for a file that is, or is not, known to use quoting.
+    pub fn trusting_quotes(self, trusts_quotes: bool) -> Self {
+        Self { trusts_quotes, ..self }
     }
 
     /// Calls `visit` with the index and the value of each key in the whole `record`. A value that
@@ -277,6 +286,17 @@ impl TextCodec {
             return Err(RecordFault::new(format!(
                 "a quote in the record {} is not closed, and runs into a later line; \
                  {QUOTE_REMEDY}",
+                quoted(text)
+            )));
+        }
+        let may_have_stray_quotes =
+            spans_lines && !self.trusts_quotes && self.separator.delimiter() == Some(b'\t');
+        let cell_count = || CellScanner::new(row, self.separator).count();
+        if may_have_stray_quotes && are_glued_rows(text, newline, cell_count()) {
+            return Err(RecordFault::new(format!(
+                "quotes in the record {} join lines that look like rows of their own; set \
+                 quote = false if quotes are ordinary text in this file, or quote = true if the \
+                 lines are one row",
                 quoted(text)
             )));
         }

@@ -2,7 +2,7 @@
 
 use super::key_type::KeyType;
 use super::number_format::DecimalMark;
-use super::wording::{listed, quoted};
+use super::wording::{is_totals_label, listed, quoted};
 use crate::error::RecordFault;
 use crate::key::date::{DateFormat, DayOrder};
 
@@ -36,7 +36,22 @@ pub fn not_of_type(kind: &KeyType, label: &str, value: &[u8]) -> RecordFault {
         KeyType::Binary(_) => format!("{:02X?}", &value[..value.len().min(20)]),
         _ => quoted(value),
     };
-    RecordFault::new(format!("{shown} in {label} is not {problem}, {OR_LAST}"))
+    RecordFault::new(match remedy_for_misplaced_row(label, value) {
+        Some(remedy) => format!("{shown} in {label} is not of the type {name}; {remedy}"),
+        None => format!("{shown} in {label} is not {problem}, {OR_LAST}"),
+    })
+}
+
+/// What to do if `value` shows that its row is no record. `invalid` would sort such a row in.
+fn remedy_for_misplaced_row(label: &str, value: &[u8]) -> Option<&'static str> {
+    if label.eq_ignore_ascii_case(&format!("field {}", quoted(value))) {
+        return Some(
+            "the row repeats the header; if files were joined, sort them as separate `inputs`, or \
+             set `comment` to the header's line to keep its copies on top",
+        );
+    }
+    let is_totals = is_totals_label(&String::from_utf8_lossy(value));
+    is_totals.then_some("if this is a last row of totals, set footer = 1 to keep it at the bottom")
 }
 
 /// What `value` should have been, to be a date in `format`.

@@ -39,3 +39,15 @@ pub fn suggestion(name: &str, names: &[impl AsRef<str>]) -> String {
         None => ".".into(),
     }
 }
+
+/// Whether `label` is what spreadsheets and reports put before a row of totals.
+pub fn is_totals_label(label: &str) -> bool {
+    #[rustfmt::skip]
+    const LABELS: &[&str] = &[
+        "total", "totals", "grand total", "grand totals", "subtotal", "sum", "total sum", "overall",
+        "summe", "gesamt", "gesamtsumme", "gesamtergebnis", "somme", "total général",
+        "total general", "total geral", "totale", "totaal", "summa", "suma", "razem", "celkem",
+        "итого", "всего", "合計", "総計", "合计", "总计", "합계",
+    ];
+    LABELS.contains(&label.trim().trim_end_matches(':').to_lowercase().as_str())
+}

@@ -3,6 +3,7 @@
 use proptest::collection::vec;
 use proptest::prelude::*;
 use proptest::sample::select;
+use proptest::test_runner::TestRunner;
 
 use super::*;
 use crate::record::cells::{CellScanner, CellSeparator, TextWindow};
@@ -28,7 +29,8 @@ const KEYS: &[&str] = &[
 const SETTINGS: &[&str] = &[
     "", "", "header = true", "header = 2", "header = false", "quote = false", "delimiter = ' '",
     "encoding = 'utf-16be'", "encoding = 'gbk'", "encoding = 'utf-8'", "record_size = 3",
-    "prefix = 'u8'",
+    "prefix = 'u8'", "comment = ['#', 'a']", "record_start = '^[a1]'", "record_lines = 2",
+    "footer = 1", "format = 'json'", "record_start = 'b$'\ncomment = '#'",
 ];
 
 const CELL: &str = r#""?[ a1]?[-a-c0-9.,\x00\x01é]{0,34}[ 1]?"?|"[a-c,]{0,9}"|-?[0-9.]{1,9}"#;
@@ -93,38 +95,64 @@ fn json_value() -> impl Strategy<Value = serde_json::Value> {
     })
 }
 
-proptest! {
-    #![proptest_config(ProptestConfig { cases: 3000, ..ProptestConfig::default() })]
+/// Checks that a sort which succeeds has kept every byte. Returns whether it succeeded.
+fn sorts_whole(name: &str, manifest: &str, input: &[u8]) -> bool {
+    let Ok(output) = try_sort(name, manifest, input) else { return false };
+    let count = |data: &[u8], byte| data.iter().filter(|&&other| other == byte).count();
+    // The last element of an array may have had a comma, or one with other blanks.
+    let is_array = layout(name, manifest, input).codec.identity().starts_with("json-array");
+    let may_go = |byte: u8| is_array && (b",\0".contains(&byte) || byte.is_ascii_whitespace());
+    assert!(input.iter().all(|&byte| may_go(byte) || count(&output, byte) >= count(input, byte)));
+    assert!(is_array || output.len() <= input.len() + 4);
+    true
+}
 
-    #[test]
-    fn any_bytes_are_sorted_whole_or_refused(
-        input in bytes(),
-        name in select(&["a", "a.csv", "a.tsv", "a.jsonl"][..]),
-        (keys, setting) in (select(KEYS), select(SETTINGS)),
-        invalid in select(&["error", "last"][..]),
-    ) {
-        let manifest = format!("keys = [{keys}]\n{setting}\ninvalid = '{invalid}'");
-        if let Ok(output) = try_sort(name, &manifest, &input) {
-            let count = |data: &[u8], byte| data.iter().filter(|&&other| other == byte).count();
-            prop_assert!(input.iter().all(|&byte| count(&output, byte) >= count(&input, byte)));
-            prop_assert!(output.len() <= input.len() + 4);
-        }
-        if let Ok(LayoutDetection::Complete(layout)) =
-            detect(&spec(&manifest).unwrap(), name, &input, false)
-        {
-            let data = &input[layout.records_offset..];
-            let all = ends(&*layout.codec, data);
-            layout.codec.oversized_fault(data, 1);
-            for cut in 0..=data.len() {
-                let before = &all[..all.partition_point(|&end| end as usize <= cut)];
-                prop_assert_eq!(ends(&*layout.codec, &data[..cut]), before);
-                prop_assert_eq!(
-                    layout.codec.whole_records_len(&data[..cut]) as u32,
-                    *before.last().unwrap_or(&0)
-                );
-            }
+/// Checks that where a buffer is cut changes no record's end. Returns whether there was a layout.
+fn frames_alike_when_cut(name: &str, manifest: &str, input: &[u8]) -> bool {
+    let spec = spec(manifest).unwrap();
+    let Ok(LayoutDetection::Complete(layout)) = detect(&spec, name, input, false) else {
+        return false;
+    };
+    let data = &input[layout.records_offset..];
+    let all = ends(&*layout.codec, data);
+    let looks_ahead = spec.structures_rows() || layout.codec.identity().starts_with("json-array");
+    layout.codec.oversized_fault(data, 1);
+    for cut in 0..=data.len() {
+        let found = ends(&*layout.codec, &data[..cut]);
+        let before_cut = &all[..all.partition_point(|&end| end as usize <= cut)];
+        assert!(if looks_ahead { before_cut.starts_with(&found) } else { before_cut == found });
+        let whole = layout.codec.whole_records_len(&data[..cut]) as u32;
+        if spec.footer_rows == 0 {
+            assert_eq!(whole, *found.last().unwrap_or(&0));
+        } else {
+            assert!(whole == 0 || found.contains(&whole));
         }
     }
+    true
+}
+
+#[test]
+fn any_bytes_are_sorted_whole_or_refused() {
+    const CASES: u32 = 4000;
+    let names = select(&["a", "a.csv", "a.tsv", "a.jsonl", "a.json"][..]);
+    let cases = (bytes(), names, select(KEYS), select(SETTINGS), select(&["error", "last"][..]));
+    let sorted = std::cell::Cell::new(0);
+    let framed = std::cell::Cell::new(0);
+    let mut runner = TestRunner::new(ProptestConfig::with_cases(CASES));
+    let outcome = runner.run(&cases, |(input, name, keys, setting, invalid)| {
+        let manifest = format!("keys = [{keys}]\n{setting}\ninvalid = '{invalid}'");
+        if spec(&manifest).is_ok() {
+            sorted.set(sorted.get() + u32::from(sorts_whole(name, &manifest, &input)));
+            framed.set(framed.get() + u32::from(frames_alike_when_cut(name, &manifest, &input)));
+        }
+        Ok(())
+    });
+    outcome.unwrap();
+    assert!(sorted.get() > CASES / 4 && framed.get() > CASES / 4, "{sorted:?}, {framed:?}");
+}
+
+proptest! {
+    #![proptest_config(ProptestConfig { cases: 3000, ..ProptestConfig::default() })]
 
     #[test]
     fn csv_is_framed_and_split_as_by_a_state_machine(

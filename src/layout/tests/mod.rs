@@ -2,8 +2,11 @@
 
 mod arbitrary;
 mod binary;
+mod json;
 mod keys;
 mod manual;
+mod misplaced;
+mod structure;
 mod tables;
 mod text;
 mod values;
@@ -32,11 +35,11 @@ fn layout_in_steps(spec: &SortSpec, name: &str, input: &[u8], step: usize) -> Re
     };
     let (codec, mut rest, mut window) = (survey.codec(), &input[survey.records_offset()..], step);
     while !rest.is_empty() {
-        let cut = if window >= rest.len() {
-            rest.len()
-        } else {
-            codec.whole_records_len(&rest[..window])
-        };
+        if window >= rest.len() {
+            survey.feed_file_end(rest);
+            break;
+        }
+        let cut = codec.whole_records_len(&rest[..window]);
         window = if cut == 0 { 2 * window } else { step };
         if survey.feed(&rest[..cut]) {
             break;
@@ -57,6 +60,13 @@ fn ends(codec: &dyn RecordCodec, data: &[u8]) -> Vec<u32> {
     ends
 }
 
+fn complete_ends(codec: &dyn RecordCodec, data: &[u8]) -> Vec<u32> {
+    let mut ends = vec![0; data.len()];
+    let count = codec.frame_complete(data, &mut ends);
+    ends.truncate(count);
+    ends
+}
+
 fn pieces<'a>(data: &'a [u8], ends: &[u32]) -> Vec<&'a [u8]> {
     let starts = [0].iter().chain(ends);
     starts.zip(ends).map(|(&start, &end)| &data[start as usize..end as usize]).collect()
@@ -65,19 +75,24 @@ fn pieces<'a>(data: &'a [u8], ends: &[u32]) -> Vec<&'a [u8]> {
 fn try_sort(name: &str, manifest: &str, input: &[u8]) -> Result<Vec<u8>> {
     let spec = spec(manifest)?;
     let FileLayout {
-        codec, records_offset: skip, header_bytes: top, header_lines: first_line, ..
+        codec,
+        records_offset: skip,
+        header_bytes: top,
+        header_lines: first_line,
+        has_comments,
+        ..
     } = layout_in_steps(&spec, name, input, 4096)?;
     let mut data = input[skip..].to_vec();
-    let position = |before: &[u8]| match codec.count_lines(before, ends(&*codec, before).len()) {
-        Some(lines) => FilePosition::Line(first_line + lines + 1),
-        None => FilePosition::Offset((skip + before.len()) as u64),
-    };
-    if let (before, rest @ [_, ..]) = data.split_at(codec.whole_records_len(&data)) {
-        data.extend(
-            codec.missing_terminator(rest).map_err(|fault| fault.at(name, position(before)))?,
-        );
-    }
-    let ends = ends(&*codec, &data);
+    let position =
+        |before: &[u8]| match codec.count_lines(before, complete_ends(&*codec, before).len()) {
+            Some(lines) => FilePosition::Line(first_line + lines + 1),
+            None => FilePosition::Offset((skip + before.len()) as u64),
+        };
+    let (before, rest) = data.split_at(codec.whole_records_len(&data));
+    let end = codec.split_file_end(rest).map_err(|fault| fault.at(name, position(before)))?;
+    data.truncate(before.len() + end.record_bytes);
+    data.extend(end.terminator);
+    let ends = complete_ends(&*codec, &data);
     let records = pieces(&data, &ends);
     assert_eq!(records.concat(), data, "a terminator makes the last record whole");
 
@@ -95,15 +110,42 @@ fn try_sort(name: &str, manifest: &str, input: &[u8]) -> Result<Vec<u8>> {
     }
 
     entries.sort_by_key(|(key, _)| *key);
-    entries.dedup_by(|a, b| spec.unique && a.0 == b.0);
-    let kept = entries.into_iter().take(spec.limit.map_or(usize::MAX, |limit| limit as usize));
-    Ok(top.iter().chain(kept.flat_map(|(_, record)| record)).copied().collect())
+    let comments = entries.iter().take_while(|(key, _)| has_comments && key.is_empty()).count();
+    let mut kept = entries.split_off(comments);
+    kept.dedup_by(|a, b| spec.unique && a.0 == b.0);
+    kept.truncate(spec.limit.map_or(usize::MAX, |limit| limit as usize));
+    let sorted: Vec<_> = entries.into_iter().chain(kept).map(|(_, record)| record).collect();
+    let mut output = sorted.concat();
+    let framed_again = complete_ends(&*codec, &output);
+    assert_eq!(pieces(&output, &framed_again), sorted, "records stay apart in any order");
+    output.truncate(output.len() - codec.trailing_separator_len(&output));
+    Ok([&top[..], &output, &end.footer].concat())
 }
 
 #[track_caller]
 fn sorts(name: &str, manifest: &str, input: impl AsRef<[u8]>, output: impl AsRef<[u8]>) {
     let sorted = try_sort(name, manifest, input.as_ref()).unwrap_or_else(|error| panic!("{error}"));
     assert_eq!(sorted.escape_ascii().to_string(), output.as_ref().escape_ascii().to_string());
+}
+
+/// As [`sorts`], and also with CRLF, with a byte-order mark, in UTF-16, and with no last line end.
+#[track_caller]
+fn sorts_however_saved(name: &str, manifest: &str, input: &str, output: &str) {
+    for line_end in ["\n", "\r\n"] {
+        let [input, output] = [input, output].map(|text| text.replace('\n', line_end));
+        // The bracket of a JSON array is no record, and gets no line end.
+        let is_array = output.starts_with('[');
+        let cut_output = if is_array { output.trim_end() } else { &output };
+        let cut_input = input.strip_suffix(line_end).unwrap();
+        for (input, output) in [(&input[..], &output[..]), (cut_input, cut_output)] {
+            sorts(name, manifest, input, output);
+            let [input, output] = [input, output].map(|text| format!("\u{FEFF}{text}"));
+            sorts(name, manifest, &input, &output);
+            for unit in [u16::to_le_bytes, u16::to_be_bytes] {
+                sorts(name, manifest, utf16(&input, unit), utf16(&output, unit));
+            }
+        }
+    }
 }
 
 /// The `rows` below `top` are in order, and come back so from the reverse order.
