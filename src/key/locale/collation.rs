@@ -12,7 +12,7 @@ use std::ffi::CString;
 use crc_fast::Digest;
 
 use super::element_trie::{ElementId, ElementTrie};
-use super::level::{BackwardReading, CollationLevel, LEVEL_END, LevelBuffers};
+use super::level::{self, BackwardReading, CollationLevel, LEVEL_END, LevelBuffers};
 use super::weight_codes::{WeightCodes, decode_weights};
 use crate::sys::locale::SystemLocale;
 
@@ -88,13 +88,18 @@ impl LibcCollation {
     /// Appends the key of `text`.
     pub fn encode(&self, text: &[u8], out: &mut Vec<u8>) {
         BUFFERS.with_borrow_mut(|buffers| {
-            let mut rest = text;
-            while let Some(nul) = memchr::memchr(0, rest) {
-                self.encode_piece(&rest[..nul], buffers, out);
-                out.push(NUL_BYTE);
-                rest = &rest[nul + 1..];
+            if buffers.elements.len() < text.len() {
+                buffers.elements.resize(text.len(), 0);
             }
-            self.encode_piece(rest, buffers, out);
+            if self.elements.try_split_ascii(text, &mut buffers.elements[..text.len()]) {
+                self.encode_levels(text.len(), buffers, out);
+            } else {
+                for (index, piece) in text.split(|&byte| byte == 0).enumerate() {
+                    out.extend((index > 0).then_some(NUL_BYTE));
+                    let count = self.elements.split(piece, &mut buffers.elements);
+                    self.encode_levels(count, buffers, out);
+                }
+            }
             out.push(TEXT_END);
             if text.len() > LONGEST_BUFFERED_TEXT {
                 *buffers = CollationBuffers::default();
@@ -102,19 +107,14 @@ impl LibcCollation {
         });
     }
 
-    /// Appends the levels of `piece`, which has no NUL.
+    /// Appends the levels of the first `count` elements in `buffers`.
     #[inline]
-    fn encode_piece(&self, piece: &[u8], buffers: &mut CollationBuffers, out: &mut Vec<u8>) {
-        if piece.is_empty() {
-            return;
-        }
-        if buffers.elements.len() < piece.len() {
-            buffers.elements.resize(piece.len(), 0);
-        }
-        let count = self.elements.split(piece, &mut buffers.elements);
-        for level in &self.levels {
-            level.encode(
-                &buffers.elements[..count],
+    fn encode_levels(&self, count: usize, buffers: &mut CollationBuffers, out: &mut Vec<u8>) {
+        if count > 0 {
+            let elements = &buffers.elements[..count];
+            level::encode_all(
+                &self.levels,
+                elements,
                 self.backward_reading,
                 &mut buffers.level,
                 out,

@@ -49,11 +49,14 @@ impl TrieNode {
 pub struct ElementTrie {
     first_bytes: Box<[TrieEdge; 256]>,
     nodes: Vec<TrieNode>,
+    /// The element of each ASCII byte that no other ASCII byte can join, or `NONE`.
+    ascii_elements: Box<[ElementId; 256]>,
 }
 
 impl ElementTrie {
     pub fn new() -> Self {
-        Self { first_bytes: Box::new([NO_EDGE; 256]), nodes: Vec::new() }
+        let ascii_elements = Box::new([NONE; 256]);
+        Self { first_bytes: Box::new([NO_EDGE; 256]), nodes: Vec::new(), ascii_elements }
     }
 
     /// Adds `element`, unless an earlier element is a prefix of its `bytes`. The C library takes
@@ -76,6 +79,26 @@ impl ElementTrie {
         if edge.element == NONE {
             edge.element = element;
         }
+        // No later element can begin with this byte, so its contractions are all known.
+        if let [byte @ ..0x80] = *bytes {
+            let edge = self.first_bytes[usize::from(byte)];
+            let joins_ascii =
+                self.nodes.get(edge.node as usize).is_some_and(|node| node.lowest < 0x80);
+            self.ascii_elements[usize::from(byte)] = if joins_ascii { NONE } else { edge.element };
+        }
+    }
+
+    /// Writes the element of each byte of `text` to `elements`, which is as long. Returns whether
+    /// those are the text's elements, as they are for ASCII with no NUL and no contraction. This
+    /// has no branch on the text, unlike [`split`](Self::split).
+    #[inline]
+    pub fn try_split_ascii(&self, text: &[u8], elements: &mut [ElementId]) -> bool {
+        let mut all_bits = 0;
+        for (element, &byte) in elements.iter_mut().zip(text) {
+            *element = self.ascii_elements[usize::from(byte)];
+            all_bits |= *element;
+        }
+        all_bits != NONE
     }
 
     /// Writes the elements of `text`, which has no NUL, to the start of `elements`, which is as long

@@ -8,6 +8,7 @@
 
 use super::element_trie::ElementId;
 use super::weight_codes::{LEADS, WeightCodes, decode_weights};
+use crate::sys::bytes::match_mask;
 use crate::sys::locale::LevelWeights;
 
 /// Ends a level. It is below every code, so text that ends comes before text that goes on.
@@ -56,6 +57,54 @@ impl ElementCode {
 pub struct LevelBuffers {
     arranged: Vec<ElementId>,
     codes: Vec<u8>,
+    /// For [`encode_all`]: the codes of each level, with room for a load of 16 bytes at any end.
+    lanes: Vec<[u8; LANE_BYTES + 16]>,
+}
+
+/// The room for one level's codes in a single pass. A power of two, so that a mask bounds an index.
+const LANE_BYTES: usize = 1024;
+
+/// Appends all `levels` of the key of `elements`, of which there is one at least.
+///
+/// Each loop over short text ends in a mispredicted branch. So where there are four levels, as in
+/// nearly every locale, one loop writes them all. A level for which that was too simple is redone.
+#[inline]
+pub fn encode_all(
+    levels: &[CollationLevel],
+    elements: &[ElementId],
+    reading: BackwardReading,
+    buffers: &mut LevelBuffers,
+    out: &mut Vec<u8>,
+) {
+    let fits_lanes = 3 * elements.len() < LANE_BYTES;
+    let Some(levels) = levels.as_array::<4>().filter(|_| fits_lanes) else {
+        return levels.iter().for_each(|level| level.encode(elements, reading, buffers, out));
+    };
+    buffers.lanes.resize(4, [0; _]);
+    let lanes = &mut buffers.lanes[..4];
+    let element_count = levels[0].codes.len();
+    let tables = levels.each_ref().map(|level| &level.codes[..element_count]);
+    let mut lengths = [0; 4];
+    let mut all_tags = [0; 4];
+    for &element in elements {
+        for index in 0..4 {
+            let ElementCode { bytes: [a, b, c], tag } = tables[index][element as usize];
+            lanes[index][lengths[index] % LANE_BYTES..][..4].copy_from_slice(&[a, b, c, tag]);
+            lengths[index] += usize::from(tag & ElementCode::LENGTH);
+            all_tags[index] |= tag;
+        }
+    }
+    for (index, level) in levels.iter().enumerate() {
+        let is_irregular = all_tags[index] & (ElementCode::IS_LONG | ElementCode::IS_BACKWARD) != 0;
+        let may_end_ignored = level.has_position && all_tags[index] & ElementCode::IS_IGNORED != 0;
+        if is_irregular || may_end_ignored {
+            level.encode(elements, reading, buffers, out);
+        } else {
+            let lane = &mut buffers.lanes[index];
+            lane[lengths[index]] = LEVEL_END;
+            level.append(lane, lengths[index] + 1, out);
+        }
+    }
 }
 
 /// The codes of all elements at one level.
@@ -107,8 +156,8 @@ impl CollationLevel {
     }
 
     /// Appends this level's part of the key of `elements`.
-    #[inline]
-    pub fn encode(
+    #[inline(never)]
+    fn encode(
         &self,
         elements: &[ElementId],
         reading: BackwardReading,
@@ -128,9 +177,15 @@ impl CollationLevel {
             elements = before;
         }
         let length = self.write_codes(elements, &mut buffers.codes);
+        self.append(&buffers.codes, length, out);
+    }
+
+    /// Appends the first `length` bytes of `codes`, which are this level's codes and its end.
+    #[inline(always)]
+    fn append(&self, codes: &[u8], length: usize, out: &mut Vec<u8>) {
         match self.usual_code {
-            Some(usual) => append_counting_runs(&buffers.codes[..length], usual, out),
-            None => out.extend_from_slice(&buffers.codes[..length]),
+            Some(usual) => append_counting_runs(codes, length, usual, out),
+            None => out.extend_from_slice(&codes[..length]),
         }
     }
 
@@ -208,26 +263,43 @@ impl CollationLevel {
     }
 }
 
-/// Appends `codes`, which end in another byte than `usual`, with each run of `usual` as one byte.
+/// Appends the first `length` bytes of `codes`, with each run of `usual` as one byte. The last of
+/// them is not `usual`.
 ///
 /// The order stays. Before a lower byte, a longer run makes the text greater, so such counts go up
 /// from 0. Before a higher byte, a longer run makes the text less, so such counts go down from 0xFF.
 #[inline]
-fn append_counting_runs(mut codes: &[u8], usual: u8, out: &mut Vec<u8>) {
+fn append_counting_runs(codes: &[u8], length: usize, usual: u8, out: &mut Vec<u8>) {
     /// The most that one byte counts.
     const LONGEST_RUN: usize = 126;
     /// Stands for one more than that, and lies between the two kinds of count.
     const FULL_RUN: u8 = 0x80;
-    while !codes.is_empty() {
-        let run = codes.iter().take(LONGEST_RUN + 1).take_while(|&&code| code == usual).count();
-        codes = &codes[run..];
-        if run > LONGEST_RUN {
+    let mut at = 0;
+    while at < length {
+        let mut run = leading_run(&codes[at..], usual);
+        at += run;
+        while run > LONGEST_RUN {
             out.push(FULL_RUN);
-        } else if let Some(&next) = codes.split_off_first() {
-            let count = if next < usual { run as u8 } else { 0xFF - run as u8 };
-            out.extend_from_slice(&[count, next]);
+            run -= LONGEST_RUN + 1;
+        }
+        let count = if codes[at] < usual { run as u8 } else { 0xFF - run as u8 };
+        out.extend_from_slice(&[count, codes[at]]);
+        at += 1;
+    }
+}
+
+/// How many times `byte` stands at the start of `bytes`.
+#[inline(always)]
+fn leading_run(bytes: &[u8], byte: u8) -> usize {
+    let mut run = 0;
+    while let Some(block) = bytes[run..].first_chunk::<16>() {
+        let equal = match_mask(block, byte).trailing_ones() as usize;
+        run += equal;
+        if equal < 16 {
+            return run;
         }
     }
+    run + bytes[run..].iter().take_while(|&&next| next == byte).count()
 }
 
 #[cfg(test)]
@@ -251,7 +323,7 @@ mod tests {
         for pair in streams.windows(2) {
             let [a, b] = [&pair[0], &pair[1]].map(|stream| {
                 let mut counted = Vec::new();
-                append_counting_runs(stream, 5, &mut counted);
+                append_counting_runs(stream, stream.len(), 5, &mut counted);
                 counted
             });
             assert_eq!(a.cmp(&b), pair[0].cmp(&pair[1]), "{pair:?}");
