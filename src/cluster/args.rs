@@ -97,10 +97,13 @@ impl ClusterArgs {
         }
         let manifest =
             Manifest::parse_unmounted(&path.unwrap_or_default().to_string_lossy(), &text)?;
+        let mut spec = SortSpec::resolve(&[&manifest])?;
         let modes = [is_per_rank(&self.input), is_per_rank(&self.output), self.repeat_header];
         let must_agree = [
             ("versions of sortfs-cluster", env!("CARGO_PKG_VERSION").as_bytes()),
             ("manifests", &text),
+            // Machines may give one locale different orders, whose keys would not compare.
+            ("C libraries or locale data", manifest.locale_identity().as_bytes()),
             ("options", &modes.map(u8::from)),
         ];
         let checksums =
@@ -113,7 +116,6 @@ impl ClusterArgs {
                 )));
             }
         }
-        let mut spec = SortSpec::resolve(&[&manifest])?;
         if !self.stripe.is_empty() {
             spec.stripes.clear();
         }

@@ -95,6 +95,13 @@ impl Manifest {
         Ok(manifest)
     }
 
+    /// Names the order that this machine gives to the manifest's `locale`. It is empty if there is
+    /// none.
+    #[cfg(feature = "cluster")]
+    pub fn locale_identity(&self) -> &str {
+        self.locale.as_ref().map_or("", |locale| locale.identity())
+    }
+
     /// The manifest whose only setting is `options`.
     pub fn from_ordering(ordering: GnuOrdering) -> Self {
         Self { order: Some(OrderSetting::Options(ordering)), ..Self::default() }

@@ -47,6 +47,18 @@ fn ranks_must_agree() {
 }
 
 #[test]
+fn ranks_must_give_a_locale_one_order() {
+    let place = Place::new("");
+    place.deal(&["b\nC\n", "a\n"]);
+    place.write("collated", "locale = 'mine'");
+    let rank =
+        |source| format!("-n 1 env LOCPATH=$PWD/{source} sortfs-cluster --manifest collated {OWN}");
+    let compile = "for l in en_US sv_SE; do mkdir $l; localedef -i $l -f ISO-8859-1 $l/mine; done";
+    let script = format!("{compile}; mpirun {} : {}", rank("en_US"), rank("sv_SE"));
+    refuses(&place, &script, &["locale data of rank 0 and rank 1 differ"]);
+}
+
+#[test]
 fn a_shared_path_must_be_shared() {
     let place = Place::new("");
     let apart = |arguments| {

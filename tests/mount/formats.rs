@@ -142,3 +142,43 @@ fn detection_does_not_depend_on_the_sizes_of_writes() {
         done
     "#);
 }
+
+#[test]
+fn a_view_in_a_locale_suits_the_shell_tools_and_follows_a_change_of_the_locale() {
+    Mount::with(TINY).sh(r#"
+        export LOCPATH=$PWD/locales
+        mkdir locales
+        localedef -i de_DE -f UTF-8 locales/mine
+        remount
+        head -60000 /usr/share/dict/ngerman | shuf --random-source=/usr/share/dict/ngerman >words
+        manifest words 'locale = "mine"'
+        cp words mnt/
+        LC_ALL=mine sorts words
+        spilled words
+        LC_ALL=mine sort words >german
+        silent env LC_ALL=mine comm --check-order -3 german mnt/sorted/words
+        cmp <(tail -c +400001 german) <(tail -c +400001 mnt/sorted/words)
+
+        # The stored runs are in an order that the locale no longer has.
+        down
+        localedef -i sv_SE -f UTF-8 locales/mine
+        again
+        LC_ALL=mine sorts words
+        fails differ cmp german mnt/sorted/words
+    "#);
+}
+
+#[test]
+fn a_web_log_is_ordered_with_its_zones_when_it_spills() {
+    Mount::with(TINY).sh(r#"
+        awk 'BEGIN { for (n = 0; n < 40000; n++) {
+            second = n * 7919 % 40000; ahead = n % 3
+            printf "%d - - [26/Oct/2025:%02d:%02d:%02d +0%d00] \"GET /index.html HTTP/1.1\" 200 512\n",
+                second, second / 3600 + ahead, second / 60 % 60, second % 60, ahead
+        } }' >access.log
+        manifest access.log 'keys = ["4:date"]'
+        cp access.log mnt/
+        sorts access.log -n
+        spilled access.log
+    "#);
+}
