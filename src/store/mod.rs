@@ -63,6 +63,8 @@ mod salvage_writer;
 mod segment;
 mod span;
 mod stripe_registry;
+#[cfg(test)]
+mod tests;
 mod version;
 
 pub use catalog::CatalogTransaction;

@@ -95,16 +95,6 @@ impl Store {
         self.backend.catalog.children(parent, after, limit)
     }
 
-    /// Every directory. Scans the catalog.
-    pub fn directories(&self) -> Result<Vec<NodeRow>> {
-        self.backend.catalog.directories()
-    }
-
-    /// Every node. Scans the catalog.
-    pub fn nodes(&self) -> Result<Vec<NodeRow>> {
-        self.backend.catalog.nodes()
-    }
-
     /// The number of nodes. Scans the catalog.
     pub fn node_count(&self) -> Result<usize> {
         self.backend.catalog.node_count()

@@ -12,10 +12,11 @@ pub fn scramble(seed: u64) -> u64 {
     mixed ^ mixed >> 32
 }
 
-/// How long each stripe has been kept busy, as bytes over weight.
+/// Deals transfers out to the stripes of one set.
 #[derive(Debug)]
 pub struct StripeCycle {
     weights: Vec<f64>,
+    /// For each stripe, the sum of its transfers' bytes over its weight.
     busy: Vec<f64>,
 }
 
@@ -33,6 +34,8 @@ impl StripeCycle {
         usable: impl Fn(usize) -> bool,
     ) -> Option<usize> {
         let cost = |stripe: usize| bytes as f64 / self.weights[stripe];
+        // The stripe that would be idle first is chosen. Each run shifts that moment by a random
+        // part of one transfer, which gives it an order of its own among stripes that tie.
         let turn = |stripe: usize| {
             let phase = scramble(seed << 8 | stripe as u64) as f64 / u64::MAX as f64;
             self.busy[stripe] + phase * cost(stripe)
@@ -42,8 +45,8 @@ impl StripeCycle {
         // A stripe that sits out does not have to catch up afterwards.
         let now = self.busy[chosen];
         self.busy[chosen] += cost(chosen);
-        for (_, busy) in self.busy.iter_mut().enumerate().filter(|(stripe, _)| !usable(*stripe)) {
-            *busy = busy.max(now);
+        for stripe in (0..self.busy.len()).filter(|&stripe| !usable(stripe)) {
+            self.busy[stripe] = self.busy[stripe].max(now);
         }
         Some(chosen)
     }

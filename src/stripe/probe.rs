@@ -18,14 +18,16 @@ use crate::error::{Result, SortfsError, WithPath, contain};
 /// The bytes in one transfer.
 const TRANSFER_BYTES: usize = 1 << 20;
 /// The most that is written to one directory.
-const MAX_BYTES: u64 = 512 << 20;
+const MAX_FILE_BYTES: u64 = 512 << 20;
 /// A directory that keeps less of its speed than this when all are busy is held back by others.
 const HELD_BACK_RATIO: f64 = 0.75;
 
 /// Bytes per second.
 #[derive(Clone, Copy, Debug)]
 pub struct DiskSpeed {
+    /// While writing.
     pub write: f64,
+    /// While reading.
     pub read: f64,
 }
 
@@ -39,17 +41,20 @@ impl DiskSpeed {
 /// What was found out about one directory.
 #[derive(Clone, Debug)]
 pub struct DiskMeasurement {
+    /// The directory.
     pub path: PathBuf,
     /// The device number of its disk, or of its filesystem where no one disk holds that.
     pub device: u64,
     /// Whether the page cache was bypassed. If not, the speeds may flatter.
     pub direct: bool,
+    /// The speed while no other directory is busy.
     pub alone: DiskSpeed,
+    /// The speed while all are.
     pub together: DiskSpeed,
 }
 
 impl DiskMeasurement {
-    /// Whether it shares a bottleneck with other directories.
+    /// Whether the directory shares a bottleneck with other directories.
     pub fn is_held_back(&self) -> bool {
         self.together.round_trip() < HELD_BACK_RATIO * self.alone.round_trip()
     }
@@ -57,20 +62,22 @@ impl DiskMeasurement {
 
 /// Measures `directories` in a few seconds, and leaves nothing in them even if it is killed.
 pub fn measure(directories: &[PathBuf]) -> Result<Vec<DiskMeasurement>> {
-    let scratches =
+    let probe_files =
         directories.iter().map(|path| ProbeFile::new(path)).collect::<Result<Vec<_>>>()?;
-    let brief = Duration::from_secs_f64((2.0 / scratches.len().max(1) as f64).clamp(0.1, 0.5));
+    // The solo trials take about two seconds together.
+    let solo_time =
+        Duration::from_secs_f64((2.0 / probe_files.len().max(1) as f64).clamp(0.1, 0.5));
     let mut alone = Vec::new();
-    for scratch in &scratches {
-        alone.extend(trial(std::slice::from_ref(scratch), brief)?);
+    for probe in &probe_files {
+        alone.extend(trial(std::slice::from_ref(probe), solo_time)?);
     }
     let together =
-        if alone.len() > 1 { trial(&scratches, Duration::from_secs(1))? } else { alone.clone() };
+        if alone.len() > 1 { trial(&probe_files, Duration::from_secs(1))? } else { alone.clone() };
 
     let speeds = alone.into_iter().zip(together);
-    let measurements = scratches.into_iter().zip(speeds).map(|(scratch, (alone, together))| {
-        let device = disk_of(scratch.file.metadata().at(&scratch.path)?.dev());
-        Ok(DiskMeasurement { path: scratch.path, device, direct: scratch.direct, alone, together })
+    let measurements = probe_files.into_iter().zip(speeds).map(|(probe, (alone, together))| {
+        let device = disk_of(probe.file.metadata().at(&probe.path)?.dev());
+        Ok(DiskMeasurement { path: probe.path, device, direct: probe.direct, alone, together })
     });
     measurements.collect()
 }
@@ -87,24 +94,24 @@ pub fn weights(measurements: &[DiskMeasurement]) -> Vec<f64> {
     shares.iter().map(|share| share / least).collect()
 }
 
-/// Writes to all of `scratches` at once for `time`, and then reads from them likewise.
-fn trial(scratches: &[ProbeFile], time: Duration) -> Result<Vec<DiskSpeed>> {
-    let writes = at_once(scratches, |scratch| scratch.write(time))?;
-    let reads = at_once(scratches, |scratch| scratch.read(time))?;
-    for scratch in scratches {
-        scratch.file.set_len(0).at(&scratch.path)?;
+/// Writes to all of `probe_files` at once for `time`, and then reads from them likewise.
+fn trial(probe_files: &[ProbeFile], time: Duration) -> Result<Vec<DiskSpeed>> {
+    let writes = at_once(probe_files, |probe| probe.write(time))?;
+    let reads = at_once(probe_files, |probe| probe.read(time))?;
+    for probe in probe_files {
+        probe.file.set_len(0).at(&probe.path)?;
     }
     Ok(writes.into_iter().zip(reads).map(|(write, read)| DiskSpeed { write, read }).collect())
 }
 
+/// The speed that `work` measures on each file, with a thread for each.
 fn at_once(
-    scratches: &[ProbeFile],
+    probe_files: &[ProbeFile],
     work: impl Fn(&ProbeFile) -> io::Result<f64> + Sync,
 ) -> Result<Vec<f64>> {
-    let run = |scratch: &ProbeFile| contain(|| work(scratch).at(&scratch.path));
+    let run = |probe: &ProbeFile| contain(|| work(probe).at(&probe.path));
     std::thread::scope(|scope| {
-        let threads: Vec<_> =
-            scratches.iter().map(|scratch| scope.spawn(|| run(scratch))).collect();
+        let threads: Vec<_> = probe_files.iter().map(|probe| scope.spawn(|| run(probe))).collect();
         threads
             .into_iter()
             .map(|thread| thread.join().unwrap_or(Err(SortfsError::Cancelled)))
@@ -112,9 +119,9 @@ fn at_once(
     })
 }
 
-/// A file with no name.
+/// A file to measure with. It has no name, so a kill leaves nothing behind.
 struct ProbeFile {
-    /// Its directory.
+    /// The directory that is measured.
     path: PathBuf,
     file: File,
     direct: bool,
@@ -139,13 +146,14 @@ impl ProbeFile {
         })
     }
 
+    /// Writes for `time`, or until the disk is full, and returns the bytes a second.
     fn write(&self, time: Duration) -> io::Result<f64> {
         let block = noise()?;
         let start = Instant::now();
         let mut bytes = 0;
         while bytes == 0 || start.elapsed() < time {
-            match self.file.write_all_at(&block, bytes % MAX_BYTES) {
-                Err(error) if error.kind() == io::ErrorKind::StorageFull && bytes > 0 => break,
+            match self.file.write_all_at(&block, bytes % MAX_FILE_BYTES) {
+                Err(error) if is_full(&error) && bytes > 0 => break,
                 result => result?,
             }
             bytes += TRANSFER_BYTES as u64;
@@ -154,6 +162,7 @@ impl ProbeFile {
         Ok(bytes as f64 / start.elapsed().as_secs_f64())
     }
 
+    /// Reads what was written for `time`, and returns the bytes a second.
     fn read(&self, time: Duration) -> io::Result<f64> {
         let mut block = MmapMut::map_anon(TRANSFER_BYTES)?;
         let transfers = (self.file.metadata()?.len() / TRANSFER_BYTES as u64).max(1);
@@ -165,6 +174,10 @@ impl ProbeFile {
         }
         Ok(done as f64 * TRANSFER_BYTES as f64 / start.elapsed().as_secs_f64())
     }
+}
+
+fn is_full(error: &io::Error) -> bool {
+    matches!(error.kind(), io::ErrorKind::StorageFull | io::ErrorKind::QuotaExceeded)
 }
 
 /// One transfer, aligned for direct I/O, of bytes that a compressing disk cannot shrink.

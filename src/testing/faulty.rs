@@ -1,8 +1,8 @@
 //! Storage that fails, or loses its power, at a chosen step.
 //!
 //! The files are real, so code that lists or measures them by other means sees them too. Beside
-//! each, this keeps what a disk would be sure to hold: the contents at the last sync, and the names
-//! at the last sync of the directory. A file that it first meets on disk counts as durable.
+//! each, a model keeps what a disk would be sure to hold: the contents at the last sync, and the names
+//! at the last sync of the directory. A file that is found on disk counts as durable.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::fs;
@@ -17,7 +17,7 @@ use super::SeededRng;
 use crate::sys::storage::{OpenMode, PageCaching, Storage, StorageFile, SystemStorage};
 
 /// An unsynced write survives a power cut, or does not, in pieces of this size.
-const SECTOR: usize = 512;
+const SECTOR_BYTES: usize = 512;
 
 /// What goes wrong at a step. A write that meets it is half done.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -31,22 +31,28 @@ pub enum InjectedFault {
 /// Which unsynced changes a reboot finds.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum SurvivingWrites {
-    /// None.
+    /// Only what was synced.
     Synced,
     /// Each sector, resize and name, or not, as this seed has it.
     Mixed(u64),
 }
 
-/// The storage. Its clones are the same disks.
+/// Real files with a model of what is durable. Its clones are the same disks.
 ///
 /// A step is a write, sync, resize, punch, creation, removal, directory sync or commit.
 #[derive(Clone, Default)]
 pub struct FaultyStorage(Arc<Mutex<FaultyDiskState>>);
 
+struct PlannedFault {
+    /// The number of steps that succeed before the fault.
+    after_steps: u64,
+    fault: InjectedFault,
+}
+
 #[derive(Default)]
 struct FaultyDiskState {
     steps: u64,
-    planned: Option<(u64, InjectedFault)>,
+    planned: Option<PlannedFault>,
     fault_fired: bool,
     powered_off: bool,
     boots: u64,
@@ -63,14 +69,14 @@ struct FileHistory {
 }
 
 enum UnsyncedChange {
-    Write(usize, Vec<u8>),
+    Write { offset: usize, data: Vec<u8> },
     Resize(usize),
 }
 
 impl UnsyncedChange {
     fn apply(&self, contents: &mut Vec<u8>) {
         match self {
-            Self::Write(offset, data) => {
+            Self::Write { offset, data } => {
                 contents.resize(contents.len().max(offset + data.len()), 0);
                 contents[*offset..][..data.len()].copy_from_slice(data);
             }
@@ -87,11 +93,13 @@ impl FaultyDiskState {
     fn step(&mut self) -> io::Result<()> {
         self.powered()?;
         self.steps += 1;
-        let Some((_, mishap)) = self.planned.take_if(|(step, _)| *step < self.steps) else {
+        let is_due = |planned: &mut PlannedFault| planned.after_steps < self.steps;
+        let Some(PlannedFault { fault, .. }) = self.planned.take_if(is_due) else {
             return Ok(());
         };
-        (self.fault_fired, self.powered_off) = (true, mishap == InjectedFault::PowerCut);
-        let errno = if let InjectedFault::Error(errno) = mishap { errno } else { libc::EIO };
+        self.fault_fired = true;
+        self.powered_off = fault == InjectedFault::PowerCut;
+        let errno = if let InjectedFault::Error(errno) = fault { errno } else { libc::EIO };
         Err(io::Error::from_raw_os_error(errno))
     }
 
@@ -111,10 +119,10 @@ impl FaultyDiskState {
     }
 
     fn record_write(&mut self, file: usize, offset: u64, data: &[u8]) {
-        let sectors = (offset as usize..).step_by(SECTOR).zip(data.chunks(SECTOR));
-        self.files[file]
-            .unsynced
-            .extend(sectors.map(|(at, data)| UnsyncedChange::Write(at, data.into())));
+        let sectors = (offset as usize..).step_by(SECTOR_BYTES).zip(data.chunks(SECTOR_BYTES));
+        self.files[file].unsynced.extend(
+            sectors.map(|(offset, data)| UnsyncedChange::Write { offset, data: data.into() }),
+        );
     }
 }
 
@@ -124,13 +132,19 @@ impl FaultyStorage {
         self.0.lock().steps
     }
 
-    /// Lets `steps` more steps succeed, and has the next one meet `mishap`.
-    pub fn inject_after(&self, steps: u64, mishap: InjectedFault) {
+    /// Lets `steps` more steps succeed, and has the next one meet `fault`.
+    pub fn inject_after(&self, steps: u64, fault: InjectedFault) {
         let mut state = self.0.lock();
-        (state.planned, state.fault_fired) = (Some((state.steps + steps, mishap)), false);
+        state.planned = Some(PlannedFault { after_steps: state.steps + steps, fault });
+        state.fault_fired = false;
     }
 
-    /// Whether the mishap that was planned last has happened.
+    /// Drops the planned fault, if it has not fired yet.
+    pub fn cancel_fault(&self) {
+        self.0.lock().planned = None;
+    }
+
+    /// Whether the fault that was planned last has happened.
     pub fn fault_fired(&self) -> bool {
         self.0.lock().fault_fired
     }
@@ -140,12 +154,14 @@ impl FaultyStorage {
     pub fn reboot(&self, survivors: SurvivingWrites) {
         let mut state = self.0.lock();
         let old = std::mem::take(&mut *state);
-        (state.steps, state.fault_fired, state.boots) = (old.steps, old.fault_fired, old.boots + 1);
-        let mut dice = match survivors {
+        state.steps = old.steps;
+        state.fault_fired = old.fault_fired;
+        state.boots = old.boots + 1;
+        let mut random = match survivors {
             SurvivingWrites::Synced => None,
             SurvivingWrites::Mixed(seed) => Some(SeededRng(seed << 32)),
         };
-        let mut survives = || dice.as_mut().is_some_and(|dice| dice.below(2) == 0);
+        let mut survives = || random.as_mut().is_some_and(|random| random.below(2) == 0);
         for path in old.names.keys().chain(old.durable_names.keys()).collect::<BTreeSet<_>>() {
             let names = if survives() { &old.names } else { &old.durable_names };
             let Some(FileHistory { synced, unsynced }) = names.get(path).map(|&at| &old.files[at])
@@ -167,18 +183,18 @@ impl Storage for FaultyStorage {
     fn open(
         &self,
         path: &Path,
-        open: OpenMode,
+        mode: OpenMode,
         _: PageCaching,
     ) -> io::Result<Arc<dyn StorageFile>> {
         let mut state = self.0.lock();
         state.powered()?;
-        let known = if open == OpenMode::Nameless { None } else { state.find(path) };
-        if known.is_none() && open != OpenMode::Existing {
+        let known = if mode == OpenMode::Nameless { None } else { state.find(path) };
+        if known.is_none() && mode != OpenMode::Existing {
             state.step()?;
         }
-        let real = SystemStorage.open(path, open, PageCaching::Cached)?;
+        let real = SystemStorage.open(path, mode, PageCaching::Cached)?;
         let file = known.unwrap_or_else(|| state.add(Vec::new()));
-        if open != OpenMode::Nameless {
+        if mode != OpenMode::Nameless {
             state.names.insert(path.into(), file);
         }
         Ok(Arc::new(FaultyFile { storage: self.clone(), boot: state.boots, file, real }))
@@ -277,7 +293,8 @@ impl StorageFile for FaultyFile {
 
 #[test]
 fn a_power_cut_keeps_only_synced_contents_under_synced_names() {
-    let (directory, storage) = (tempfile::tempdir().unwrap(), FaultyStorage::default());
+    let directory = tempfile::tempdir().unwrap();
+    let storage = FaultyStorage::default();
     let [kept, unnamed] = ["kept", "unnamed"].map(|name| directory.path().join(name));
     let create = |path: &Path| {
         let file = storage.open(path, OpenMode::Create, PageCaching::Cached).unwrap();

@@ -71,10 +71,6 @@ impl Mount {
         mount
     }
 
-    fn as_root() -> Option<Self> {
-        Some(Self::for_root())
-    }
-
     /// Mounted with `options` by an ordinary user.
     #[track_caller]
     fn with(options: &str) -> Self {

@@ -5,14 +5,13 @@ use std::fs;
 
 use super::harness::{MountEnding, TestFilesystem};
 use super::hooked_storage::StorageCall;
-use super::{KIB, assert_same, lines, sorted};
-use crate::error::Result;
+use super::{KIB, assert_same, errno, lines, sorted};
 use crate::testing::SeededRng;
 
 /// A store with the file `a` on the stripe `x`, and `b` at home. Nothing is in memory.
 fn two_files() -> (TestFilesystem, Vec<u8>) {
-    let (mut rig, text) =
-        (TestFilesystem::new(1024 * KIB), lines(&mut SeededRng(0), 700 * KIB, 100));
+    let mut rig = TestFilesystem::new(1024 * KIB);
+    let text = lines(&mut SeededRng(0), 700 * KIB, 100);
     rig.put("a.sortfs.toml", rig.stripes(&["x"])).unwrap();
     rig.put("a", &text).and_then(|()| rig.put("b", &text)).unwrap();
     rig.remount(MountEnding::Unmount);
@@ -23,10 +22,6 @@ fn two_files() -> (TestFilesystem, Vec<u8>) {
 fn assert_sound(rig: &TestFilesystem, name: &str, text: &[u8]) {
     assert_same(&rig.read(name).unwrap(), text, name);
     assert_same(&rig.read(&format!("sorted/{name}")).unwrap(), &sorted(text, false), name);
-}
-
-fn errno<T>(result: Result<T>) -> Option<i32> {
-    result.err().map(|error| error.errno())
 }
 
 #[test]

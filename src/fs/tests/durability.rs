@@ -82,7 +82,8 @@ fn an_unmount_keeps_all_that_a_slow_writer_wrote() {
 
 #[test]
 fn a_view_outlives_the_unloading_and_the_deletion_of_its_input() {
-    let (mut rig, text) = (TestFilesystem::new(BUDGET), lines(&mut SeededRng(0), 1500 * KIB, 100));
+    let mut rig = TestFilesystem::new(BUDGET);
+    let text = lines(&mut SeededRng(0), 1500 * KIB, 100);
     rig.put("a", &text).and_then(|()| rig.put("idle", &text)).unwrap();
     rig.remount(MountEnding::Unmount);
     let view = rig.open("sorted/a").unwrap();
@@ -97,11 +98,14 @@ fn a_view_outlives_the_unloading_and_the_deletion_of_its_input() {
 
 #[test]
 fn a_re_sort_beside_an_fsync_does_not_undo_it() {
-    let (mut rig, text) = (TestFilesystem::new(BUDGET), lines(&mut SeededRng(0), 600 * KIB, 100));
+    let mut rig = TestFilesystem::new(BUDGET);
+    let text = lines(&mut SeededRng(0), 600 * KIB, 100);
     rig.put("a.sortfs.toml", rig.stripes(&["x"])).unwrap();
     rig.put("a", &text).and_then(|()| rig.open("sorted/a").map(drop)).unwrap();
-    let (waiting, resume) = (crossbeam_channel::bounded(0), crossbeam_channel::bounded::<()>(0));
-    let (first, stripe) = (Arc::new(AtomicBool::new(true)), rig.path("x"));
+    let waiting = crossbeam_channel::bounded(0);
+    let resume = crossbeam_channel::bounded::<()>(0);
+    let first = Arc::new(AtomicBool::new(true));
+    let stripe = rig.path("x");
     rig.disks.set_hook(move |call, path| {
         if call == StorageCall::Sync && path.starts_with(&stripe) && first.swap(false, Relaxed) {
             waiting.0.send(()).unwrap();
@@ -140,7 +144,8 @@ fn a_failed_sync_is_never_followed_by_one_that_vouches_for_the_same_blocks() {
 
 #[test]
 fn a_file_that_is_deleted_while_open_can_be_written_and_then_leaves_nothing() {
-    let (mut rig, text) = (TestFilesystem::new(BUDGET), lines(&mut SeededRng(0), 900 * KIB, 100));
+    let mut rig = TestFilesystem::new(BUDGET);
+    let text = lines(&mut SeededRng(0), 900 * KIB, 100);
     let file = rig.edit("a").unwrap();
     file.write(0, &text[..400 * KIB]).and_then(|()| rig.remove("a")).unwrap();
     file.write(400 * KIB, &text[400 * KIB..]).and_then(|()| file.sync()).unwrap();
@@ -154,7 +159,8 @@ fn a_file_that_is_deleted_while_open_can_be_written_and_then_leaves_nothing() {
 #[test]
 fn a_store_stays_locked_until_the_last_write_of_an_abandoned_sort_has_landed() {
     let mut rig = TestFilesystem::new(16 * BUDGET);
-    let (file, text) = (rig.edit("a").unwrap(), lines(&mut SeededRng(0), 2400 * KIB, 100));
+    let file = rig.edit("a").unwrap();
+    let text = lines(&mut SeededRng(0), 2400 * KIB, 100);
     file.write(0, &text[..512 * KIB]).unwrap();
     let (arrive, arrived) = crossbeam_channel::unbounded();
     let (gate, opened) = crossbeam_channel::unbounded::<()>();

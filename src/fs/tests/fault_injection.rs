@@ -1,6 +1,7 @@
-//! A mishap at each I/O step in the life of a file: nothing promised is lost, and nothing wrong is
+//! A fault at each I/O step in the life of a file: nothing promised is lost, and nothing wrong is
 //! served.
 
+use std::collections::BTreeMap;
 use std::io;
 use std::sync::LazyLock;
 
@@ -14,7 +15,7 @@ const BUDGET: usize = 1024 * KIB;
 const MANIFEST: &str = "a.sortfs.toml";
 const REVERSED: &str = "options = '-r'\n";
 
-/// The quick run puts each mishap at one step in so many.
+/// The quick run puts each fault at one step in so many.
 const STRIDE: u64 = 7;
 
 /// The file as it is first written, after an append and after an overwrite.
@@ -28,33 +29,51 @@ static VERSIONS: LazyLock<[Vec<u8>; 3]> = LazyLock::new(|| {
 });
 const OVERWRITE: usize = 100 * KIB;
 
-/// How far the file has come, as indexes into [`VERSIONS`].
+/// The work that a fault can interrupt.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
+enum LifecycleStage {
+    #[default]
+    Mounting,
+    Copying,
+    Appending,
+    Resorting,
+    Overwriting,
+    Deleting,
+}
+
+/// How often a fault made each stage fail.
+type Interruptions = BTreeMap<LifecycleStage, u32>;
+
+/// How far the file has come. The numbers are indexes into [`VERSIONS`].
 #[derive(Debug, Default)]
 struct LifecycleProgress {
+    stage: LifecycleStage,
     begun: usize,
     closed: Option<usize>,
     synced: Option<usize>,
-    deleting: bool,
     deleted: bool,
 }
 
 /// Copies a file in and reads its view, syncs it, appends, sorts it again on other stripes with a
 /// merge pass, overwrites a part and deletes it. Stops at the first error.
-fn run_lifecycle(rig: &mut TestFilesystem, promises: &mut LifecycleProgress) -> Result<()> {
+fn run_lifecycle(rig: &mut TestFilesystem, progress: &mut LifecycleProgress) -> Result<()> {
     let [first, appended, overwritten] = &*VERSIONS;
     rig.mount()?;
+    progress.stage = LifecycleStage::Copying;
     rig.put("a", first)?;
-    promises.closed = Some(0);
+    progress.closed = Some(0);
     assert_same(&rig.read("sorted/a")?, &sorted(first, false), "the first view");
     rig.sync("a")?;
-    promises.synced = Some(0);
+    progress.synced = Some(0);
 
-    promises.begun = 1;
+    progress.stage = LifecycleStage::Appending;
+    progress.begun = 1;
     let file = rig.edit("a")?;
     file.write(first.len(), &appended[first.len()..])?;
     file.close()?;
-    promises.closed = Some(1);
+    progress.closed = Some(1);
 
+    progress.stage = LifecycleStage::Resorting;
     // Blocks this large leave no room for a block of each run in one merge.
     let manifest = format!("{REVERSED}block_size = '64K'\n{}", rig.stripes(&["x", "y"]));
     rig.put(".manifest", manifest)?;
@@ -63,30 +82,33 @@ fn run_lifecycle(rig: &mut TestFilesystem, promises: &mut LifecycleProgress) -> 
     assert_same(&rig.read("sorted/a")?, &sorted(appended, true), "the second view");
     assert!(rig.disks.faulty.fault_fired() || rig.status("a")["passes"] != 2);
 
-    promises.begun = 2;
+    progress.stage = LifecycleStage::Overwriting;
+    progress.begun = 2;
     let file = rig.edit("a")?;
     file.write(OVERWRITE, &overwritten[OVERWRITE..][..9 * KIB])?;
     file.sync()?;
-    promises.synced = Some(2);
+    progress.synced = Some(2);
     file.close()?;
-    promises.closed = Some(2);
+    progress.closed = Some(2);
 
-    promises.deleting = true;
+    progress.stage = LifecycleStage::Deleting;
     rig.remove("a")?;
     rig.fs().store.sync()?;
-    promises.deleted = true;
+    progress.deleted = true;
     rig.fs().store.free_dead_space();
     Ok(())
 }
 
 /// Checks the file and its view. It must have all of the version `kept`, or of a later one.
-fn assert_promises_kept(rig: &TestFilesystem, promises: &LifecycleProgress, kept: Option<usize>) {
+fn assert_promises_kept(rig: &TestFilesystem, progress: &LifecycleProgress, kept: Option<usize>) {
     if rig.find("a").is_err() {
-        return assert!(kept.is_none() || promises.deleting, "the file is gone");
+        let may_be_gone = kept.is_none() || progress.stage == LifecycleStage::Deleting;
+        assert!(may_be_gone, "the file is gone");
+        return;
     }
-    assert!(!promises.deleted, "the file is back");
+    assert!(!progress.deleted, "the file is back");
     let found = rig.read("a").unwrap();
-    let versions = &VERSIONS[kept.unwrap_or(0)..=promises.begun];
+    let versions = &VERSIONS[kept.unwrap_or(0)..=progress.begun];
     assert!(found.len() >= kept.map_or(0, |kept| VERSIONS[kept].len()), "{} remain", found.len());
     assert!(versions.iter().any(|version| version.starts_with(&found)), "bytes are wrong");
     match rig.read("sorted/a") {
@@ -96,37 +118,45 @@ fn assert_promises_kept(rig: &TestFilesystem, promises: &LifecycleProgress, kept
         }
         Err(error) => {
             assert!(error.to_string().contains("incomplete"), "{error}");
-            assert!(kept != Some(promises.begun) || promises.closed != kept, "{error}");
+            let must_be_complete = kept == Some(progress.begun) && progress.closed == kept;
+            assert!(!must_be_complete, "{error}");
         }
     }
 }
 
-/// Lives the life again and again, each time with `plan` at a later step, and then ends the mount.
-fn at_each_step(phase: u64, plan: impl Fn(&TestFilesystem, u64), end: impl Fn(u64) -> MountEnding) {
+/// Runs the lifecycle again and again, each time with the fault of `inject` at a later step, and
+/// then ends the mount. Tests with another `phase` sample other steps.
+fn at_each_step(
+    phase: u64,
+    inject: impl Fn(&TestFilesystem, u64),
+    end: impl Fn(u64) -> MountEnding,
+) -> Interruptions {
     let stride = if thorough().is_some() { 1 } else { STRIDE };
+    let mut interruptions = Interruptions::new();
     for step in (phase % stride..).step_by(stride as usize) {
-        let (mut rig, mut promises, end) =
-            (TestFilesystem::unmounted(BUDGET), LifecycleProgress::default(), end(step));
-        plan(&rig, step);
-        let outcome = run_lifecycle(&mut rig, &mut promises);
-        let _context = FailureContext(format!("step {step}, {end:?}, {promises:?}, {outcome:?}"));
-        let spared = rig.disks.faulty.steps() < step;
+        let mut rig = TestFilesystem::unmounted(BUDGET);
+        let mut progress = LifecycleProgress::default();
+        let end = end(step);
+        inject(&rig, step);
+        let outcome = run_lifecycle(&mut rig, &mut progress);
+        let _context = FailureContext(format!("step {step}, {end:?}, {progress:?}, {outcome:?}"));
+        let ended_before_fault = rig.disks.faulty.steps() < step;
+        if outcome.is_err() {
+            *interruptions.entry(progress.stage).or_default() += 1;
+        }
         // Disks that still work serve the same mount, which must not be misled by the error.
         if rig.is_mounted()
             && let Ok(found) = rig.read("a")
         {
             assert!(VERSIONS.iter().any(|version| version.starts_with(&found)));
         }
-        rig.disks.faulty.inject_after(u64::MAX / 2, InjectedFault::PowerCut);
+        rig.disks.faulty.cancel_fault();
         rig.end(end);
         rig.assert_no_orphans();
         assert_eq!(rig.damage(), [""; 0]);
         rig.mount().unwrap();
-        assert_promises_kept(
-            &rig,
-            &promises,
-            if end == MountEnding::Kill { promises.closed } else { promises.synced },
-        );
+        let kept = if end == MountEnding::Kill { progress.closed } else { progress.synced };
+        assert_promises_kept(&rig, &progress, kept);
 
         // Whatever happened, the store is as good as new.
         rig.put(MANIFEST, rig.stripes(&["x", "y"])).unwrap();
@@ -135,9 +165,21 @@ fn at_each_step(phase: u64, plan: impl Fn(&TestFilesystem, u64), end: impl Fn(u6
         ["a", MANIFEST, ".manifest"].into_iter().for_each(|name| drop(rig.remove(name)));
         rig.end(MountEnding::Unmount);
         assert!(rig.block_files().is_empty());
-        if spared {
-            return assert!(outcome.is_ok() && step > 100);
+        if ended_before_fault {
+            assert!(outcome.is_ok() && step > 100);
+            break;
         }
+    }
+    interruptions.remove(&LifecycleStage::Mounting);
+    assert!(interruptions.values().sum::<u32>() >= 3, "few faults landed: {interruptions:?}");
+    interruptions
+}
+
+/// Checks that a fault which nothing survives has landed in the middle of each long stage.
+#[track_caller]
+fn assert_landed_in_each_stage(interruptions: &Interruptions) {
+    for stage in [LifecycleStage::Copying, LifecycleStage::Appending, LifecycleStage::Resorting] {
+        assert!(interruptions.contains_key(&stage), "none in {stage:?}: {interruptions:?}");
     }
 }
 
@@ -151,17 +193,21 @@ fn cut_power(rig: &TestFilesystem, step: u64) {
 
 #[test]
 fn a_power_cut_that_keeps_every_commit_loses_nothing_synced() {
-    at_each_step(0, cut_power, |step| MountEnding::PowerCut(survivors(step)));
+    let interruptions = at_each_step(0, cut_power, |step| MountEnding::PowerCut(survivors(step)));
+    assert_landed_in_each_stage(&interruptions);
 }
 
 #[test]
 fn a_power_cut_that_keeps_only_synced_commits_loses_nothing_synced() {
-    at_each_step(2, cut_power, |step| MountEnding::PowerCutBehind(survivors(step + 1)));
+    let interruptions =
+        at_each_step(2, cut_power, |step| MountEnding::PowerCutBehind(survivors(step + 1)));
+    assert_landed_in_each_stage(&interruptions);
 }
 
 #[test]
 fn a_kill_loses_nothing_closed() {
-    at_each_step(4, kill_at, |_| MountEnding::Kill);
+    let interruptions = at_each_step(4, kill_at, |_| MountEnding::Kill);
+    assert_landed_in_each_stage(&interruptions);
 }
 
 #[test]
@@ -193,8 +239,8 @@ fn kill_at(rig: &TestFilesystem, step: u64) {
 
 #[test]
 fn a_sort_that_was_cut_off_goes_on_from_its_finished_runs() {
-    let (mut rig, text) =
-        (TestFilesystem::new(2 * BUDGET), lines(&mut SeededRng(0), 3000 * KIB, 200));
+    let mut rig = TestFilesystem::new(2 * BUDGET);
+    let text = lines(&mut SeededRng(0), 3000 * KIB, 200);
     rig.put(MANIFEST, "compress = false").unwrap();
     rig.put("a", &text).unwrap();
     rig.open("sorted/a").unwrap();
@@ -212,8 +258,10 @@ fn a_sort_that_was_cut_off_goes_on_from_its_finished_runs() {
     cut_power(&rig, steps * 3 / 4);
     rig.rename(".manifest", MANIFEST).unwrap();
     assert!(rig.open("sorted/a").is_err());
+    assert!(rig.disks.faulty.fault_fired(), "the sort failed before the power cut");
     rig.remount(MountEnding::PowerCutBehind(SurvivingWrites::Synced));
     assert_same(&rig.read("sorted/a").unwrap(), &sorted(&text, true), "the view");
-    assert!(rig.written() < text.len() as u64 * 2 / 3, "{}", rig.written());
+    // Some of the sort was left to do, and most was not.
+    assert!((1..text.len() as u64 * 2 / 3).contains(&rig.written()), "{}", rig.written());
     assert_same(&rig.read("a").unwrap(), &text, "the input");
 }

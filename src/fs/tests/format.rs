@@ -12,7 +12,8 @@ use super::{KIB, assert_same, join, sorted, split};
 /// Rows of three columns, of various lengths and in no order.
 fn table() -> Vec<u8> {
     let row = |id: usize| {
-        let (city, amount) = (["Lima", "Oslo", "Pune"][id % 7 % 3], id * 7919 % 10007);
+        let city = ["Lima", "Oslo", "Pune"][id % 7 % 3];
+        let amount = id * 7919 % 10007;
         format!("{city},{amount},{id}{}\n", "-".repeat(id % 90))
     };
     format!("city,amount,note\n{}", (0..4800).map(row).collect::<String>()).into()

@@ -25,11 +25,12 @@ use crate::testing::faulty::SurvivingWrites;
 pub const CALLER: Caller = Caller { uid: 0, gid: 0, pid: 1 };
 
 /// The most that one request carries.
-const REQUEST: usize = 128 * KIB;
+const REQUEST_BYTES: usize = 128 * KIB;
 
 /// How a mount ends.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum MountEnding {
+    /// Cleanly.
     Unmount,
     /// All that was written stays, but nothing more is.
     Kill,
@@ -39,6 +40,7 @@ pub enum MountEnding {
     PowerCutBehind(SurvivingWrites),
 }
 
+/// A store and its stripes in a temporary directory, mounted or not.
 pub struct TestFilesystem {
     pub disks: HookedStorage,
     pub budget: usize,
@@ -66,7 +68,8 @@ impl TestFilesystem {
     /// A mounted store on the machine's own disks.
     pub fn real(budget: usize) -> Self {
         let mut rig = Self::unmounted(budget);
-        (rig.storage, rig.directory) = (Arc::new(SystemStorage), tempfile::tempdir().unwrap());
+        rig.storage = Arc::new(SystemStorage);
+        rig.directory = tempfile::tempdir().unwrap();
         rig.mount().unwrap();
         rig
     }
@@ -86,7 +89,9 @@ impl TestFilesystem {
         let list = |path: PathBuf| fs::read_dir(path).into_iter().flatten().flatten();
         let files = list(self.path("")).flat_map(|stripe| list(stripe.path()));
         let paths = files.map(|file| file.path());
-        paths.filter(|path| path.extension().is_some_and(|it| it == "blocks")).collect()
+        paths
+            .filter(|path| path.extension().is_some_and(|extension| extension == "blocks"))
+            .collect()
     }
 
     fn engine(&self) -> Arc<SortEngine> {
@@ -106,14 +111,18 @@ impl TestFilesystem {
         self.mounted.take().map_or(Ok(()), |fs| fs.close())
     }
 
+    /// Waits for the store's lock, which is the last thing that a closed store lets go of.
+    pub fn await_unlocked(&self) {
+        File::open(self.path("store/FORMAT")).unwrap().lock().unwrap();
+    }
+
     /// Ends the mount, if there is one, and leaves the disks in working order.
     pub fn end(&mut self, end: MountEnding) {
         if end != MountEnding::Unmount {
             self.disks.set_hook(|_, _| Err(io::ErrorKind::BrokenPipe.into()));
         }
         let closed = self.close();
-        // The lock is the last thing that a store lets go of.
-        File::open(self.path("store/FORMAT")).unwrap().lock().unwrap();
+        self.await_unlocked();
         self.disks.clear_hook();
         match end {
             MountEnding::Unmount => closed.unwrap(),
@@ -134,6 +143,24 @@ impl TestFilesystem {
     /// What `sortfs check` finds wrong with the unmounted store.
     pub fn damage(&self) -> Vec<String> {
         store::check(self.engine(), self.storage.clone(), &self.path("store"), None).unwrap().damage
+    }
+
+    /// Copies the damaged files of the unmounted store to `directory`, and returns the copies.
+    pub fn salvage(&self, directory: &Path) -> Vec<PathBuf> {
+        let storage = self.storage.clone();
+        let report = store::check(self.engine(), storage, &self.path("store"), Some(directory));
+        report.unwrap().salvaged.into_iter().map(|file| file.copy).collect()
+    }
+
+    /// Waits until the store's own stripe holds `bytes`. Other threads may hold blocks for a while.
+    pub fn await_stored_bytes(&self, bytes: u64) {
+        let store = &self.fs().store;
+        let is_reached = (0..3000).any(|_| {
+            std::thread::sleep(std::time::Duration::from_millis(10));
+            store.free_dead_space();
+            store.stripes()[0].counts().stored == bytes
+        });
+        assert!(is_reached, "{:?}", store.stripes()[0].counts());
     }
 
     /// Checks that the unmounted stripes take no more room than the catalog accounts for.
@@ -274,16 +301,16 @@ impl TestHandle {
     pub fn read_all(&self) -> Result<Vec<u8>> {
         let mut bytes = Vec::new();
         loop {
-            let read = self.read(bytes.len(), REQUEST)?;
+            let read = self.read(bytes.len(), REQUEST_BYTES)?;
             bytes.extend(&read);
-            if read.len() < REQUEST {
+            if read.len() < REQUEST_BYTES {
                 return Ok(bytes);
             }
         }
     }
 
     pub fn write(&self, offset: usize, data: &[u8]) -> Result<()> {
-        let mut requests = (offset..).step_by(REQUEST).zip(data.chunks(REQUEST));
+        let mut requests = (offset..).step_by(REQUEST_BYTES).zip(data.chunks(REQUEST_BYTES));
         requests.try_for_each(|(offset, data)| self.request(offset, data, false))
     }
 
@@ -300,7 +327,7 @@ impl TestHandle {
         self.fs.flush(self.handle)
     }
 
-    /// Leaves it open until the mount ends.
+    /// Leaves the file open until the mount ends.
     pub fn abandon(mut self) {
         self.handle = HandleId(0);
     }

@@ -1,4 +1,4 @@
-//! The disks of a test: [`FaultyStorage`] ones, with the catalog's fate and a trap for every call.
+//! The disks of a test: [`FaultyStorage`] ones, with the catalog's fate and a hook for every call.
 //!
 //! SQLite does its own I/O, so a power cut cannot drop its writes one by one. But its log is valid
 //! only up to the first gap, so it comes back with some prefix of its commits. The two extremes are
@@ -6,42 +6,48 @@
 
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::{fs, io};
 
 use parking_lot::Mutex;
 
-use crate::sys::storage::{OpenMode, PageCaching, Storage, StorageFile, SystemStorage};
+use crate::sys::storage::{
+    DiskCapacity, OpenMode, PageCaching, Storage, StorageFile, SystemStorage,
+};
 use crate::testing::faulty::FaultyStorage;
 
 const CATALOG: [&str; 2] = ["catalog.db", "catalog.db-wal"];
 
-/// What a trap is shown.
+/// What a hook is shown.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum StorageCall {
     Read,
     Write,
     Sync,
     Commit,
+    PunchHole,
     Other,
 }
 
 type StorageHook = Arc<dyn Fn(StorageCall, &Path) -> io::Result<()> + Send + Sync>;
 
-/// Its clones are the same disks.
+/// Storage that shows each call to a hook. Its clones are the same disks.
 #[derive(Clone, Default)]
 pub struct HookedStorage {
     pub faulty: FaultyStorage,
     hook: Arc<Mutex<Option<StorageHook>>>,
+    is_full: Arc<AtomicBool>,
+    /// The files of [`CATALOG`] at the last sync of the log.
     synced_catalog: Arc<Mutex<[Vec<u8>; 2]>>,
 }
 
 impl HookedStorage {
-    /// Shows `trap` each call before it is made. It may fail the call, delay it or panic.
+    /// Shows `hook` each call before it is made. It may fail the call, delay it or panic.
     pub fn set_hook(
         &self,
-        trap: impl Fn(StorageCall, &Path) -> io::Result<()> + Send + Sync + 'static,
+        hook: impl Fn(StorageCall, &Path) -> io::Result<()> + Send + Sync + 'static,
     ) {
-        *self.hook.lock() = Some(Arc::new(trap));
+        *self.hook.lock() = Some(Arc::new(hook));
     }
 
     /// Fails each `call` on a file below `directory` with `errno`.
@@ -51,6 +57,11 @@ impl HookedStorage {
             true => Err(io::Error::from_raw_os_error(errno)),
             false => Ok(()),
         });
+    }
+
+    /// From now on, reports that no space is available.
+    pub fn report_full(&self) {
+        self.is_full.store(true, Relaxed);
     }
 
     pub fn clear_hook(&self) {
@@ -64,9 +75,9 @@ impl HookedStorage {
         }
     }
 
-    fn pass(&self, call: StorageCall, path: &Path) -> io::Result<()> {
-        let trap = self.hook.lock().clone();
-        trap.map_or(Ok(()), |trap| trap(call, path))
+    fn call_hook(&self, call: StorageCall, path: &Path) -> io::Result<()> {
+        let hook = self.hook.lock().clone();
+        hook.map_or(Ok(()), |hook| hook(call, path))
     }
 }
 
@@ -78,27 +89,33 @@ impl Storage for HookedStorage {
     fn open(
         &self,
         path: &Path,
-        open: OpenMode,
+        mode: OpenMode,
         caching: PageCaching,
     ) -> io::Result<Arc<dyn StorageFile>> {
-        self.pass(StorageCall::Other, path)?;
+        self.call_hook(StorageCall::Other, path)?;
         // The ballast holds nothing, and recording it would take most of each test's time.
         let untracked = is_catalog(path) || path.ends_with("ballast");
         let storage: &dyn Storage = if untracked { &SystemStorage } else { &self.faulty };
-        let file = storage.open(path, open, caching)?;
+        let file = storage.open(path, mode, caching)?;
         Ok(Arc::new(HookedFile { disks: self.clone(), path: path.into(), file }))
     }
 
     fn remove(&self, path: &Path) -> io::Result<()> {
-        self.pass(StorageCall::Other, path).and_then(|()| self.faulty.remove(path))
+        self.call_hook(StorageCall::Other, path).and_then(|()| self.faulty.remove(path))
     }
 
     fn sync_directory(&self, path: &Path) -> io::Result<()> {
-        self.pass(StorageCall::Other, path).and_then(|()| self.faulty.sync_directory(path))
+        self.call_hook(StorageCall::Other, path).and_then(|()| self.faulty.sync_directory(path))
+    }
+
+    fn capacity(&self, _: &Path) -> io::Result<DiskCapacity> {
+        let total = 1 << 30;
+        Ok(DiskCapacity { total, available: if self.is_full.load(Relaxed) { 0 } else { total } })
     }
 
     fn before_commit(&self) -> io::Result<()> {
-        self.pass(StorageCall::Commit, Path::new("")).and_then(|()| self.faulty.before_commit())
+        self.call_hook(StorageCall::Commit, Path::new(""))
+            .and_then(|()| self.faulty.before_commit())
     }
 
     fn boot_id(&self) -> Option<String> {
@@ -113,22 +130,23 @@ struct HookedFile {
 }
 
 impl HookedFile {
-    fn after(&self, call: StorageCall) -> io::Result<&dyn StorageFile> {
-        self.disks.pass(call, &self.path).map(|()| &*self.file)
+    /// The real file, if the hook lets `call` through.
+    fn after_hook(&self, call: StorageCall) -> io::Result<&dyn StorageFile> {
+        self.disks.call_hook(call, &self.path).map(|()| &*self.file)
     }
 }
 
 impl StorageFile for HookedFile {
     fn read_at(&self, buffer: &mut [u8], offset: u64) -> io::Result<usize> {
-        self.after(StorageCall::Read)?.read_at(buffer, offset)
+        self.after_hook(StorageCall::Read)?.read_at(buffer, offset)
     }
 
     fn write_at(&self, data: &[u8], offset: u64) -> io::Result<()> {
-        self.after(StorageCall::Write)?.write_at(data, offset)
+        self.after_hook(StorageCall::Write)?.write_at(data, offset)
     }
 
     fn sync(&self) -> io::Result<()> {
-        let file = self.after(StorageCall::Sync)?;
+        let file = self.after_hook(StorageCall::Sync)?;
         if !is_catalog(&self.path) {
             return file.sync();
         }
@@ -143,10 +161,10 @@ impl StorageFile for HookedFile {
     }
 
     fn resize(&self, size: u64) -> io::Result<()> {
-        self.after(StorageCall::Other)?.resize(size)
+        self.after_hook(StorageCall::Other)?.resize(size)
     }
 
     fn punch_hole(&self, offset: u64, length: u64) -> io::Result<()> {
-        self.after(StorageCall::Other)?.punch_hole(offset, length)
+        self.after_hook(StorageCall::PunchHole)?.punch_hole(offset, length)
     }
 }

@@ -1,6 +1,6 @@
 //! The filesystem with no mount: against a model, and on disks that fail.
 //!
-//! `SORTFS_THOROUGH=N` plays `N` sequences against the model, and puts each mishap at every step
+//! `SORTFS_THOROUGH=N` plays `N` sequences against the model, and puts each fault at every step
 //! instead of at a sample of them.
 
 mod damage;
@@ -10,21 +10,25 @@ mod format;
 mod harness;
 mod hooked_storage;
 mod model;
+mod salvage;
+mod space;
 
+use crate::error::Result;
 use crate::testing::SeededRng;
 
 const KIB: usize = 1 << 10;
 
+/// The number in `SORTFS_THOROUGH`, if that is set.
 fn thorough() -> Option<u64> {
     std::env::var("SORTFS_THOROUGH").ok().map(|count| count.parse().expect("a number"))
 }
 
 /// Exactly `length` bytes of random lines, of up to `longest` bytes each.
-fn lines(dice: &mut SeededRng, length: usize, longest: usize) -> Vec<u8> {
+fn lines(random: &mut SeededRng, length: usize, longest: usize) -> Vec<u8> {
     let mut text = Vec::with_capacity(length);
     while text.len() < length {
-        let line = dice.below(longest).min(length - text.len() - 1);
-        text.extend((0..line).map(|_| b"abcdefg,"[dice.below(8)]));
+        let line = random.below(longest).min(length - text.len() - 1);
+        text.extend((0..line).map(|_| b"abcdefg,"[random.below(8)]));
         text.push(b'\n');
     }
     text
@@ -51,10 +55,15 @@ fn sorted(text: &[u8], reverse: bool) -> Vec<u8> {
 #[track_caller]
 fn assert_same(found: &[u8], expected: &[u8], what: &str) {
     if found != expected {
-        let at = found.iter().zip(expected).take_while(|(a, b)| a == b).count();
-        let (found, expected) = (found.len(), expected.len());
-        panic!("{what}: {found} bytes for {expected}, and the first {at} agree");
+        let agreeing = found.iter().zip(expected).take_while(|(a, b)| a == b).count();
+        let lengths = format!("{} bytes for {}", found.len(), expected.len());
+        panic!("{what}: {lengths}, and the first {agreeing} agree");
     }
+}
+
+/// The errno of a failure, or `None` for a success.
+fn errno<T>(result: Result<T>) -> Option<i32> {
+    result.err().map(|error| error.errno())
 }
 
 /// Prints what a test was doing, if that fails.

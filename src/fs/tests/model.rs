@@ -89,7 +89,7 @@ struct ModelSession {
     /// Open views, and inputs that were deleted while open, each with what it must hold.
     snapshots: Vec<(TestHandle, Vec<u8>)>,
     rig: TestFilesystem,
-    dice: SeededRng,
+    random: SeededRng,
     files: BTreeMap<String, Vec<u8>>,
     /// By the name of the view.
     orders: BTreeMap<String, ModelOrder>,
@@ -105,10 +105,18 @@ impl ModelSession {
         let rig =
             if seed % 4 == 3 { TestFilesystem::real(budget) } else { TestFilesystem::new(budget) };
         rig.make_directory("d").unwrap();
-        let (snapshots, files, orders, passes) = Default::default();
-        let (dice, log) =
-            (SeededRng(seed << 32), FailureContext(format!("seed {seed}, budget {budget}")));
-        Self { snapshots, rig, dice, files, orders, directory: "d", passes, log }
+        let random = SeededRng(seed << 32);
+        let log = FailureContext(format!("seed {seed}, budget {budget}"));
+        Self {
+            snapshots: Vec::new(),
+            rig,
+            random,
+            files: BTreeMap::new(),
+            orders: BTreeMap::new(),
+            directory: "d",
+            passes: BTreeSet::new(),
+            log,
+        }
     }
 
     fn note(&mut self, step: String) {
@@ -116,7 +124,7 @@ impl ModelSession {
     }
 
     fn pick<T: Copy>(&mut self, choices: &[T]) -> T {
-        choices[self.dice.below(choices.len())]
+        choices[self.random.below(choices.len())]
     }
 
     fn name(&mut self) -> String {
@@ -124,10 +132,10 @@ impl ModelSession {
     }
 
     fn length(&mut self) -> usize {
-        match self.dice.below(4) {
-            0 => self.dice.below(100),
-            1 => self.pick(&EDGES) + self.dice.below(3) - 1,
-            _ => self.dice.below(700 * KIB),
+        match self.random.below(4) {
+            0 => self.random.below(100),
+            1 => self.pick(&EDGES) + self.random.below(3) - 1,
+            _ => self.random.below(700 * KIB),
         }
     }
 
@@ -135,8 +143,8 @@ impl ModelSession {
         // With lines of a byte or two, a record ends before, on and after every edge there is.
         let longest = self.pick(&[2, 3, 20, 100, 100, 100, 5000]);
         let length = if longest < 4 { length.min(330 * KIB) } else { length };
-        let mut data = lines(&mut self.dice, length, longest);
-        match self.dice.below(8) {
+        let mut data = lines(&mut self.random, length, longest);
+        match self.random.below(8) {
             0 => data = sorted(&data, false),
             1 => data = sorted(&data, true),
             2 => drop(data.pop()),
@@ -149,22 +157,22 @@ impl ModelSession {
     fn write(&mut self, name: &str) {
         let file = self.rig.edit(name).unwrap();
         let mut model = self.files.remove(name).unwrap_or_default();
-        for _ in 0..1 + self.dice.below(3) {
-            let offset = match self.dice.below(8) {
-                _ if model.len() > LARGEST_FILE => self.dice.below(LARGEST_FILE / 2),
-                0 | 1 => self.dice.below(model.len() + 1),
-                2 => model.len() + self.dice.below(9 * KIB),
+        for _ in 0..1 + self.random.below(3) {
+            let offset = match self.random.below(8) {
+                _ if model.len() > LARGEST_FILE => self.random.below(LARGEST_FILE / 2),
+                0 | 1 => self.random.below(model.len() + 1),
+                2 => model.len() + self.random.below(9 * KIB),
                 _ => model.len(),
             };
             let length = self.length();
             let data = self.data(length);
             let size = self.pick(&[1000, 4 * KIB, HEAD_BYTES - 1, 128 * KIB, 1024 * KIB]);
             let mut requests: Vec<_> = (offset..).step_by(size).zip(data.chunks(size)).collect();
-            let shuffled = size > 4 * KIB && self.dice.below(5) == 0;
+            let shuffled = size > 4 * KIB && self.random.below(5) == 0;
             for at in (1..requests.len()).filter(|_| shuffled) {
-                requests.swap(at, self.dice.below(at + 1));
+                requests.swap(at, self.random.below(at + 1));
             }
-            let from_cache = !shuffled && offset <= model.len() && self.dice.below(3) == 0;
+            let from_cache = !shuffled && offset <= model.len() && self.random.below(3) == 0;
             let length = data.len();
             self.note(format!("write {name} {offset}+{length} by {size} {shuffled} {from_cache}"));
             for (offset, data) in requests {
@@ -173,11 +181,11 @@ impl ModelSession {
                 model[offset..end].copy_from_slice(data);
                 let start = if from_cache { offset - offset % 4096 } else { offset };
                 file.request(start, &model[start..end], from_cache).unwrap();
-                if self.dice.below(1 + 1024 * KIB / size) == 0 {
+                if self.random.below(1 + 1024 * KIB / size) == 0 {
                     self.probe(&file, &model);
                 }
             }
-            match self.dice.below(8) {
+            match self.random.below(8) {
                 0 => file.sync().unwrap(),
                 1 => self.truncate(name, &mut model),
                 2 => self.probe(&file, &model),
@@ -190,10 +198,10 @@ impl ModelSession {
     }
 
     fn truncate(&mut self, name: &str, model: &mut Vec<u8>) {
-        let size = match self.dice.below(4) {
+        let size = match self.random.below(4) {
             0 => 0,
-            1 => model.len() + self.dice.below(9 * KIB),
-            _ => self.dice.below(model.len() + 1) / RECORD_SIZE * RECORD_SIZE,
+            1 => model.len() + self.random.below(9 * KIB),
+            _ => self.random.below(model.len() + 1) / RECORD_SIZE * RECORD_SIZE,
         };
         self.note(format!("truncate {name} {size}"));
         self.rig.truncate(name, size).unwrap();
@@ -202,7 +210,8 @@ impl ModelSession {
 
     /// Reads somewhere.
     fn probe(&mut self, file: &TestHandle, expected: &[u8]) {
-        let (offset, length) = (self.dice.below(expected.len() + 2), self.dice.below(40 * KIB));
+        let offset = self.random.below(expected.len() + 2);
+        let length = self.random.below(40 * KIB);
         let rest = expected.get(offset..).unwrap_or_default();
         let what = format!("{length} bytes at {offset}");
         assert_same(&file.read(offset, length).unwrap(), &rest[..length.min(rest.len())], &what);
@@ -212,7 +221,7 @@ impl ModelSession {
         use ModelKey::*;
         let key = self.pick(&[Line, LineReversed, SecondField, TwoBytes, FixedDescending]);
         let limit = self.pick(&[None, None, None, None, None, Some(0), Some(7), Some(3000)]);
-        let order = ModelOrder { key, unique: self.dice.below(4) == 0, limit };
+        let order = ModelOrder { key, unique: self.random.below(4) == 0, limit };
         let storage = self.pick(&["", "compress = true", "compress = false", "block_size = '4K'"]);
         let stripes = self.pick(&[&[][..], &[], &["x"], &["x", "y"], &["y", "z", "store"]]);
         self.note(format!("manifest {name} {order:?} {storage} {stripes:?}"));
@@ -227,7 +236,8 @@ impl ModelSession {
 
     fn check_view(&mut self, name: &str) {
         self.note(format!("view {name}"));
-        let (input, path) = (&self.files[name], format!("sorted/{name}"));
+        let input = &self.files[name];
+        let path = format!("sorted/{name}");
         let order = self.orders.get(name).copied().unwrap_or_default();
         let opened = self.rig.open(&path);
         let Some(expected) = order.view(input) else {
@@ -237,7 +247,7 @@ impl ModelSession {
         self.passes.extend(self.rig.status(name)["passes"].as_u64());
         assert_eq!(self.rig.size(&path).unwrap(), expected.len());
         self.probe(&view, &expected);
-        match self.dice.below(3) {
+        match self.random.below(3) {
             0 => self.snapshots.push((view, expected)),
             _ => assert_same(&view.read_all().unwrap(), &expected, &path),
         }
@@ -252,17 +262,20 @@ impl ModelSession {
 
     /// Forgets a file that is about to lose its name, or keeps it open.
     fn forget_or_keep_open(&mut self, name: &str) {
-        if let Some(model) = self.files.remove(name).filter(|_| self.dice.below(2) == 0) {
+        if let Some(model) = self.files.remove(name).filter(|_| self.random.below(2) == 0) {
             self.snapshots.push((self.rig.open(name).unwrap(), model));
         }
     }
 
     fn rename_directory(&mut self) {
-        let (old, new) = (self.directory, if self.directory == "d" { "e" } else { "d" });
+        let old = self.directory;
+        let new = if self.directory == "d" { "e" } else { "d" };
         self.note(format!("rename {old} {new}"));
         self.rig.rename(old, new).unwrap();
-        let (old_name, new_name) = (format!("{old}/c"), format!("{new}/c"));
-        let (file, order) = (self.files.remove(&old_name), self.orders.remove(&old_name));
+        let old_name = format!("{old}/c");
+        let new_name = format!("{new}/c");
+        let file = self.files.remove(&old_name);
+        let order = self.orders.remove(&old_name);
         self.files.extend(file.map(|file| (new_name.clone(), file)));
         self.orders.extend(order.map(|order| (new_name, order)));
         self.directory = new;
@@ -287,7 +300,7 @@ impl ModelSession {
 
     fn step(&mut self) {
         let name = self.name();
-        match (self.dice.below(20), self.files.contains_key(&name)) {
+        match (self.random.below(20), self.files.contains_key(&name)) {
             (0..3, _) => self.set_manifest(&name),
             (3, _) => self.remount(true),
             (4, _) => self.rename_directory(),
@@ -303,7 +316,8 @@ impl ModelSession {
                 self.rig.remove(&name).unwrap();
             }
             (11, _) => {
-                let (to, model) = (self.name(), self.files.remove(&name).unwrap());
+                let to = self.name();
+                let model = self.files.remove(&name).unwrap();
                 self.note(format!("rename {name} {to}"));
                 self.forget_or_keep_open(&to);
                 self.rig.rename(&name, &to).unwrap();
@@ -340,20 +354,21 @@ impl ModelSession {
 fn sequences_of_operations_agree_with_the_model() {
     let mut passes = BTreeSet::new();
     for seed in 0..thorough().unwrap_or(8) {
-        let mut game = ModelSession::new(seed);
-        (0..40).for_each(|_| game.step());
-        game.finish();
-        passes.extend(game.passes.iter().map(|&passes| passes.min(3)));
+        let mut session = ModelSession::new(seed);
+        (0..40).for_each(|_| session.step());
+        session.finish();
+        passes.extend(session.passes.iter().map(|&passes| passes.min(3)));
     }
     assert_eq!(passes, [1, 2, 3].into());
 }
 
 #[test]
 fn a_record_may_end_before_on_or_after_each_edge() {
-    let (mut rig, mut dice) = (TestFilesystem::new(BUDGETS[1]), SeededRng(0));
-    let rest = lines(&mut dice, 270 * KIB, 200);
+    let mut rig = TestFilesystem::new(BUDGETS[1]);
+    let mut random = SeededRng(0);
+    let rest = lines(&mut random, 270 * KIB, 200);
     for end in EDGES.into_iter().flat_map(|edge| edge - 1..=edge + 1) {
-        let first = lines(&mut dice, end, 200);
+        let first = lines(&mut random, end, 200);
         let whole = [&first[..], &rest].concat();
         rig.put("whole", &whole).unwrap();
         rig.put("appended", &first).unwrap();
@@ -369,10 +384,11 @@ fn a_record_may_end_before_on_or_after_each_edge() {
 
 #[test]
 fn many_small_appends_read_back() {
-    let (mut rig, mut dice, mut model) =
-        (TestFilesystem::new(BUDGETS[1]), SeededRng(0), Vec::new());
+    let mut rig = TestFilesystem::new(BUDGETS[1]);
+    let mut random = SeededRng(0);
+    let mut model = Vec::new();
     for _ in 0..200 {
-        let line = lines(&mut dice, 30, 30);
+        let line = lines(&mut random, 30, 30);
         rig.edit("log").unwrap().write(model.len(), &line).unwrap();
         model.extend(line);
     }
@@ -383,8 +399,9 @@ fn many_small_appends_read_back() {
 
 #[test]
 fn readers_and_re_sorts_beside_a_writer_see_only_what_was_written() {
-    let (rig, mut dice) = (TestFilesystem::new(BUDGETS[1]), SeededRng(0));
-    let text = lines(&mut dice, 1200 * KIB, 100);
+    let rig = TestFilesystem::new(BUDGETS[1]);
+    let mut random = SeededRng(0);
+    let text = lines(&mut random, 1200 * KIB, 100);
     let line_after = |at: usize| at + text[at..].iter().position(|&it| it == b'\n').unwrap() + 1;
     let ends: Vec<_> = (3..12).map(|step| line_after(step * 100 * KIB)).collect();
     rig.put("a", &text[..ends[0]]).unwrap();
@@ -404,7 +421,8 @@ fn readers_and_re_sorts_beside_a_writer_see_only_what_was_written() {
         let done = std::sync::Arc::new(writer);
         let writer = done.clone();
         scope.spawn({
-            let (rig, text) = (&rig, &text);
+            let rig = &rig;
+            let text = &text;
             move || {
                 while !writer.is_finished() {
                     let file = rig.open("a").unwrap();

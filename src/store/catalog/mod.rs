@@ -169,11 +169,6 @@ impl Catalog {
         self.query_nodes(clauses, params![parent.0, after.as_bytes(), limit])
     }
 
-    /// Every directory.
-    pub fn directories(&self) -> Result<Vec<NodeRow>> {
-        self.query_nodes("WHERE mode & ? = ?", [libc::S_IFMT, libc::S_IFDIR])
-    }
-
     /// Every node.
     pub fn nodes(&self) -> Result<Vec<NodeRow>> {
         self.query_nodes("", [])

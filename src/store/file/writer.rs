@@ -34,13 +34,13 @@ const MIN_RUN_WHEN_YIELDING: u64 = HEAD_BYTES as u64 / 2;
 #[derive(Default)]
 pub struct FileWriter {
     /// Present while any handle is open for writing. Boxed, since most files have none.
-    session: Mutex<Option<Box<WriteSession>>>,
+    session: Mutex<Option<Box<OpenWriter>>>,
     /// Signalled after each write, for the requests that have overtaken it.
     write_finished: Condvar,
 }
 
 /// The state from the first open for writing to the last close.
-struct WriteSession {
+struct OpenWriter {
     buffer: WriteBuffer,
     overtaking: OvertakingDetector,
     /// When the latest write ended.
@@ -53,7 +53,7 @@ struct WriteSession {
     is_synced: bool,
 }
 
-impl WriteSession {
+impl OpenWriter {
     fn new(policy: WritePolicy) -> Self {
         Self {
             buffer: WriteBuffer::new(policy),
@@ -109,7 +109,7 @@ impl FileWriter {
     pub fn open(&self, file: &FileContents, policy: WritePolicy, holder: Weak<dyn LeaseHolder>) {
         let mut session = self.session.lock();
         if session.is_none() {
-            *session = Some(Box::new(WriteSession::new(policy)));
+            *session = Some(Box::new(OpenWriter::new(policy)));
             file.engine().budget.leases.register(LeaseKind::Writing, holder);
         }
         file.state.add_writer();
@@ -155,7 +155,7 @@ impl FileWriter {
     fn wait_for_overtaken_writes(
         &self,
         file: &FileContents,
-        guard: &mut MutexGuard<Option<Box<WriteSession>>>,
+        guard: &mut MutexGuard<Option<Box<OpenWriter>>>,
         offset: u64,
     ) {
         while let Some(session) = guard.as_deref_mut() {
@@ -243,7 +243,7 @@ impl FileWriter {
 
     /// Fails if the current writers have lost acknowledged bytes.
     pub fn check_no_loss(&self) -> Result<()> {
-        self.session.lock().as_deref().map_or(Ok(()), WriteSession::check_no_loss)
+        self.session.lock().as_deref().map_or(Ok(()), OpenWriter::check_no_loss)
     }
 
     /// Commits the pending bytes, if a read that ends at `end` needs them.
