@@ -52,7 +52,7 @@ impl StoreBackend {
         let store_id = match catalog.setting(ID_SETTING)? {
             Some(id) => id,
             None => {
-                log::info!("making a new store in {}", directory.display());
+                log::debug!("making a new store in {}", directory.display());
                 let id = format!("{:016x}", RandomState::new().hash_one(&directory));
                 catalog.commit(|transaction| transaction.set_setting(ID_SETTING, &id))?;
                 id

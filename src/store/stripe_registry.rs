@@ -147,7 +147,7 @@ impl StripeRegistry {
         catalog.commit(|transaction| transaction.add_stripe(id, directory))?;
         // A power cut must not leave blocks in a directory that the catalog does not know.
         catalog.sync()?;
-        log::info!("added {} as stripe {}", directory.display(), id.0);
+        log::debug!("added {} as stripe {}", directory.display(), id.0);
         stripes.insert(id, stripe.clone());
         Ok(stripe)
     }
