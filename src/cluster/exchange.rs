@@ -78,10 +78,17 @@ impl RecordExchange<'_> {
         if share.start == share.end {
             return Ok(());
         }
-        let mut chunks = input.chunks(layout, share.origin(), share.end, chunk_bytes)?;
+        let mut chunks = input.chunks(layout, share.origin(), chunk_bytes)?;
         let mut end = share.start;
-        while let Some(RecordChunk { records, length, offset }) = chunks.next()? {
+        // The reader goes on beyond the share, since only what follows may show a record's end.
+        while end < share.end
+            && let Some(RecordChunk { mut records, length, offset }) = chunks.next()?
+        {
             end += length as u64;
+            if end > share.end {
+                records = &records[..(share.end - offset) as usize];
+                end = share.end;
+            }
             let position = |at| input.position(offset + at as u64);
             let parts =
                 PartitionedRecords::new(codec, records, position, splitters, PartOrder::Same, pool);

@@ -94,16 +94,15 @@ impl<'a> RankInput<'a> {
         self.rank << OFFSET_BITS | offset
     }
 
-    /// The records from `origin` up to the offset `end`, in chunks of `chunk_bytes`.
+    /// The records from `origin` on, in chunks of `chunk_bytes`.
     pub fn chunks(
         &'a self,
         layout: &'a FileLayout,
         origin: ChunkOrigin,
-        end: u64,
         chunk_bytes: usize,
     ) -> Result<ChunkReader<'a, impl Read>> {
-        let reader = self.reader_from(origin.offset)?.take(end - origin.offset);
-        Ok(ChunkReader::new(self.job, &self.name, &*layout.codec, reader, chunk_bytes, origin))
+        let reader = self.reader_from(origin.offset)?;
+        Ok(ChunkReader::new(self.job, &self.name, layout, reader, chunk_bytes, origin))
     }
 
     /// The contents from the offset `start`, which counts bytes after decompression.

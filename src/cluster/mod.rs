@@ -36,9 +36,12 @@ use serde_json::json;
 use share::SampledShare;
 
 use crate::error::{Result, SortfsError, WithPath, contain};
-use crate::ingest::{SortedInput, combine_inputs};
+use crate::ingest::{
+    CombinedInputs, SortedInput, combine_inputs, keeping_all_records, lift_comments,
+    must_lift_comments,
+};
 use crate::memory::{MIN_BUDGET, MemoryBudget};
-use crate::sort::{RunChain, passes};
+use crate::sort::{SortJob, passes};
 use crate::stripe::StripeSet;
 use crate::sys::machine;
 
@@ -74,29 +77,43 @@ fn sort(args: &ClusterArgs, peers: &mut Peers) -> Result<()> {
 
     let layouts = input.layouts(peers)?;
     let layout = &layouts[peers.rank].layout.clone();
-    let SampledShare { share, sample } = share::find(input, layout, peers)?;
+    let SampledShare { share, sample, footer, warnings } = share::find(input, layout, peers)?;
+    print_row_warnings(input, warnings, peers)?;
     let mut names = Vec::new();
     let mut inputs = Vec::new();
-    let record_counts = peers.all_gather(&share.records)?;
-    for (NamedLayout { name, layout }, records) in layouts.into_iter().zip(record_counts) {
+    let counts_and_footers = peers.all_gather(&(share.records, footer))?;
+    for (NamedLayout { name, layout }, (records, footer)) in
+        layouts.into_iter().zip(counts_and_footers)
+    {
         names.push(name);
-        inputs.push(SortedInput { records, ..SortedInput::new(layout) });
+        inputs.push(SortedInput { records, footer, ..SortedInput::new(layout) });
     }
     // Inputs that cannot make one output are refused before a record is sent.
-    let (header, _) = join(&names, &inputs)?;
+    let mut frame = join(&names, &inputs)?.frame;
     let splitters = &splitters::choose(job, peers, sample, least_budget)?;
 
     let chunk_bytes = chunk_size(least_budget, peers.ranks);
     log::debug!("rank {} sends {share:?} in chunks of {chunk_bytes} bytes", peers.rank);
-    let mut receiver = RecordReceiver::new(job, inputs, CHUNKS_HELD * chunk_bytes);
+    let lifts_comments = inputs.iter().any(|input| must_lift_comments(job, &input.layout));
+    let forming_job = &if lifts_comments { keeping_all_records(job) } else { job.clone() };
+    let mut receiver = RecordReceiver::new(forming_job, inputs, CHUNKS_HELD * chunk_bytes);
     let exchange = RecordExchange { input, layout, share, splitters, chunk_bytes };
     let sent = exchange.run(peers, &mut receiver)?;
-    let (_, chains) = join(&names, &receiver.finish()?)?;
+    let mut inputs = receiver.finish()?;
+    let mut comments = Vec::new();
+    if lifts_comments {
+        comments = gather_comments(job, &names, &mut inputs, peers)?;
+    }
+    let chains = join(&names, &inputs)?.chains;
+    // The chains then own the runs alone, and a merge pass frees each run that it has read.
+    drop(inputs);
     let runs: usize = chains.iter().map(|chain| chain.runs().count()).sum();
     let merge = passes::prepare_final_merge(job, chains)?.merge;
-    let writes_header = peers.rank == 0 || (args.repeat_header && !output.is_shared());
-    let own_header = if writes_header { &header[..] } else { &[] };
-    let written = output.write(peers, own_header, &merge, job.limit)?;
+    if peers.rank == 0 && !comments.is_empty() {
+        frame.header = [&frame.header, &comments[..]].concat().into();
+    }
+    let repeats_header = args.repeat_header && !output.is_shared();
+    let written = output.write(peers, frame, repeats_header, &merge, job.limit)?;
     output.publish(peers)?;
 
     if !args.stats {
@@ -116,9 +133,34 @@ fn sort(args: &ClusterArgs, peers: &mut Peers) -> Result<()> {
     io::stdout().write_all(format!("{line}\n").as_bytes()).at("standard output")
 }
 
-/// The header that the inputs of all ranks share, and the chains of their runs.
-fn join(names: &[String], inputs: &[SortedInput]) -> Result<(Vec<u8>, Vec<RunChain>)> {
+/// The inputs of all ranks as one.
+fn join<'a>(names: &[String], inputs: &'a [SortedInput]) -> Result<CombinedInputs<'a>> {
     let named: Vec<_> = names.iter().map(String::as_str).zip(inputs).collect();
-    let (layout, chains) = combine_inputs(&named)?;
-    Ok((layout.map_or(Vec::new(), |layout| layout.header_bytes.to_vec()), chains))
+    combine_inputs(&named)
+}
+
+/// Prints this rank's `warnings`, less those that an earlier rank prints about the same file.
+fn print_row_warnings(input: &RankInput, warnings: Vec<String>, peers: &Peers) -> Result<()> {
+    let earlier = peers.all_gather(&warnings)?[..peers.rank].concat();
+    for warning in warnings.iter().filter(|warning| !input.is_shared || !earlier.contains(warning))
+    {
+        print_message(&format!("{}: warning: {warning}", input.name));
+    }
+    Ok(())
+}
+
+/// Takes the comments out of the runs that this rank received, and returns those of all ranks. The
+/// splitters keep equal keys in input order, so that is the order of ranks and then of senders.
+fn gather_comments(
+    job: &SortJob,
+    names: &[String],
+    inputs: &mut [SortedInput],
+    peers: &Peers,
+) -> Result<Vec<u8>> {
+    let mut comments = Vec::new();
+    for (name, input) in names.iter().zip(inputs) {
+        lift_comments(job, name, input)?;
+        comments.append(&mut input.comments);
+    }
+    Ok(peers.all_gather(&comments)?.concat())
 }

@@ -20,6 +20,7 @@ use super::messages::print_message;
 use super::peers::Peers;
 use crate::error::{Result, SortfsError, WithPath};
 use crate::file_type::Compression;
+use crate::ingest::OutputFrame;
 use crate::ingest::why_irreplaceable;
 use crate::sort::MultiwayMerge;
 use crate::sys::write_behind::WriteBehind;
@@ -108,12 +109,13 @@ impl RankOutput {
         })
     }
 
-    /// Writes `header`, and this rank's part of the job's first `limit` records. Returns the bytes
+    /// Writes this rank's part of `frame` and of the job's first `limit` records. Returns the bytes
     /// that it wrote. All ranks call it together.
     pub fn write(
         &self,
         peers: &Peers,
-        header: &[u8],
+        frame: OutputFrame,
+        repeats_header: bool,
         merge: &Arc<MultiwayMerge>,
         limit: Option<u64>,
     ) -> Result<u64> {
@@ -126,13 +128,16 @@ impl RankOutput {
             own_limit = Some(limit.saturating_sub(records_before));
             known_bytes = (records_before + size.records <= limit).then_some(size.bytes);
         }
+        let has_records = !merge.chains.is_empty() && own_limit != Some(0);
+        let frame = own_frame(peers, frame, repeats_header, has_records)?;
         let mut start = 0;
         if self.is_shared {
             let bytes = match known_bytes {
                 Some(bytes) => bytes,
                 None => measure(merge, own_limit)?.bytes,
             };
-            let lengths = peers.all_gather(&(header.len() as u64 + bytes))?;
+            let lengths =
+                peers.all_gather(&((frame.header.len() + frame.footer.len()) as u64 + bytes))?;
             start = lengths[..peers.rank].iter().sum();
             // With the length set first, no client of a network filesystem takes its own stretch
             // for the end of the file.
@@ -142,9 +147,14 @@ impl RankOutput {
             peers.barrier()?;
         }
         let mut file = WriteBehind::new(self.open_draft()?, start);
-        file.append(header).at(&self.path)?;
-        merge.for_each(own_limit, |piece| file.append(piece).at(&self.path))?;
-        file.finish().at(&self.path)
+        frame.write_around(merge, own_limit, |bytes| file.append(bytes).at(&self.path))?;
+        let written = file.finish().at(&self.path)?;
+        // The length that was set included the comma that the last element has lost.
+        if self.is_shared && frame.array_codec.is_some() {
+            let file = self.open_draft()?;
+            file.set_len(start + written).and_then(|()| file.sync_all()).at(&self.path)?;
+        }
+        Ok(written)
     }
 
     /// Gives the output its name, once all ranks have written theirs.
@@ -171,6 +181,28 @@ impl Drop for RankOutput {
             let _ = fs::remove_file(&self.draft);
         }
     }
+}
+
+/// The part of `frame` that this rank writes. The first rank has the header, and the last that has
+/// records has the footer. If `repeats_header`, each part is a table or a JSON array of its own.
+fn own_frame(
+    peers: &Peers,
+    mut frame: OutputFrame,
+    repeats_header: bool,
+    has_records: bool,
+) -> Result<OutputFrame> {
+    if peers.rank > 0 && !repeats_header {
+        frame.header = Arc::default();
+    }
+    let is_whole_array = repeats_header && frame.array_codec.is_some();
+    if !frame.footer.is_empty() && !is_whole_array {
+        let last_rank = peers.all_gather(&has_records)?.iter().rposition(|&has| has).unwrap_or(0);
+        if peers.rank != last_rank {
+            frame.footer.clear();
+            frame.array_codec = None;
+        }
+    }
+    Ok(frame)
 }
 
 /// What the file at `path` is, if sorted records of `input` must not replace it.

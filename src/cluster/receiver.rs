@@ -142,14 +142,14 @@ impl<'a> RecordReceiver<'a> {
     ) -> Result<()> {
         let end = self.run_builder.pending().0 + bytes as u64;
         self.senders.push_back(SenderSpan { end, sender });
-        self.run_builder.set_codec(Some(self.inputs[sender].layout.codec.clone()));
+        self.run_builder.set_codec(Some(self.inputs[sender].layout.run_codec.clone()));
         self.run_builder.expect_bytes(Some(bytes as u64));
         for mut piece in pieces {
             self.run_builder
                 .push(&mut piece)
                 .map_err(|fault| SortfsError::Invalid(fault.to_string()))?;
         }
-        self.run_builder.seal();
+        self.run_builder.seal_all().map_err(|fault| SortfsError::Invalid(fault.to_string()))?;
         self.collect_segments(false)
     }
 

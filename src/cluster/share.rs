@@ -49,6 +49,10 @@ impl InputShare {
 pub struct SampledShare {
     pub share: InputShare,
     pub sample: KeySample,
+    /// What stays below the input's records, if this rank is the one that reads the input's end.
+    pub footer: Vec<u8>,
+    /// About rows in or near the share that may not be data.
+    pub warnings: Vec<String>,
 }
 
 /// Finds this rank's share of `input`. All ranks call it together.
@@ -59,7 +63,12 @@ pub fn find(input: &RankInput, layout: &FileLayout, peers: &Peers) -> Result<Sam
     }
     // A compressed file can be read only from its start, so the first rank takes all of it.
     if input.is_shared && peers.rank > 0 {
-        return Ok(SampledShare { share: InputShare::default(), sample: scanner.empty_sample(0) });
+        return Ok(SampledShare {
+            share: InputShare::default(),
+            sample: scanner.empty_sample(0),
+            footer: Vec::new(),
+            warnings: Vec::new(),
+        });
     }
     scanner.scan(scanner.first_record(), END_OF_FILE)
 }
@@ -137,7 +146,7 @@ impl ShareScanner<'_> {
     fn scan_from_guess(&self, stop: u64) -> Option<SampledShare> {
         self.alignment()?;
         let origin = ChunkOrigin { offset: self.even_division(self.peers.rank), lines: 0 };
-        let mut chunks = self.input.chunks(self.layout, origin, END_OF_FILE, SCAN_BYTES).ok()?;
+        let mut chunks = self.input.chunks(self.layout, origin, SCAN_BYTES).ok()?;
         let first_end =
             |chunk: RecordChunk| self.record_end_after(chunk.records, 0).min(chunk.length);
         let skipped = chunks.next().ok()?.map_or(0, first_end);
@@ -152,7 +161,7 @@ impl ShareScanner<'_> {
         let mut share =
             InputShare { start, end: start, records: 0, lines: 0, lines_before: origin.lines };
         let mut sample = self.empty_sample(stop.min(self.input.size).saturating_sub(start));
-        let mut chunks = self.input.chunks(self.layout, origin, END_OF_FILE, SCAN_BYTES)?;
+        let mut chunks = self.input.chunks(self.layout, origin, SCAN_BYTES)?;
         while share.end <= stop
             && let Some(RecordChunk { mut records, length, offset }) = chunks.next()?
         {
@@ -165,7 +174,9 @@ impl ShareScanner<'_> {
             share.lines += codec.count_lines(records, count as usize).unwrap_or(0);
             share.end += records.len().min(length) as u64;
         }
-        Ok(SampledShare { share, sample })
+        // An earlier rank meets the footer too if its stretch reaches beyond the last record.
+        let footer = if stop == END_OF_FILE { chunks.footer().to_vec() } else { Vec::new() };
+        Ok(SampledShare { share, sample, footer, warnings: chunks.warnings() })
     }
 
     /// A sample that is to be drawn from about so many `bytes`.

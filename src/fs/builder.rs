@@ -11,9 +11,9 @@ use super::shared_sorts::{InputRuns, SharedSort, SharedSorts};
 use super::snapshot::{FileLocation, FileSnapshot};
 use super::stripe_choice::StripeChooser;
 use crate::error::{Result, SortfsError};
-use crate::ingest::{self, InputStream};
+use crate::ingest::{self, CombinedInputs, InputStream};
 use crate::manifest::SortSpec;
-use crate::sort::{SortEngine, SortJob, SortProgress, SortedOutput, passes};
+use crate::sort::{SortEngine, SortJob, SortProgress, passes};
 use crate::store::RewritePolicy;
 
 /// A view of many inputs reports no more warnings than this.
@@ -71,12 +71,11 @@ impl ViewBuilder {
 
         let names = definition.inputs.iter().map(|input| &*input.name);
         let named_runs: Vec<_> = names.zip(sorts.iter().map(|sort| sort.runs())).collect();
-        let (layout, chains) = ingest::combine_inputs(&named_runs)?;
+        let CombinedInputs { layout, frame, chains } = ingest::combine_inputs(&named_runs)?;
         let runs = chains.len();
         let passes::FinalMerge { merge, passes: merge_passes } =
             passes::prepare_final_merge(&job, chains)?;
-        let header = layout.map_or(&[][..], |layout| &layout.header_bytes);
-        let output = SortedOutput::measure(&job, header, merge)?;
+        let output = frame.seekable_around(&job, merge)?;
 
         let detected = layout.map(|layout| layout.detected.clone()).unwrap_or_default();
         let mut warnings: Vec<_> =

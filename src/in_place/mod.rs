@@ -142,6 +142,9 @@ impl InPlaceSort<'_> {
         log::debug!("{name}: {free} bytes are free, so the steps have {limits:?}");
         let mut original = Bucket { number: 0, depth: 0, contents };
         let scan = BucketScan::of(job, &limits, &layout, name, &original, &file)?;
+        for warning in &scan.warnings {
+            (self.on_message)(&format!("warning: {warning}"));
+        }
         original.contents = scan.boundaries.contents();
         let needed = scan.boundaries.longest_chunk() + SPARE_SPACE;
         if free < needed {
@@ -232,8 +235,11 @@ impl InPlaceSort<'_> {
             options.units_end_at_yotta = !checkpoint.options.codec_identity.contains("units=RQ");
         }
         spec.dates_take_next_zone = checkpoint.options.codec_identity.contains("+zone");
-        let layout = checkpoint.witness.layout(&spec).ok();
-        layout.filter(|layout| self.result_options(layout) == checkpoint.options).ok_or_else(|| {
+        // The release that began the sort may have taken the file for plain rows.
+        let mut layouts = [true, false].into_iter().filter_map(|detects_structure| {
+            checkpoint.witness.layout(&SortSpec { detects_structure, ..spec.clone() }).ok()
+        });
+        layouts.find(|layout| self.result_options(layout) == checkpoint.options).ok_or_else(|| {
             SortfsError::Invalid(format!(
                 "{} has an unfinished in-place sort with other options; finish that first, with \
                  the command in {}",

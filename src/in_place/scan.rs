@@ -9,7 +9,7 @@ use std::io::Read;
 use super::checkpoint::{Bucket, FilePrefix};
 use super::limits::StepLimits;
 use super::work_files::OpenWorkFile;
-use crate::error::{Result, WithPath};
+use crate::error::{Result, SortfsError, WithPath};
 use crate::ingest::{ChunkOrigin, ChunkReader, RecordChunk};
 use crate::layout::FileLayout;
 use crate::memory::PooledBuffer;
@@ -22,6 +22,8 @@ pub struct BucketScan {
     pub sample: KeySample,
     /// The size of the records. That of their keys is an estimate.
     pub size: BatchSize,
+    /// About rows that may not be data.
+    pub warnings: Vec<String>,
 }
 
 /// Where a bucket divides into chunks.
@@ -62,7 +64,7 @@ impl BucketScan {
         let mut scanned = source.prefix(header_bytes)?;
         let reader = source.reader(scanned.length..bucket_bytes);
         let origin = ChunkOrigin { offset: scanned.length, lines: layout.header_lines };
-        let mut chunks = ChunkReader::new(job, name, codec, reader, limits.chunk_bytes, origin);
+        let mut chunks = ChunkReader::new(job, name, layout, reader, limits.chunk_bytes, origin);
         let sample_memory = job.engine.budget.bytes() / 8;
         let mut sample = KeySample::new(
             limits.samples(bucket_bytes),
@@ -73,6 +75,7 @@ impl BucketScan {
         let mut boundaries = vec![scanned];
         let mut missing_terminator = Vec::new();
         let mut size = BatchSize::default();
+        let mut has_comments = false;
         while let Some(RecordChunk { records, length, offset }) = chunks.next()? {
             scanned = scanned.followed_by(&records[..length]);
             boundaries.push(scanned);
@@ -83,11 +86,30 @@ impl BucketScan {
             size.key_bytes += BatchSize::sample(codec, records).scaled(length).key_bytes;
             size.bytes += length;
             if bucket.is_original() {
-                partition::each_key(codec, records, |_, _| {})
-                    .map_err(|bad| chunks.locate_fault(bad))?;
+                partition::each_key(codec, records, |_, key| {
+                    has_comments |= layout.has_comments && key.is_empty()
+                })
+                .map_err(|bad| chunks.locate_fault(bad))?;
             }
         }
-        Ok(Self { boundaries: ChunkBoundaries { boundaries, missing_terminator }, sample, size })
+        let refuse = |why: &str| {
+            Err(SortfsError::Invalid(format!("{name}: {why}; sort it to another file")))
+        };
+        if layout.is_json_array {
+            return refuse("a JSON array cannot be sorted in place");
+        }
+        if !chunks.footer().is_empty() {
+            return refuse(
+                "a footer, or blank lines after the last record, cannot stay below in place",
+            );
+        }
+        if has_comments && (job.unique || job.limit.is_some()) {
+            return refuse(
+                "under `unique` or `limit`, comments among the records cannot be kept in place",
+            );
+        }
+        let boundaries = ChunkBoundaries { boundaries, missing_terminator };
+        Ok(Self { boundaries, sample, size, warnings: chunks.warnings() })
     }
 }
 

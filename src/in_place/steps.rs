@@ -50,7 +50,8 @@ impl StepRunner<'_> {
             let name = source.path.to_string_lossy();
             let scan =
                 || BucketScan::of(self.job, &self.limits, &self.layout, &name, &bucket, &source);
-            let BucketScan { boundaries, sample, size } = scanned.take().map_or_else(scan, Ok)?;
+            let BucketScan { boundaries, sample, size, .. } =
+                scanned.take().map_or_else(scan, Ok)?;
             if boundaries.contents() != bucket.contents {
                 return Err(source.changed_error());
             }
@@ -144,7 +145,10 @@ impl StepRunner<'_> {
         let limit = self.job.limit.map(|limit| limit - self.checkpoint.records);
         let job = &SortJob { limit, ..self.job.clone() };
         let name = source.path.to_string_lossy();
-        let mut sorter = InputSorter::new(job, &name, self.layout.clone(), None);
+        // The first scan has looked for misplaced rows already.
+        let mut layout = self.layout.clone();
+        layout.row_checks = None;
+        let mut sorter = InputSorter::new(job, &name, layout, None);
         let mut remaining = bucket.contents.length;
         let mut feed = |records: &[u8]| {
             sorter.read_from(&mut &*records, Some(remaining))?;

@@ -5,7 +5,9 @@
 
 use std::io::{ErrorKind, Read};
 
+use super::misplaced::StreamTail;
 use crate::error::{FilePosition, RecordFault, Result, SortfsError};
+use crate::layout::FileLayout;
 use crate::memory::PooledBuffer;
 use crate::record::RecordCodec;
 use crate::sort::SortJob;
@@ -33,6 +35,7 @@ pub struct ChunkOrigin {
 pub struct ChunkReader<'a, R> {
     job: &'a SortJob,
     name: &'a str,
+    layout: &'a FileLayout,
     codec: &'a dyn RecordCodec,
     reader: R,
     chunk_bytes: usize,
@@ -42,6 +45,10 @@ pub struct ChunkReader<'a, R> {
     filled: usize,
     /// Where the current chunk begins.
     origin: ChunkOrigin,
+    /// What stays below the records. It is known once the input has ended.
+    footer: Option<Vec<u8>>,
+    tail: StreamTail,
+    repeated_header_warning: Option<String>,
 }
 
 impl<'a, R: Read> ChunkReader<'a, R> {
@@ -49,19 +56,48 @@ impl<'a, R: Read> ChunkReader<'a, R> {
     pub fn new(
         job: &'a SortJob,
         name: &'a str,
-        codec: &'a dyn RecordCodec,
+        layout: &'a FileLayout,
         reader: R,
         chunk_bytes: usize,
         origin: ChunkOrigin,
     ) -> Self {
         let chunk_bytes = chunk_bytes.clamp(1, job.engine.budget.record_limit());
         let buffer = job.engine.budget.pool.buffer(chunk_bytes);
-        Self { job, name, codec, reader, chunk_bytes, buffer, chunk_end: 0, filled: 0, origin }
+        Self {
+            job,
+            name,
+            layout,
+            codec: &*layout.codec,
+            reader,
+            chunk_bytes,
+            buffer,
+            chunk_end: 0,
+            filled: 0,
+            origin,
+            footer: None,
+            tail: StreamTail::default(),
+            repeated_header_warning: None,
+        }
+    }
+
+    /// What stays below the records. It is empty until the input has ended.
+    pub fn footer(&self) -> &[u8] {
+        self.footer.as_deref().unwrap_or_default()
+    }
+
+    /// The warnings about rows that were read and may not be data.
+    pub fn warnings(&self) -> Vec<String> {
+        let totals =
+            self.footer.as_ref().and_then(|_| self.layout.warning_of_totals(self.tail.bytes()));
+        self.repeated_header_warning.iter().cloned().chain(totals).collect()
     }
 
     /// The next chunk, if there is one.
     pub fn next(&mut self) -> Result<Option<RecordChunk<'_>>> {
         self.job.progress.check_cancelled()?;
+        if self.footer.is_some() {
+            return Ok(None);
+        }
         self.origin.lines = self.lines_before(self.chunk_end).unwrap_or(0);
         self.origin.offset += self.chunk_end as u64;
         self.buffer.copy_within(self.chunk_end..self.filled, 0);
@@ -75,12 +111,8 @@ impl<'a, R: Read> ChunkReader<'a, R> {
             if self.chunk_end > 0 {
                 break self.chunk_end;
             }
-            if filled == 0 {
-                return Ok(None);
-            }
             if has_ended {
-                self.terminate(limit).map_err(|fault| self.locate_fault((0, fault)))?;
-                break filled;
+                break self.end_input(limit).map_err(|fault| self.locate_fault((0, fault)))?;
             }
             if filled >= limit {
                 let fault = self.codec.oversized_fault(&self.buffer[..filled], limit);
@@ -89,8 +121,13 @@ impl<'a, R: Read> ChunkReader<'a, R> {
             // Small steps, so that a chunk is little longer than its one long record.
             wanted = (filled + self.chunk_bytes.max(filled / 8)).min(limit);
         };
-        Ok(Some(RecordChunk {
-            records: &self.buffer[..self.chunk_end],
+        let records = &self.buffer[..self.chunk_end];
+        self.tail.append(records);
+        if self.repeated_header_warning.is_none() {
+            self.repeated_header_warning = self.layout.warning_of_repeated_header(records);
+        }
+        Ok((!records.is_empty()).then_some(RecordChunk {
+            records,
             length,
             offset: self.origin.offset,
         }))
@@ -124,20 +161,19 @@ impl<'a, R: Read> ChunkReader<'a, R> {
         Ok(false)
     }
 
-    /// Makes a whole record of the bytes that the input ends with.
-    fn terminate(&mut self, limit: usize) -> Result<(), RecordFault> {
-        let ending = self.codec.missing_terminator(&self.buffer[..self.filled])?;
-        let length = self.filled + ending.len();
-        self.buffer.reserve(length, self.filled);
-        self.buffer[self.filled..length].copy_from_slice(&ending);
+    /// Divides the bytes that the input ends with into the last chunk and the footer. Returns how
+    /// many bytes of that chunk come from the input.
+    fn end_input(&mut self, limit: usize) -> Result<usize, RecordFault> {
+        let end = self.codec.split_file_end(&self.buffer[..self.filled])?;
+        let length = end.record_bytes + end.terminator.len();
+        self.buffer.reserve(length, end.record_bytes);
+        self.buffer[end.record_bytes..length].copy_from_slice(&end.terminator);
         if length > limit {
             return Err(self.codec.oversized_fault(&self.buffer[..length], limit));
         }
-        if self.codec.whole_records_len(&self.buffer[..length]) < length {
-            return Err(RecordFault::new("the file ends within a record"));
-        }
         self.chunk_end = length;
         self.filled = length;
-        Ok(())
+        self.footer = Some(end.footer);
+        Ok(end.record_bytes)
     }
 }

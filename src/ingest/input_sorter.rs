@@ -8,13 +8,16 @@ use std::ops::Range;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
+use super::comments::{keeping_all_records, lift_comments, must_lift_comments};
 use super::head;
+use super::misplaced::{StreamTail, TailKeepingReader, warning_of_repeated_header};
 use super::open::{InputOpener, OpenedInput};
 use super::progress_reader::ProgressReader;
 use super::sorted_input::{ReusableRun, SortedInput};
-use crate::error::{FilePosition, RecordFault, Result, SortfsError};
-use crate::layout::FileLayout;
+use crate::error::{FilePosition, RecordFault, Result, SortfsError, WithPath};
+use crate::layout::{FileLayout, HEAD_BYTES, TAIL_BYTES};
 use crate::manifest::SortSpec;
+use crate::record::each_record;
 use crate::sort::{
     BuiltSegment, RecordFilter, RunBuilder, RunChain, RunPurpose, RunSource, SegmentContents,
     SegmentFailure, SortJob, SortedRun, passes,
@@ -26,9 +29,6 @@ const READ_BYTES: usize = 1 << 20;
 /// The tail of a stored input stays as written if it is shorter than this. The tail may still grow,
 /// and takes no time to sort again.
 pub const MIN_STORED_RUN_BYTES: u64 = 256 << 10;
-
-/// No line end that a last record may lack is longer than this.
-const MAX_TERMINATOR_BYTES: u64 = 8;
 
 /// Under a limit, fewer runs than this are not worth a merge to prune them.
 const MIN_RUNS_TO_PRUNE: usize = 4;
@@ -59,7 +59,7 @@ pub fn sort_opened(
     source: Option<Arc<dyn RunSource>>,
 ) -> Result<SortedInput> {
     let OpenedInput { name, reader, compression, warnings } = input;
-    let (mut layout, mut records) = head::open(job, spec, &name, reader)?;
+    let (mut layout, records) = head::open(job, spec, &name, reader)?;
     layout.warnings.extend(warnings);
     if let Some(compression) = compression {
         layout.detected.insert("compression".into(), compression.name().into());
@@ -67,7 +67,10 @@ pub fn sort_opened(
     // The size and the bytes of a compressed file are not those of its records.
     let is_plain = compression.is_none();
     let mut sorter = InputSorter::new(job, &name, layout, source.filter(|_| is_plain));
+    let mut tail = StreamTail::default();
+    let mut records = TailKeepingReader { reader: records, tail: &mut tail };
     sorter.read_from(&mut records, size.filter(|_| is_plain))?;
+    sorter.warn_of_totals(tail.bytes());
     sorter.finish()
 }
 
@@ -76,13 +79,17 @@ pub type SegmentSink<'a> = &'a mut dyn FnMut(BuiltSegment) -> Result<()>;
 
 /// Sorts the records of one input into runs.
 pub struct InputSorter<'a> {
-    job: &'a SortJob,
+    /// The job that forms the runs. It keeps all records if comments are lifted afterwards.
+    job: SortJob,
+    lifts_comments: bool,
     name: &'a str,
     run_builder: RunBuilder,
     sorted: SortedInput,
     /// The line ends before the first segment that is not yet collected. `None` in a binary format.
     lines: Option<u64>,
     segment_sink: Option<SegmentSink<'a>>,
+    /// False once the runs are of bytes that the next sort must look at again.
+    are_runs_reusable: bool,
 }
 
 impl<'a> InputSorter<'a> {
@@ -94,17 +101,22 @@ impl<'a> InputSorter<'a> {
         layout: FileLayout,
         source: Option<Arc<dyn RunSource>>,
     ) -> Self {
+        let lifts_comments = must_lift_comments(job, &layout);
+        let job = if lifts_comments { keeping_all_records(job) } else { job.clone() };
         let filter = RecordFilter { unique: job.unique, limit: job.limit, ceiling: None };
         let purpose = RunPurpose::View { filter, source, spill: false };
         let codec = layout.codec.clone();
         let offset = layout.records_offset as u64;
         Self {
-            job,
+            lifts_comments,
             name,
             lines: codec.count_lines(&[], 0).map(|_| layout.header_lines),
             run_builder: RunBuilder::new(&job.engine, &job.stripes, Some(codec), purpose, offset),
             sorted: SortedInput::new(layout),
             segment_sink: None,
+            // Under a limit, what a run holds depends on the records before its segment.
+            are_runs_reusable: job.limit.is_none(),
+            job,
         }
     }
 
@@ -148,11 +160,12 @@ impl<'a> InputSorter<'a> {
     ) -> Result<()> {
         let mut position = self.sorted.layout.records_offset as u64;
         self.job.progress.bytes.fetch_add(position, Relaxed);
-        for reusable in earlier {
+        for reusable in self.with_confirmed_ends(earlier, size, &open)? {
             let Range { start, end } = reusable.range;
             if start > position {
                 self.read_range(position..start, &open)?;
                 self.flush()?;
+                self.flush_if_pending_are_whole()?;
                 position = start;
             }
             if start == position && self.run_builder.pending().1.is_empty() {
@@ -165,7 +178,83 @@ impl<'a> InputSorter<'a> {
         if size - position < MIN_STORED_RUN_BYTES && self.segment_sink.take().is_some() {
             self.run_builder.set_purpose(RunPurpose::view(RecordFilter::default()));
         }
-        self.read_range(position..size, &open)
+        let tail = size.saturating_sub(TAIL_BYTES as u64).max(position)..size;
+        if !self.warn_of_totals(&self.read_all(tail.clone(), &open)?) {
+            return self.read_range(position..size, &open);
+        }
+        // Totals stay out of the runs that last, so that the next sort finds them and warns again.
+        self.read_range(position..tail.start, &open)?;
+        self.flush()?;
+        self.begin_temporary_runs();
+        self.read_range(tail, &open)
+    }
+
+    /// Those of the `earlier` runs whose last record still ends where it did. An edit after a run
+    /// may have made the next line a part of that record, or the record a part of the footer.
+    fn with_confirmed_ends<R: Read>(
+        &self,
+        earlier: Vec<ReusableRun>,
+        size: u64,
+        open: impl Fn(Range<u64>) -> R,
+    ) -> Result<Vec<ReusableRun>> {
+        let layout = &self.sorted.layout;
+        if !layout.needs_lookahead {
+            return Ok(earlier);
+        }
+        let mut confirmed: Vec<ReusableRun> = Vec::new();
+        for run in earlier.into_iter().rev() {
+            let end = run.range.end;
+            let precedes_confirmed_run =
+                confirmed.last().is_some_and(|next| next.range.start == end);
+            let following = end..size.min(end + HEAD_BYTES as u64);
+            if precedes_confirmed_run
+                || layout.codec.confirms_record_end(&self.read_all(following, &open)?)
+            {
+                confirmed.push(run);
+            } else {
+                log::debug!("{}: the run that ends at byte {end} is sorted again", self.name);
+            }
+        }
+        confirmed.reverse();
+        Ok(confirmed)
+    }
+
+    /// Builds a segment of the pending bytes if they are whole records, given that a record follows.
+    fn flush_if_pending_are_whole(&mut self) -> Result<()> {
+        let pending = self.run_builder.pending().1;
+        let mut whole_bytes = 0;
+        each_record(&*self.sorted.layout.codec, pending, |record| {
+            whole_bytes += record.len();
+            true
+        });
+        if whole_bytes == pending.len() { self.flush_all() } else { Ok(()) }
+    }
+
+    fn read_all<R: Read>(
+        &self,
+        range: Range<u64>,
+        open: impl Fn(Range<u64>) -> R,
+    ) -> Result<Vec<u8>> {
+        let mut bytes = Vec::new();
+        if !range.is_empty() {
+            open(range).read_to_end(&mut bytes).at(self.name)?;
+        }
+        Ok(bytes)
+    }
+
+    /// Adds a warning if the input, which ends with `tail`, ends with totals. Returns whether so.
+    fn warn_of_totals(&mut self, tail: &[u8]) -> bool {
+        let layout = &mut self.sorted.layout;
+        let Some(warning) = layout.warning_of_totals(tail) else { return false };
+        layout.warnings.push(warning);
+        true
+    }
+
+    /// Makes the runs from here on serve this view alone: they are neither stored nor reused.
+    fn begin_temporary_runs(&mut self) {
+        self.segment_sink = None;
+        self.are_runs_reusable = false;
+        self.run_builder.set_purpose(RunPurpose::view(RecordFilter::default()));
     }
 
     fn read_range<R: Read>(
@@ -174,44 +263,68 @@ impl<'a> InputSorter<'a> {
         open: impl Fn(Range<u64>) -> R,
     ) -> Result<()> {
         let length = range.end - range.start;
-        let progress = &*self.job.progress;
+        let progress = &*self.job.progress.clone();
         self.read_from(&mut ProgressReader { reader: open(range), progress }, Some(length))
     }
 
     /// The length of the unterminated record that the bytes so far end with.
     pub fn unfinished_bytes(&mut self) -> Result<usize> {
         self.flush()?;
-        Ok(self.run_builder.pending().1.len())
+        let layout = &self.sorted.layout;
+        let rest = self.run_builder.pending().1;
+        let ends_well =
+            layout.codec.split_file_end(rest).is_ok_and(|end| end.terminator.is_empty());
+        // Without its last record, an array would have no end.
+        Ok(if ends_well || layout.is_json_array { 0 } else { rest.len() })
     }
 
     /// Ends the input, and leaves out a last record that has no line end.
     pub fn finish_whole_records(mut self) -> Result<SortedInput> {
         self.flush()?;
-        Ok(self.sorted)
+        self.into_sorted()
     }
 
     /// Ends the input. A last record with no line end gets one.
     pub fn finish(mut self) -> Result<SortedInput> {
         self.flush()?;
-        let rest = self.run_builder.pending().1;
-        if !rest.is_empty() {
-            let ending = self.sorted.layout.codec.missing_terminator(rest);
-            // These bytes are not those of the input, so their run must be neither stored nor reused.
-            self.segment_sink = None;
-            self.run_builder.set_purpose(RunPurpose::view(RecordFilter::default()));
-            self.run_builder.expect_bytes(Some(MAX_TERMINATOR_BYTES));
-            let ended = ending.and_then(|ending| self.run_builder.push(&mut &ending[..]));
-            ended.map_err(|fault| self.locate_pending_fault(fault))?;
-            let reusable = self.sorted.reusable_runs.len();
-            self.flush()?;
-            self.sorted.reusable_runs.truncate(reusable);
-            if !self.run_builder.pending().1.is_empty() {
-                return Err(
-                    self.locate_pending_fault(RecordFault::new("the file ends within a record"))
-                );
+        let layout = &self.sorted.layout;
+        let run_codec = layout.run_codec.clone();
+        let (offset, rest) = self.run_builder.pending();
+        let end =
+            layout.codec.split_file_end(rest).map_err(|fault| self.locate_pending_fault(fault))?;
+        self.sorted.footer = end.footer;
+        if let Some(rest) = self.run_builder.take_pending() {
+            let SortJob { engine, stripes, .. } = &self.job;
+            let purpose = RunPurpose::view(RecordFilter::default());
+            self.run_builder = RunBuilder::new(engine, stripes, Some(run_codec), purpose, offset);
+            // More may be appended to these records, and the terminator is not in the input at all.
+            self.begin_temporary_runs();
+            self.run_builder.expect_bytes(Some((end.record_bytes + end.terminator.len()) as u64));
+            for mut bytes in [&rest[..end.record_bytes], &end.terminator] {
+                self.run_builder
+                    .push(&mut bytes)
+                    .map_err(|fault| self.locate_pending_fault(fault))?;
             }
+            self.flush_all()?;
         }
-        Ok(self.sorted)
+        self.into_sorted()
+    }
+
+    fn into_sorted(self) -> Result<SortedInput> {
+        let Self { job, name, lifts_comments, run_builder, mut sorted, .. } = self;
+        drop(run_builder);
+        let warning = warning_of_repeated_header(&job, &sorted)?;
+        sorted.layout.warnings.extend(warning);
+        if lifts_comments {
+            lift_comments(&job, name, &mut sorted)?;
+        }
+        Ok(sorted)
+    }
+
+    /// As [`Self::flush`], for pending bytes that are known to be whole records.
+    fn flush_all(&mut self) -> Result<()> {
+        self.run_builder.seal_all().map_err(|fault| self.locate_pending_fault(fault))?;
+        self.collect_segments(true)
     }
 
     /// Builds a segment of the whole records that are pending, and waits for all segments.
@@ -258,8 +371,7 @@ impl<'a> InputSorter<'a> {
         let Some(run) = run else { return };
         self.job.progress.runs.fetch_add(1, Relaxed);
         self.sorted.runs.push(run.run.clone());
-        // Under a limit, what a run holds depends on the records before its segment.
-        if self.job.limit.is_none() {
+        if self.are_runs_reusable {
             self.sorted.reusable_runs.push(run);
         }
     }
@@ -291,8 +403,8 @@ impl<'a> InputSorter<'a> {
         self.flush()?;
         let chains = RunChain::from_runs(self.sorted.runs_with_codec());
         self.sorted.runs.clear();
-        let chains = passes::prepare_final_merge(self.job, chains)?.merge.chains.clone();
-        let Some(chain) = passes::merge_into_one(self.job, chains)? else { return Ok(()) };
+        let chains = passes::prepare_final_merge(&self.job, chains)?.merge.chains.clone();
+        let Some(chain) = passes::merge_into_one(&self.job, chains)? else { return Ok(()) };
         self.sorted.runs.extend(chain.runs().cloned());
         if let Some(last) = chain.runs().last() {
             self.lower_ceiling(last, chain.records);

@@ -8,11 +8,14 @@
 //! 4. `sorted_input.rs`, which joins its runs with those of the view's other inputs.
 
 mod chunks;
+mod comments;
 mod decompress;
 pub mod head;
 mod input_sorter;
 mod lookahead;
+mod misplaced;
 mod open;
+mod output_frame;
 mod progress_reader;
 mod sorted_input;
 mod spool;
@@ -21,6 +24,11 @@ mod standalone;
 pub use chunks::{ChunkOrigin, ChunkReader, RecordChunk};
 pub use input_sorter::{InputSorter, InputStream, MIN_STORED_RUN_BYTES, sort_input};
 pub use open::{InputOpener, OpenedInput, is_read_as_stream, why_irreplaceable};
-pub use sorted_input::{ReusableRun, SortedInput, combine_inputs};
+pub use sorted_input::{CombinedInputs, ReusableRun, SortedInput, combine_inputs};
 pub use spool::Spool;
 pub use standalone::{SortResources, StandaloneSort};
+#[cfg(feature = "cluster")]
+pub use {
+    comments::{keeping_all_records, lift_comments, must_lift_comments},
+    output_frame::OutputFrame,
+};

@@ -3,6 +3,7 @@
 use std::ops::Range;
 use std::sync::Arc;
 
+use super::output_frame::OutputFrame;
 use crate::error::{FilePosition, RecordFault, Result};
 use crate::layout::FileLayout;
 use crate::record::RecordCodec;
@@ -19,6 +20,10 @@ pub struct SortedInput {
     pub records: u64,
     /// The runs that a later sort can take over if the input is only appended to.
     pub reusable_runs: Vec<ReusableRun>,
+    /// The comments among the records, if they had to be taken out of the runs.
+    pub comments: Vec<u8>,
+    /// What stays below the records.
+    pub footer: Vec<u8>,
 }
 
 /// A run that stands for a whole segment of an input.
@@ -36,27 +41,45 @@ pub struct ReusableRun {
 impl SortedInput {
     /// An input that has no runs yet.
     pub fn new(layout: FileLayout) -> Self {
-        Self { layout, runs: Vec::new(), records: 0, reusable_runs: Vec::new() }
+        Self {
+            layout,
+            runs: Vec::new(),
+            records: 0,
+            reusable_runs: Vec::new(),
+            comments: Vec::new(),
+            footer: Vec::new(),
+        }
     }
 
     /// The runs, each with the codec that reads it.
     pub fn runs_with_codec(&self) -> impl Iterator<Item = (Arc<dyn RecordCodec>, Arc<SortedRun>)> {
-        self.runs.iter().map(|run| (self.layout.codec.clone(), run.clone()))
+        self.runs.iter().map(|run| (self.layout.run_codec.clone(), run.clone()))
     }
 }
 
-/// Joins named inputs into one view. Returns the layout whose header the view gets, and the chains
-/// of all runs. Fails if two inputs differ in format, columns or order.
-pub fn combine_inputs<'a>(
-    inputs: &[(&str, &'a SortedInput)],
-) -> Result<(Option<&'a FileLayout>, Vec<RunChain>)> {
+/// Several inputs as one view.
+pub struct CombinedInputs<'a> {
+    /// The layout whose header the view gets.
+    pub layout: Option<&'a FileLayout>,
+    pub frame: OutputFrame,
+    /// The runs of all inputs.
+    pub chains: Vec<RunChain>,
+}
+
+/// Joins named inputs into one view. Fails if two inputs differ in format, columns or order.
+pub fn combine_inputs<'a>(inputs: &[(&str, &'a SortedInput)]) -> Result<CombinedInputs<'a>> {
     // An empty file has no layout to speak of, so it goes with any other.
     let non_empty =
         inputs.iter().filter(|(_, input)| input.records > 0 || input.layout.records_offset > 0);
     // The layout of a file with records was detected from more evidence than that of a bare header.
     let with_records = inputs.iter().filter(|(_, input)| input.records > 0);
-    let Some((leading_name, leading)) = with_records.chain(non_empty.clone()).next() else {
-        return Ok((inputs.first().map(|(_, input)| &input.layout), Vec::new()));
+    let by_evidence = with_records.chain(non_empty.clone()).chain(inputs);
+    let Some((leading_name, leading)) = by_evidence.clone().next() else {
+        return Ok(CombinedInputs {
+            layout: None,
+            frame: OutputFrame::default(),
+            chains: Vec::new(),
+        });
     };
     for (name, input) in non_empty {
         leading.layout.check_compatible(&input.layout).map_err(|difference| {
@@ -64,6 +87,21 @@ pub fn combine_inputs<'a>(
             RecordFault::new(message).at(name, FilePosition::Whole)
         })?;
     }
+    let layout = &leading.layout;
+    let mut frame = OutputFrame { header: layout.header_bytes.clone(), ..OutputFrame::default() };
+    if inputs.iter().any(|(_, input)| !input.comments.is_empty()) {
+        let comments = inputs.iter().flat_map(|(_, input)| &input.comments);
+        frame.header = frame.header.iter().chain(comments).copied().collect();
+    }
+    if layout.is_json_array {
+        // The arrays become one, which is closed once.
+        let mut closings = by_evidence.map(|(_, input)| &input.footer);
+        frame.footer = closings.find(|footer| !footer.is_empty()).cloned().unwrap_or_default();
+        frame.array_codec = Some(layout.run_codec.clone());
+    } else {
+        // Footers differ, as totals do, so none can stand for the others.
+        frame.footer = inputs.iter().flat_map(|(_, input)| &input.footer).copied().collect();
+    }
     let runs = inputs.iter().flat_map(|(_, input)| input.runs_with_codec());
-    Ok((Some(&leading.layout), RunChain::from_runs(runs)))
+    Ok(CombinedInputs { layout: Some(layout), frame, chains: RunChain::from_runs(runs) })
 }

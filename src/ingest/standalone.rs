@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use super::input_sorter::sort_opened;
 use super::open::OpenedInput;
-use super::sorted_input::{SortedInput, combine_inputs};
+use super::sorted_input::{CombinedInputs, SortedInput, combine_inputs};
 use crate::error::Result;
 use crate::manifest::SortSpec;
 use crate::memory::{Allotment, MemoryBudget, default_budget};
@@ -83,18 +83,14 @@ impl<'a> StandaloneSort<'a> {
         Ok(warnings)
     }
 
-    /// Calls `write` with the output from front to back: the header, if there is one, and then
-    /// whole records. No input is read any more, so `write` may overwrite one.
-    pub fn finish(self, mut write: impl FnMut(&[u8]) -> Result<()>) -> Result<()> {
+    /// Calls `write` with the output from front to back: the header, the records and the
+    /// footer. No input is read any more, so `write` may overwrite one.
+    pub fn finish(self, write: impl FnMut(&[u8]) -> Result<()>) -> Result<()> {
         let inputs: Vec<_> = self.inputs.iter().map(|(name, input)| (&**name, input)).collect();
-        let (layout, chains) = combine_inputs(&inputs)?;
-        let header = layout.map_or(Vec::new(), |layout| layout.header_bytes.to_vec());
+        let CombinedInputs { frame, chains, .. } = combine_inputs(&inputs)?;
         // The chains then own the runs alone, and a merge pass frees each run that it has read.
         drop(self.inputs);
         let merge = passes::prepare_final_merge(self.job, chains)?.merge;
-        if !header.is_empty() {
-            write(&header)?;
-        }
-        merge.for_each(self.job.limit, |piece| write(piece))
+        frame.write_around(&merge, self.job.limit, write)
     }
 }

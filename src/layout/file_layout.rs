@@ -13,8 +13,14 @@ use crate::record::RecordCodec;
 /// How one file is sorted.
 #[derive(Clone)]
 pub struct FileLayout {
-    /// Frames and keys the records.
+    /// Frames and keys the records of the file.
     pub codec: Arc<dyn RecordCodec>,
+    /// The same for records that have left the file, and so have no footer below them.
+    pub run_codec: Arc<dyn RecordCodec>,
+    /// Only what follows a record shows that it is one, and whole.
+    pub needs_lookahead: bool,
+    /// The records are the elements of one JSON array.
+    pub is_json_array: bool,
     /// Where the records begin: after the byte-order mark, a `sep=` line, titles and the header.
     pub records_offset: usize,
     /// The bytes before the records, as they come out. They include a line end that the file lacks.
@@ -46,7 +52,10 @@ impl FileLayout {
         detected.insert("format".into(), compatibility.format.clone().into());
         detected.insert("header_rows".into(), top.rows.into());
         Self {
-            codec: structure.wrap(row_codec),
+            codec: structure.wrap(row_codec.clone()),
+            run_codec: structure.without_footer().wrap(row_codec),
+            needs_lookahead: structure.needs_lookahead(),
+            is_json_array: false,
             records_offset: top.input_bytes,
             header_bytes: top.bytes.into(),
             header_lines: top.lines,
@@ -72,6 +81,16 @@ impl FileLayout {
     /// The warning for a file whose records end with `tail`, if those end with totals.
     pub fn warning_of_totals(&self, tail: &[u8]) -> Option<String> {
         self.row_checks.as_ref()?.totals_row(tail)
+    }
+
+    /// Gives the file the order of `row_codec`.
+    pub(super) fn set_order(
+        &mut self,
+        structure: &RecordStructure,
+        row_codec: Arc<dyn RecordCodec>,
+    ) {
+        self.codec = structure.wrap(row_codec.clone());
+        self.run_codec = structure.without_footer().wrap(row_codec);
     }
 
     /// Adds a finding to what the status file shows.

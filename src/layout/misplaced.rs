@@ -160,7 +160,7 @@ impl MisplacedRowChecks {
         // Where "Total" is an ordinary value, it is not only at the end.
         let above = &lines[rows_below + 1..];
         let totals_above = above.iter().filter(|line| is_totals_row(line)).count();
-        (4 * totals_above < above.len()).then(|| {
+        (4 * totals_above < above.len().max(1)).then(|| {
             format!(
                 "the row {} looks like totals, but is sorted as data; set footer = {} to keep it \
                  at the bottom",

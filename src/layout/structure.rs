@@ -110,6 +110,16 @@ impl RecordStructure {
         rows
     }
 
+    pub fn without_footer(&self) -> Self {
+        Self { footer: None, ..self.clone() }
+    }
+
+    /// Whether only what follows a record shows that it is one, and whole.
+    pub fn needs_lookahead(&self) -> bool {
+        let grouping = self.grouping.as_ref();
+        self.footer.is_some() || grouping.is_some_and(|text| text.grouping.needs_lookahead())
+    }
+
     pub fn has_comments(&self) -> bool {
         self.grouping.as_ref().is_some_and(|text| text.grouping.has_comments())
     }

@@ -124,7 +124,7 @@ impl KeySurvey {
         }
         layout.describe("keys", keys.iter().map(describe).collect::<Value>());
         let codec = TextCodec::new(framing, separator, TextOrder::Keys(keys));
-        layout.codec = structure.wrap(Arc::new(codec.trusting_quotes(trusts_quotes)));
+        layout.set_order(&structure, Arc::new(codec.trusting_quotes(trusts_quotes)));
         log::debug!("{name:?}: the keys are read as {}", layout.detected["keys"]);
         Ok(layout)
     }

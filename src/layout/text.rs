@@ -117,7 +117,7 @@ impl<'a> TextDetector<'a> {
         let comment_marks = CommentMarks::new(&spec.comment_marks, text.encoding);
         let seeks_header = (format.is_table() || !column_names.is_empty())
             && !matches!(spec.header, Some(HeaderSetting::Rows(_)));
-        let comments = if comment_marks.is_empty() && seeks_header {
+        let comments = if comment_marks.is_empty() && seeks_header && spec.detects_structure {
             LeadingComments::skip_if_many(&mut start, text)
         } else {
             LeadingComments::skip(&mut start, text, &comment_marks)
@@ -134,7 +134,9 @@ impl<'a> TextDetector<'a> {
                 may_span_lines: spec.format == Some(RecordFormat::Json),
                 keys,
             };
-            json_shape = json.shape(warnings);
+            if spec.detects_structure {
+                json_shape = json.shape(warnings);
+            }
             // Files of lines make one view, whatever their extensions.
             let is_lines = json_shape == JsonShape::Lines;
             dialect.format = if is_lines { RecordFormat::Jsonl } else { RecordFormat::Json };
@@ -292,6 +294,7 @@ impl<'a> TextDetector<'a> {
         let columns = self.header(header_rows).map(|row| &row.cells[..row.filled_width()]);
         let compatibility = self.compatibility(columns);
         let mut layout = FileLayout::new(structure, self.row_codec.clone(), top, compatibility);
+        layout.is_json_array = self.json_shape == JsonShape::Array;
         if self.has_single_rows() {
             let index = header_rows.names_row.or(header_rows.count.checked_sub(1));
             let row = index.and_then(|index| self.scan_to_row(index).next_row(&*self.row_codec));

@@ -32,6 +32,9 @@ pub struct SortSpec {
     /// Whether a date key takes in a zone that is in the next field. This is false only to finish
     /// an in-place sort that was begun without the zone.
     pub dates_take_next_zone: bool,
+    /// Whether JSON arrays, JSON values that span lines, and long leading comments are recognised.
+    /// This is false only to finish an in-place sort that was begun without them.
+    pub detects_structure: bool,
     pub header: Option<HeaderSetting>,
     /// What comment lines begin with. Empty if there are none.
     pub comment_marks: Vec<String>,
@@ -78,6 +81,7 @@ impl SortSpec {
             order,
             locale: None,
             dates_take_next_zone: true,
+            detects_structure: true,
             header: nearest(manifests, |m| m.header),
             comment_marks: nearest(manifests, |m| m.comment_marks.clone()).unwrap_or_default(),
             footer_rows: nearest(manifests, |m| m.footer_rows).unwrap_or(0),

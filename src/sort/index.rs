@@ -150,6 +150,14 @@ impl RunIndex {
         self.fence(self.blocks())
     }
 
+    /// The blocks in which a record with this `key` could be.
+    pub fn blocks_that_may_hold(&self, key: &[u8]) -> Range<usize> {
+        let key = FenceKey::of(key);
+        // No key of a block is less than its fence, or greater than the next block's.
+        let first = partition_point(0..self.blocks(), |block| self.fence(block + 1) < key);
+        first..partition_point(first..self.blocks(), |block| self.fence(block) <= key)
+    }
+
     /// Whether every key of this run is known to be less than every key of `other`.
     pub fn is_before(&self, other: &Self) -> bool {
         self.last_key() < other.fence(0)

@@ -34,7 +34,6 @@ pub use chain::RunChain;
 pub use engine::SortEngine;
 pub use index::{FenceKey, RunIndex};
 pub use job::{SortJob, SortProgress};
-#[cfg(feature = "cluster")]
 pub use merge::MultiwayMerge;
 pub use output::{OutputReader, SortedOutput};
 pub use run::{RunLocation, RunSource, SortedRun};

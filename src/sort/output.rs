@@ -30,11 +30,13 @@ struct SeekPoint {
     merge_offset: u64,
 }
 
-/// Sorted records of a known size, under the rows that stay on top.
+/// Sorted records of a known size, between the bytes that stay on top and those that stay below.
 #[derive(Clone)]
 pub struct SortedOutput {
     /// The bytes before the first record.
     top: Arc<[u8]>,
+    /// The bytes after the last record.
+    bottom: Arc<[u8]>,
     /// Makes the records. Any merge of the same records will do.
     pub merge: Arc<MultiwayMerge>,
     /// The bytes of the records that come out.
@@ -45,7 +47,7 @@ pub struct SortedOutput {
 
 impl SortedOutput {
     /// Finds the size of the job's output, which takes a whole merge unless every record comes out.
-    pub fn measure(job: &SortJob, top: &[u8], merge: Arc<MultiwayMerge>) -> Result<Self> {
+    pub fn measure(job: &SortJob, top: Arc<[u8]>, merge: Arc<MultiwayMerge>) -> Result<Self> {
         let records: u64 = merge.chains.iter().map(|chain| chain.records).sum();
         let drops_records = job.unique || job.limit.is_some_and(|limit| limit < records);
         let mut record_bytes = merge.demand.bytes;
@@ -64,12 +66,23 @@ impl SortedOutput {
                 job.progress.check_cancelled()
             })?;
         }
-        Ok(Self { top: top.into(), merge, record_bytes, seek_points: seek_points.into() })
+        Ok(Self {
+            top,
+            bottom: Arc::default(),
+            merge,
+            record_bytes,
+            seek_points: seek_points.into(),
+        })
+    }
+
+    /// This output with `bottom` in the place of the last `dropped_bytes` of its records.
+    pub fn with_bottom(self, dropped_bytes: u64, bottom: &[u8]) -> Self {
+        Self { record_bytes: self.record_bytes - dropped_bytes, bottom: bottom.into(), ..self }
     }
 
     /// The length of the output.
     pub fn size(&self) -> u64 {
-        self.top.len() as u64 + self.record_bytes
+        self.top.len() as u64 + self.record_bytes + self.bottom.len() as u64
     }
 
     /// Waits for the memory for a reader.
@@ -120,8 +133,9 @@ impl OutputReader {
         let size = self.output.size();
         let wanted = offset.min(size)..offset.saturating_add(length as u64).min(size);
         let top_length = self.output.top.len() as u64;
-        let records =
-            wanted.start.saturating_sub(top_length)..wanted.end.saturating_sub(top_length);
+        let record_bytes = self.output.record_bytes;
+        let in_records = |offset: u64| offset.saturating_sub(top_length).min(record_bytes);
+        let records = in_records(wanted.start)..in_records(wanted.end);
         if !records.is_empty() {
             // After an error the stream is of no use, and the next read seeks anew.
             self.hold(records.clone()).inspect_err(|_| self.stream = None)?;
@@ -132,6 +146,7 @@ impl OutputReader {
             parts.push(overlap(piece, piece_start, &records));
             piece_start += piece.bytes as u64;
         }
+        parts.push(overlap(&self.output.bottom, top_length + record_bytes, &wanted));
         parts.retain(|part| !part.is_empty());
         Ok(take(&parts))
     }

@@ -34,8 +34,8 @@ fn each_group<E>(
         let rest = &data[offset..];
         let mut count = codec.frame(&rest[..rest.len().min(GROUP_BYTES)], &mut ends);
         if count == 0 {
-            // A record longer than a group is a group of its own.
-            count = codec.frame(rest, &mut ends[..1]);
+            // A record longer than a group, or one whose end no later record shows.
+            count = codec.frame_complete(rest, &mut ends[..1]);
         }
         let Some(&group_bytes) = ends[..count].last() else { return Ok(()) };
         visit(offset, &ends[..count])?;

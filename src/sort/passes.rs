@@ -101,6 +101,16 @@ fn unit_budget(job: &SortJob) -> usize {
 /// Merges chains of one codec into one chain, of the records that the job keeps. `None` if there
 /// are none.
 pub fn merge_into_one(job: &SortJob, chains: Vec<RunChain>) -> Result<Option<RunChain>> {
+    merge_into_one_skipping(job, chains, |_| Ok(0))
+}
+
+/// As [`merge_into_one`], but leaves out the whole records at the start of each piece whose length
+/// `skipped_bytes` returns.
+pub fn merge_into_one_skipping(
+    job: &SortJob,
+    chains: Vec<RunChain>,
+    mut skipped_bytes: impl FnMut(&[u8]) -> Result<usize>,
+) -> Result<Option<RunChain>> {
     let Some(codec) = chains.first().map(|chain| chain.codec.clone()) else { return Ok(None) };
     let merge = MultiwayMerge::new(job, chains, unit_budget(job));
     let purpose = RunPurpose::view(RecordFilter::default());
@@ -111,10 +121,11 @@ pub fn merge_into_one(job: &SortJob, chains: Vec<RunChain>) -> Result<Option<Run
     let mut runs = Vec::new();
     merge.for_each_leaving(segment_lease, job.limit, |piece| {
         job.progress.check_cancelled()?;
-        builder.push(&mut &piece[..]).map_err(|fault| SortfsError::Invalid(fault.to_string()))?;
+        let mut records = &piece[skipped_bytes(piece)?..];
+        builder.push(&mut records).map_err(|fault| SortfsError::Invalid(fault.to_string()))?;
         collect_runs(&mut builder, false, &mut runs)
     })?;
-    builder.seal();
+    builder.seal_all().map_err(|fault| SortfsError::Invalid(fault.to_string()))?;
     collect_runs(&mut builder, true, &mut runs)?;
     Ok((!runs.is_empty()).then(|| RunChain::new(codec, runs)))
 }

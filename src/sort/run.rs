@@ -8,6 +8,7 @@ use std::sync::{Arc, OnceLock};
 
 use super::batch::RecordBatch;
 use super::index::RunIndex;
+use super::job::SortJob;
 use crate::error::{Result, SortfsError};
 use crate::memory::{BufferPool, CachedValue, Evictable, HeapCharge};
 use crate::record::RecordCodec;
@@ -137,6 +138,26 @@ impl SortedRun {
             }
         }
         Ok(BufferSlice { buffer, range: 0..length })
+    }
+
+    /// Calls `inspect` with the records of one block, wherever they are.
+    pub fn inspect_block<T>(
+        &self,
+        block: usize,
+        job: &SortJob,
+        inspect: impl FnOnce(&[u8]) -> T,
+    ) -> Result<T> {
+        let pool = &job.engine.budget.pool;
+        if let Some(batch) = self.resident() {
+            let start = batch.records().span().start + self.index.size_of(0..block).bytes;
+            let length = self.index.size_of(block..block + 1).bytes;
+            return Ok(inspect(&batch.records.bytes[start..start + length]));
+        }
+        let records = match self.blob() {
+            Some(blob) => blob.read(block, pool, &job.stripes.traffic)?,
+            None => self.read_source(block..block + 1, pool)?,
+        };
+        Ok(inspect(&records))
     }
 
     /// Frames and keys the `contents` of consecutive `blocks`.

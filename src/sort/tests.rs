@@ -194,7 +194,7 @@ fn check_output(
     case: &str,
 ) -> u32 {
     let passes::FinalMerge { merge, passes } = final_merge(job, order, built);
-    let output = SortedOutput::measure(job, b"top\n", merge).unwrap();
+    let output = SortedOutput::measure(job, b"top\n"[..].into(), merge).unwrap();
     let expected = [b"top\n", &lines.concat()[..]].concat();
     assert_eq!(output.size(), expected.len() as u64, "{case}");
 

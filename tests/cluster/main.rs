@@ -5,6 +5,9 @@
 mod data;
 mod failures;
 mod results;
+mod structure;
+#[path = "../support/structured.rs"]
+mod structured;
 
 use std::fs;
 use std::path::{Path, PathBuf};

@@ -7,6 +7,9 @@ mod gnu;
 mod in_place;
 mod locales;
 mod manifests;
+mod structure;
+#[path = "../support/structured.rs"]
+mod structured;
 
 use std::fs;
 use std::io::{Seek, Write};

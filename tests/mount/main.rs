@@ -13,6 +13,10 @@ mod lifetime;
 mod links;
 mod load;
 mod manifests;
+mod recipes;
+mod structure;
+#[path = "../support/structured.rs"]
+mod structured;
 #[path = "../support/mod.rs"]
 mod support;
 mod tools;

@@ -34,7 +34,7 @@ pub fn run(
     while reader.advance()? {
         let is_in_order = match previous.replace(reader.key()) {
             Ordering::Less => false,
-            Ordering::Equal => !opener.spec.unique,
+            Ordering::Equal => !opener.spec.unique || reader.is_comment(),
             Ordering::Greater => true,
         };
         if !is_in_order {

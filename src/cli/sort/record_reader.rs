@@ -30,6 +30,11 @@ pub struct RecordReader<'a> {
     /// What has been read and not yet passed. The batch begins at `start`.
     data: Vec<u8>,
     start: usize,
+    /// Where the whole records in `data` end.
+    whole_end: usize,
+    has_input_ended: bool,
+    /// A record with the empty key is a comment.
+    has_comments: bool,
     keys: Vec<u8>,
     /// The bounds of the batch's records and of their keys, each after a leading 0.
     bounds: Vec<u32>,
@@ -56,6 +61,9 @@ impl<'a> RecordReader<'a> {
             bytes_read: 0,
             data: Vec::new(),
             start: 0,
+            whole_end: 0,
+            has_input_ended: false,
+            has_comments: layout.has_comments,
             keys: Vec::new(),
             bounds: vec![0],
             key_bounds: vec![0],
@@ -104,6 +112,12 @@ impl<'a> RecordReader<'a> {
         &self.keys[from..to]
     }
 
+    /// Whether the current record is a comment.
+    #[inline]
+    pub fn is_comment(&self) -> bool {
+        self.has_comments && self.key().is_empty()
+    }
+
     /// Where the current record begins.
     pub fn position(&self) -> FilePosition {
         self.position_of(self.current - 1)
@@ -132,7 +146,9 @@ impl<'a> RecordReader<'a> {
         self.bounds.resize(1 + BATCH_RECORDS, 0);
         let count = loop {
             let rest = &self.data[self.start..];
-            let count = self.codec.frame(rest, &mut self.bounds[1..]);
+            let count = self
+                .codec
+                .frame_complete(&self.data[self.start..self.whole_end], &mut self.bounds[1..]);
             // What one fill adds is under the limit, so only the first record can be over it.
             let first_length = if count > 0 { self.bounds[1] as usize } else { rest.len() };
             if first_length > self.record_limit {
@@ -157,8 +173,11 @@ impl<'a> RecordReader<'a> {
     }
 
     /// Reads more of the unfinished record that is left, and says whether there was more. At the
-    /// end of the input, it adds the line end that the last record lacks.
+    /// end of the input, it completes the last record and drops the footer.
     fn fill(&mut self) -> Result<bool> {
+        if self.has_input_ended {
+            return Ok(false);
+        }
         self.data.drain(..std::mem::take(&mut self.start));
         let held = self.data.len();
         // One long record must not cost every input of a merge its length for good.
@@ -168,15 +187,16 @@ impl<'a> RecordReader<'a> {
         // A long record grows by a share of its length, so that it is not searched too often.
         let wanted = held + 1 + held / 4;
         while self.data.len() < wanted && self.read()? > 0 {}
-        if self.data.len() == held && held > 0 {
-            let ending =
-                self.codec.missing_terminator(&self.data).map_err(|fault| self.fault(0, fault))?;
-            self.data.extend(ending);
-            if self.codec.whole_records_len(&self.data) < self.data.len() {
-                return Err(self.fault(0, RecordFault::new("the file ends within a record")));
-            }
+        if self.data.len() > held {
+            self.whole_end = self.codec.whole_records_len(&self.data);
+            return Ok(true);
         }
-        Ok(self.data.len() > held)
+        let end = self.codec.split_file_end(&self.data).map_err(|fault| self.fault(0, fault))?;
+        self.data.truncate(end.record_bytes);
+        self.data.extend(end.terminator);
+        self.whole_end = self.data.len();
+        self.has_input_ended = true;
+        Ok(true)
     }
 
     fn read(&mut self) -> Result<usize> {

@@ -29,6 +29,11 @@ pub trait RecordGrouping: Send + Sync {
 
     fn split_file_end(&self, rest: &[u8]) -> Result<FileEnd, RecordFault>;
 
+    /// Whether only what follows a record shows its end.
+    fn needs_lookahead(&self) -> bool {
+        false
+    }
+
     fn confirms_record_end(&self, _following: &[u8]) -> bool {
         true
     }

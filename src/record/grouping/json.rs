@@ -231,6 +231,10 @@ impl RecordGrouping for JsonArrayGrouping {
         Ok(FileEnd { record_bytes, terminator, footer: rest[record_bytes..].into() })
     }
 
+    fn needs_lookahead(&self) -> bool {
+        true
+    }
+
     fn confirms_record_end(&self, following: &[u8]) -> bool {
         // A blank here would belong to the record before.
         self.encoding.trim_start(following).len() == following.len()

@@ -238,6 +238,10 @@ impl RecordGrouping for LineGrouping {
         }
     }
 
+    fn needs_lookahead(&self) -> bool {
+        matches!(self.record_lines, RecordLines::FromStart(_))
+    }
+
     fn confirms_record_end(&self, following: &[u8]) -> bool {
         let RecordLines::FromStart(pattern) = &self.record_lines else { return true };
         let mut is_confirmed = following.is_empty();

@@ -115,10 +115,11 @@ impl RecordBatch {
     }
 }
 
-/// The ends of the next step's records in `data`: a few kilobytes of them, or else one long one.
+/// The ends of the next step's records in `data`: a few kilobytes of them, or else one record
+/// that is long or the last.
 fn frame_step<'a>(codec: &dyn RecordCodec, data: &[u8], ends: &'a mut [u32]) -> &'a [u32] {
     let count = match codec.frame(&data[..data.len().min(STEP_BYTES)], ends) {
-        0 => codec.frame(data, &mut ends[..1]),
+        0 => codec.frame_complete(data, &mut ends[..1]),
         count => count,
     };
     &ends[..count]

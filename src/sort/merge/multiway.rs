@@ -116,7 +116,7 @@ impl MultiwayMerge {
         let mut length = 0;
         for done in (0..count).step_by(STEP) {
             let ends = &mut ends[..(count - done).min(STEP)];
-            let found = self.chains[0].codec.frame(&data[length..], ends);
+            let found = self.chains[0].codec.frame_complete(&data[length..], ends);
             length += ends[..found].last().map_or(0, |&end| end as usize);
         }
         length

@@ -295,11 +295,28 @@ impl RunBuilder {
         self.end_group();
     }
 
+    /// As [`Self::seal`], for pending bytes that the caller knows to be whole records. A codec may
+    /// be unable to tell that of the last record without seeing the next.
+    pub fn seal_all(&mut self) -> Result<(), RecordFault> {
+        if self.open.is_none() && self.carry.is_some() {
+            self.open = Some(self.open_segment()?);
+        }
+        self.cut_segment_at(self.open.as_ref().map_or(0, |open| open.filled));
+        self.end_group();
+        Ok(())
+    }
+
     /// Hands the whole records of the open segment to a sorting thread. The rest is the carry.
     fn cut_segment(&mut self) {
         let Some(open) = &self.open else { return };
         let pending = &open.buffer[..open.filled];
         let length = self.codec.as_ref().map_or(pending.len(), |it| it.whole_records_len(pending));
+        self.cut_segment_at(length);
+    }
+
+    fn cut_segment_at(&mut self, length: usize) {
+        let Some(open) = &self.open else { return };
+        let pending = &open.buffer[..open.filled];
         if length == 0 {
             return self.release_open_segment();
         }

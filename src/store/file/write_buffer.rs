@@ -129,9 +129,18 @@ impl WriteBuffer {
             log::debug!("{name}: not sorting on arrival, since it is unsorted from {first_record}");
             return Ok(None);
         }
+        if layout.needs_lookahead {
+            let count = file.read(first_record, &mut buffer)?;
+            if !codec.confirms_record_end(&buffer[..count]) {
+                log::debug!(
+                    "{name}: not sorting on arrival, since no record begins at {first_record}"
+                );
+                return Ok(None);
+            }
+        }
         log::debug!("{name}: sorting on arrival from byte {first_record}, as {}", codec.identity());
         let stripes = &self.policy.stripes;
-        WriteStream::sorting(file, stripes, codec, first_record, end, &mut buffer).map(Some)
+        WriteStream::sorting(file, stripes, layout, first_record, end, &mut buffer).map(Some)
     }
 
     /// Commits all pending bytes: as a run if they are at least `min_run_bytes` and can be sorted.

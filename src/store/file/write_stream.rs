@@ -8,6 +8,7 @@ use std::time::{Duration, Instant};
 
 use super::contents::FileContents;
 use crate::error::{Result, SortfsError, contain};
+use crate::layout::FileLayout;
 use crate::record::RecordCodec;
 use crate::sort::{RunBuilder, RunPurpose, SegmentContents, SegmentFailure};
 use crate::store::segment::StoredSegment;
@@ -19,6 +20,8 @@ pub struct WriteStream {
     stripes: Arc<StripeSet>,
     /// The identity of the codec, or empty if the stream never sorted.
     codec_identity: String,
+    /// The file's layout, if the stream began by sorting.
+    layout: Option<FileLayout>,
     /// Where the new bytes begin. Those before are committed already, and only being sorted.
     new_bytes_start: u64,
     /// Whether the new bytes begin at the committed end of the file.
@@ -33,17 +36,18 @@ impl WriteStream {
         Self::new(file, stripes, None, start, start)
     }
 
-    /// A stream that appends to `file` at `end`, its committed end, and sorts with `codec`. It
+    /// A stream that appends to `file` at `end`, its committed end, and sorts by `layout`. It
     /// first takes in the committed bytes from `first_record` on, through `buffer`.
     pub fn sorting(
         file: &FileContents,
         stripes: &Arc<StripeSet>,
-        codec: Arc<dyn RecordCodec>,
+        layout: FileLayout,
         first_record: u64,
         end: u64,
         buffer: &mut [u8],
     ) -> Result<Self> {
-        let mut stream = Self::new(file, stripes, Some(codec), first_record, end)?;
+        let mut stream = Self::new(file, stripes, Some(layout.codec.clone()), first_record, end)?;
+        stream.layout = Some(layout);
         while let count @ 1.. = file.read(stream.position(), buffer)? {
             stream.push(&buffer[..count])?;
         }
@@ -66,6 +70,7 @@ impl WriteStream {
             builder,
             stripes: stripes.clone(),
             codec_identity,
+            layout: None,
             new_bytes_start,
             is_append: new_bytes_start == file.committed.size(),
             last_commit: Instant::now(),
@@ -127,7 +132,12 @@ impl WriteStream {
     /// are at least `min_run_bytes`, and are otherwise stored as written.
     pub fn finish(mut self, file: &FileContents, min_run_bytes: u64) -> Result<()> {
         let end = self.position();
-        if self.builder.is_sorting() && self.pending_bytes().len() as u64 >= min_run_bytes {
+        let pending = self.builder.pending().1;
+        let is_long = pending.len() as u64 >= min_run_bytes;
+        // A view looks for a row of totals only in bytes that are in no run.
+        let ends_with_totals =
+            self.layout.as_ref().is_some_and(|layout| layout.warning_of_totals(pending).is_some());
+        if self.builder.is_sorting() && is_long && !ends_with_totals {
             // If the codec panics and the bytes are still pending, they are stored as written.
             let sealed = contain(|| {
                 self.builder.seal();
