@@ -22,7 +22,7 @@ use super::invert;
 
 const ZERO: u8 = 0x80;
 const TINY: u8 = 0x81;
-const WHOLE: u8 = 0x82;
+pub(super) const WHOLE: u8 = 0x82;
 const HUGE: u8 = WHOLE + 65;
 const INFINITE: u8 = HUGE + 1;
 
@@ -168,16 +168,16 @@ pub fn encode_plain(
 }
 
 /// The first byte and the bits of an integer part that is not 0.
-pub(super) struct IntegerPart {
-    pub first: u8,
-    pub bits: u64,
+struct IntegerPart {
+    first: u8,
+    bits: u64,
     /// How many of the highest bytes of `bits` belong to the key.
-    pub width: usize,
+    width: usize,
 }
 
 impl IntegerPart {
     #[inline(always)]
-    pub fn new(negative: bool, whole: u64, has_fraction: bool) -> Self {
+    fn new(negative: bool, whole: u64, has_fraction: bool) -> Self {
         let length = (whole | 1).ilog2() + 1;
         let sign = u64::from(negative).wrapping_neg();
         // The shift pushes out the leading 1, which the bit length implies.

@@ -6,10 +6,10 @@
 
 use std::ops::Range;
 
-use super::decimal::IntegerPart;
+use super::decimal::WHOLE;
 use super::digits;
 use crate::sys::integers;
-use crate::sys::machine::with_avx512_if_present;
+use crate::sys::machine::with_avx2_if_present;
 
 /// The length to which a key is padded.
 pub const PADDED_KEY_BYTES: usize = 8;
@@ -88,31 +88,36 @@ impl IntegerLines {
                 start = end;
             }
         }
-        with_avx512_if_present(
+        with_avx2_if_present(
             #[inline(always)]
             || {
-                words.iter_mut().fold(true, |all, word| {
+                let mut missing = 0;
+                for word in words {
                     *word = self.key(*word as i64).to_be();
-                    all & (*word != 0)
-                })
+                    missing += u64::from(*word == 0);
+                }
+                missing == 0
             },
         )
     }
 
-    /// The padded key of `value`, or 0 if the value is 0 or too great for a word.
+    /// The padded key of `value`, or 0 if the value is 0 or too great for a word: the first byte,
+    /// up to six bytes of bits, the tag, and zeros. No step branches, so that a loop is vectorized.
     #[inline(always)]
     fn key(self, value: i64) -> u64 {
-        let IntegerPart { first, bits, width } =
-            IntegerPart::new((value < 0) != self.descending, value.unsigned_abs(), false);
-        // The word is the first byte, up to six bytes of bits, the tag, and zeros. The shifts wrap
-        // for a value that is too great, whose key is not used: a branch would stop vectorizing.
-        let unused = 48u32.wrapping_sub(8 * width as u32);
-        let rest = (bits >> 8).wrapping_shr(unused) & !0xFF | u64::from(self.tag);
-        if value == 0 || width > PADDED_KEY_BYTES - 2 {
-            0
-        } else {
-            u64::from(first) << 56 | rest.wrapping_shl(unused)
-        }
+        const TWO_TO_52: f64 = (1u64 << 52) as f64;
+        let sign = (value >> 63) as u64 ^ u64::from(self.descending).wrapping_neg();
+        let magnitude = value.unsigned_abs();
+        // AVX2 cannot count leading zeros. But a float's exponent is the length in bits, and its
+        // fraction is the bits after the leading 1, which is just what the key holds.
+        let float = (f64::from_bits(TWO_TO_52.to_bits() | magnitude) - TWO_TO_52).to_bits();
+        let length = (float >> 52).wrapping_sub(1022);
+        let first = (u64::from(WHOLE).wrapping_add(length) ^ sign) << 56;
+        let bits = ((float << 12) ^ sign) >> 8;
+        let tag_shift = (48u64.wrapping_sub(length) & !7) % 64;
+        let rest = ((bits >> tag_shift) & !0xFF | u64::from(self.tag)) << tag_shift;
+        let fits = magnitude != 0 && magnitude >> 48 == 0;
+        if fits { first | rest } else { 0 }
     }
 }
 
@@ -136,6 +141,27 @@ mod tests {
 
     proptest! {
         #![proptest_config(crate::testing::seeded(2048))]
+
+        #[test]
+        fn a_key_is_that_of_the_decimal_with_a_tag_and_padding(
+            bits: i64,
+            shift in 11..64u32,
+            descending: bool,
+            tag in 0..3u8,
+        ) {
+            let value = bits >> shift;
+            let mut expected = Vec::new();
+            assert!(crate::key::decimal::append_plain(value.to_string().as_bytes(), b'.', &mut expected));
+            if descending {
+                crate::key::invert(&mut expected);
+            }
+            expected.push(tag);
+            if value == 0 || expected.len() > PADDED_KEY_BYTES {
+                expected.clear();
+            }
+            pad_to_word(&mut expected, 0);
+            prop_assert_eq!(&IntegerLines { descending, tag }.key(value).to_be_bytes()[..], expected);
+        }
 
         #[test]
         fn the_portable_reader_takes_the_usual_spellings_as_the_vectors_do(

@@ -1,4 +1,4 @@
-//! Reads lines that hold a plain integer, eight at a time with AVX-512.
+//! Reads lines that hold a plain integer, four at a time with AVX2.
 
 /// The longest line that is read, without its end.
 const WINDOW: usize = 16;
@@ -11,7 +11,7 @@ const WINDOW: usize = 16;
 pub fn read_lines(data: &[u8], start: u32, ends: &[u32], values: &mut [i64]) -> bool {
     assert_eq!(ends.len(), values.len());
     #[cfg(target_arch = "x86_64")]
-    if is_x86_feature_detected!("avx512bw") {
+    if is_x86_feature_detected!("avx2") {
         // SAFETY: the processor has the feature, as just checked.
         unsafe { x86::read_lines(data, start, ends, values) };
         return true;
@@ -28,106 +28,98 @@ mod x86 {
 
     use super::WINDOW;
 
-    /// The least integer with each count of digits, from 1 on.
-    const LEAST: [i64; WINDOW] = {
-        let mut powers = [1; WINDOW];
-        let mut at = 1;
-        while at < WINDOW {
-            powers[at] = 10 * powers[at - 1];
-            at += 1;
-        }
-        powers
-    };
+    /// The [`WINDOW`] bytes before the ends of four lines, a line in each lane.
+    #[derive(Clone, Copy)]
+    struct LineWindows {
+        first_halves: __m256i,
+        second_halves: __m256i,
+    }
 
-    #[target_feature(enable = "avx512bw")]
+    #[target_feature(enable = "avx2")]
     pub fn read_lines(data: &[u8], mut start: u32, ends: &[u32], values: &mut [i64]) {
-        let (eights, rest) = values.as_chunks_mut::<8>();
+        let (fours, rest) = values.as_chunks_mut::<4>();
         rest.fill(0);
-        for (ends, values) in ends.as_chunks::<8>().0.iter().zip(eights) {
-            let wide_ends = _mm512_cvtepu32_epi64(cast(*ends));
-            let starts = _mm512_alignr_epi64::<7>(wide_ends, splat(start.into()));
-            let lengths = _mm512_sub_epi64(_mm512_sub_epi64(wide_ends, starts), splat(1));
-            *values = windows(data, ends).map_or([0; 8], |windows| cast(read(windows, lengths)));
-            start = ends[7];
+        for (ends, values) in ends.as_chunks::<4>().0.iter().zip(fours) {
+            let starts = _mm_alignr_epi8::<12>(cast(*ends), _mm_set1_epi32(start as i32));
+            let spans = _mm256_cvtepu32_epi64(_mm_sub_epi32(cast(*ends), starts));
+            let lengths = _mm256_sub_epi64(spans, splat(1));
+            *values = match load_windows(data, ends) {
+                Some(windows) => cast(read(windows, lengths)),
+                None => [0; 4],
+            };
+            start = ends[3];
         }
     }
 
-    /// The 16 bytes before each line's end: one vector with the first eight bytes of every window,
-    /// and one with the last eight. `None` if the first window would begin before `data`.
-    #[target_feature(enable = "avx512bw")]
+    /// `None` if a window would begin before `data` does.
+    #[target_feature(enable = "avx2")]
     #[inline]
-    fn windows(data: &[u8], ends: &[u32; 8]) -> Option<[__m512i; 2]> {
-        let last = data.len().checked_sub(WINDOW).filter(|_| ends[0] as usize > WINDOW)?;
+    fn load_windows(data: &[u8], ends: &[u32; 4]) -> Option<LineWindows> {
         let window = |line: usize| {
-            let at = (ends[line] as usize).wrapping_sub(WINDOW + 1).min(last);
-            // SAFETY: a whole window follows `last`, and the load needs no alignment.
-            unsafe { _mm_loadu_si128(data.as_ptr().add(at).cast()) }
+            let bytes =
+                data.get(..(ends[line] as usize).wrapping_sub(1))?.last_chunk::<WINDOW>()?;
+            Some(cast::<_, __m128i>(*bytes))
         };
-        let four = |line: usize| {
-            let low = _mm512_castsi256_si512(_mm256_set_m128i(window(line + 1), window(line)));
-            _mm512_inserti64x4::<1>(low, _mm256_set_m128i(window(line + 3), window(line + 2)))
-        };
-        let a = four(0);
-        let b = four(4);
-        let even = _mm512_setr_epi64(0, 2, 4, 6, 8, 10, 12, 14);
-        let odd = _mm512_add_epi64(even, splat(1));
-        Some([_mm512_permutex2var_epi64(a, even, b), _mm512_permutex2var_epi64(a, odd, b)])
+        let even_lines = _mm256_set_m128i(window(2)?, window(0)?);
+        let odd_lines = _mm256_set_m128i(window(3)?, window(1)?);
+        Some(LineWindows {
+            first_halves: _mm256_unpacklo_epi64(even_lines, odd_lines),
+            second_halves: _mm256_unpackhi_epi64(even_lines, odd_lines),
+        })
     }
 
     /// The integers that the last `lengths` bytes of the windows spell, or else 0.
-    #[target_feature(enable = "avx512bw")]
+    #[target_feature(enable = "avx2")]
     #[inline]
-    fn read([high, low]: [__m512i; 2], lengths: __m512i) -> __m512i {
-        // How many bits of each half come before the last `count` bytes. A shift by 64 gives 0.
-        let before = |count: __m512i| {
-            let high = _mm512_slli_epi64::<3>(_mm512_sub_epi64(splat(WINDOW as i64), count));
-            [high, _mm512_max_epi64(_mm512_sub_epi64(high, splat(64)), splat(0))]
+    fn read(windows: LineWindows, lengths: __m256i) -> __m256i {
+        // A comparison gives -1 in each lane where it holds.
+        let line_start = _mm256_slli_epi64::<3>(_mm256_sub_epi64(splat(WINDOW as i64), lengths));
+        let negative = _mm256_cmpeq_epi64(byte_at(windows, line_start), splat(b'-'.into()));
+        let digits_start = _mm256_add_epi64(line_start, _mm256_and_si256(negative, splat(8)));
+
+        let digits = |halves: __m256i, start: __m256i| {
+            let values = _mm256_xor_si256(halves, _mm256_set1_epi8(b'0' as i8));
+            _mm256_and_si256(values, _mm256_sllv_epi64(splat(-1), start))
         };
+        let high = digits(windows.first_halves, digits_start);
+        let low = digits(windows.second_halves, _mm256_subs_epu16(digits_start, splat(64)));
+        let high_value = _mm256_mul_epu32(eight_digits(high), splat(100_000_000));
+        let magnitude = _mm256_add_epi64(high_value, eight_digits(low));
+        let value = _mm256_sub_epi64(_mm256_xor_si256(magnitude, negative), negative);
 
-        // 1. Find the sign, in the first byte of each line.
-        let [skip_high, skip_low] = before(lengths);
-        let short = _mm512_cmple_epu64_mask(lengths, splat(8));
-        let first =
-            _mm512_mask_srlv_epi64(_mm512_srlv_epi64(high, skip_high), short, low, skip_low);
-        let negative =
-            _mm512_cmpeq_epi64_mask(_mm512_and_si512(first, splat(0xFF)), splat(b'-'.into()));
-        let count = _mm512_mask_sub_epi64(lengths, negative, lengths, splat(1));
-
-        // 2. Turn the digits into their values, clear the bytes before them, and join them.
-        let digits = |half: __m512i, skip: __m512i| {
-            let values = _mm512_xor_si512(half, _mm512_set1_epi8(b'0' as i8));
-            _mm512_and_si512(values, _mm512_sllv_epi64(splat(-1), skip))
-        };
-        let [skip_high, skip_low] = before(count);
-        let high = digits(high, skip_high);
-        let low = digits(low, skip_low);
-        let excess = _mm512_subs_epu8(_mm512_max_epu8(high, low), _mm512_set1_epi8(9));
-        let value = _mm512_add_epi64(_mm512_mul_epu32(eight(high), splat(100_000_000)), eight(low));
-
-        // 3. Keep the lines that fit, are all digits, and do not begin with 0.
-        let [least_low, least_high]: [__m512i; 2] = cast(LEAST);
-        let least =
-            _mm512_permutex2var_epi64(least_low, _mm512_sub_epi64(count, splat(1)), least_high);
-        let valid = _mm512_cmple_epu64_mask(lengths, splat(WINDOW as i64))
-            & _mm512_testn_epi64_mask(excess, excess)
-            & _mm512_cmpge_epu64_mask(value, least);
-        _mm512_maskz_mov_epi64(valid, _mm512_mask_sub_epi64(value, negative, splat(0), value))
+        let above_nine = _mm256_subs_epu8(_mm256_max_epu8(high, low), _mm256_set1_epi8(9));
+        let all_digits = _mm256_cmpeq_epi64(above_nine, splat(0));
+        // This also fails for a line that has no digits, or that begins before its window.
+        let no_leading_zero =
+            _mm256_cmpgt_epi64(byte_at(windows, digits_start), splat(b'0'.into()));
+        _mm256_and_si256(value, _mm256_and_si256(all_digits, no_leading_zero))
     }
 
-    /// The number that the eight digits of each word spell.
-    #[target_feature(enable = "avx512bw")]
+    /// The byte of each window that begins at its `bit`, or 0 if that lies outside the window.
+    #[target_feature(enable = "avx2")]
     #[inline]
-    fn eight(digits: __m512i) -> __m512i {
-        let pairs = _mm512_maddubs_epi16(digits, _mm512_set1_epi16(1 << 8 | 10));
-        let fours = _mm512_madd_epi16(pairs, _mm512_set1_epi32(1 << 16 | 100));
-        _mm512_add_epi64(_mm512_mul_epu32(fours, splat(10_000)), _mm512_srli_epi64::<32>(fours))
+    fn byte_at(windows: LineWindows, bit: __m256i) -> __m256i {
+        // A shift by less than 0 or more than 63 gives 0, so one half at most contributes.
+        let from_first = _mm256_srlv_epi64(windows.first_halves, bit);
+        let from_second =
+            _mm256_srlv_epi64(windows.second_halves, _mm256_sub_epi64(bit, splat(64)));
+        _mm256_and_si256(_mm256_or_si256(from_first, from_second), splat(0xFF))
+    }
+
+    /// The number that the eight digits of each lane spell.
+    #[target_feature(enable = "avx2")]
+    #[inline]
+    fn eight_digits(digits: __m256i) -> __m256i {
+        let pairs = _mm256_maddubs_epi16(digits, _mm256_set1_epi16(1 << 8 | 10));
+        let fours = _mm256_madd_epi16(pairs, _mm256_set1_epi32(1 << 16 | 100));
+        _mm256_add_epi64(_mm256_mul_epu32(fours, splat(10_000)), _mm256_srli_epi64::<32>(fours))
     }
 
     /// `value` in every lane.
-    #[target_feature(enable = "avx512f")]
+    #[target_feature(enable = "avx2")]
     #[inline]
-    fn splat(value: i64) -> __m512i {
-        _mm512_set1_epi64(value)
+    fn splat(value: i64) -> __m256i {
+        _mm256_set1_epi64x(value)
     }
 }
 
@@ -144,7 +136,8 @@ mod tests {
         fn exactly_the_usual_spellings_are_read(
             lines in prop::collection::vec("-?[0-9]{0,18}|[-0-9]{0,6}[/: .]?[0-9]{0,9}", 24),
         ) {
-            let (mut data, mut ends) = (vec![b'7'; WINDOW], Vec::new());
+            let mut data = vec![b'7'; WINDOW];
+            let mut ends = Vec::new();
             for line in &lines {
                 data.extend(line.bytes().chain([b'\n']));
                 ends.push(data.len() as u32);

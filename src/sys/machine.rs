@@ -63,26 +63,6 @@ pub fn with_avx2_if_present<T>(work: impl FnOnce() -> T) -> T {
     work()
 }
 
-/// As [`with_avx2_if_present`], for a loop over whole words that the compiler can turn into AVX-512.
-#[inline(always)]
-pub fn with_avx512_if_present<T>(work: impl FnOnce() -> T) -> T {
-    #[cfg(target_arch = "x86_64")]
-    {
-        #[target_feature(enable = "avx512bw,avx512cd,avx512vl")]
-        fn with_avx512<T>(work: impl FnOnce() -> T) -> T {
-            work()
-        }
-        if is_x86_feature_detected!("avx512bw")
-            && is_x86_feature_detected!("avx512cd")
-            && is_x86_feature_detected!("avx512vl")
-        {
-            // SAFETY: the processor has the features, as just checked.
-            return unsafe { with_avx512(work) };
-        }
-    }
-    with_avx2_if_present(work)
-}
-
 /// Keeps the C allocator from hoarding. Left alone, glibc makes an arena for each thread and keeps
 /// freed megabytes in every arena, which no budget could account for.
 pub fn limit_malloc_arenas() {
