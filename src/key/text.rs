@@ -5,6 +5,8 @@
 
 use crate::sys::bytes::match_mask;
 
+use crate::sys::machine::with_avx2_if_present;
+
 const END: u8 = 0;
 const ESCAPE: u8 = 1;
 
@@ -45,6 +47,39 @@ pub fn encode_short(
     room.iter_mut().zip(block).for_each(|(to, byte)| *to = byte ^ flip);
     room[len] = END ^ flip;
     Some(len + 1)
+}
+
+/// Appends to `keys` the descending key of each line of `data`, and writes where each key ends to
+/// `key_ends`. The lines end in `line_end`, just before each of `ends`.
+///
+/// A key is as long as its line, so all are made in one loop of vectors. Returns false, and appends
+/// nothing, if a line needs escapes.
+pub(super) fn append_descending_line_keys(
+    line_end: u8,
+    data: &[u8],
+    ends: &[u32],
+    keys: &mut Vec<u8>,
+    key_ends: &mut [u32],
+) -> bool {
+    let lines = &data[..ends.last().map_or(0, |&end| end as usize)];
+    with_avx2_if_present(
+        #[inline(always)]
+        || {
+            let needs_escape = |byte: u8| (byte <= ESCAPE) & (byte != line_end);
+            if lines.iter().fold(false, |any, &byte| any | needs_escape(byte)) {
+                return false;
+            }
+            let start = keys.len();
+            keys.extend_from_slice(lines);
+            for byte in &mut keys[start..] {
+                *byte = if *byte == line_end { !END } else { !*byte };
+            }
+            for (key_end, end) in key_ends.iter_mut().zip(ends) {
+                *key_end = start as u32 + end;
+            }
+            true
+        },
+    )
 }
 
 /// Appends the key of text that is computed byte by byte.
@@ -121,5 +156,35 @@ fn needs_escapes(value: &[u8]) -> bool {
         below_two(first << 32 | last) != 0
     } else {
         value.iter().any(|&byte| byte <= ESCAPE)
+    }
+}
+
+#[test]
+fn descending_keys_of_many_lines_are_those_of_each_line() {
+    for line_end in [b'\n', 0] {
+        for byte in (0..=u8::MAX).filter(|&byte| byte != line_end) {
+            let mut data = Vec::new();
+            let mut ends = Vec::new();
+            let mut expected = b"earlier keys".to_vec();
+            let mut expected_ends = Vec::new();
+            let mut keys = expected.clone();
+            for line in [&[b'a'; 70][..], &[], &[b'b', byte]] {
+                data.extend(line.iter().chain([&line_end]));
+                ends.push(data.len() as u32);
+                let start = expected.len();
+                encode(line, &mut expected);
+                super::invert(&mut expected[start..]);
+                expected_ends.push(expected.len() as u32);
+            }
+            let mut key_ends = [0; 3];
+            let done =
+                append_descending_line_keys(line_end, &data, &ends, &mut keys, &mut key_ends);
+            assert_eq!(done, byte > ESCAPE);
+            if done {
+                assert_eq!((keys, &key_ends[..]), (expected, &expected_ends[..]));
+            } else {
+                assert_eq!(keys, b"earlier keys");
+            }
+        }
     }
 }

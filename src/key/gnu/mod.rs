@@ -17,7 +17,7 @@ use localized::LocalizedEncoder;
 use number_lines::NumberLines;
 pub use ordering::{ByteFilter, GnuKey, GnuKeyType, GnuOrdering, KeyPosition};
 
-use super::append_line_keys;
+use super::{append_line_keys, text};
 
 /// Appends to `keys` the key of each line of `data`, and writes where each key ends to `key_ends`.
 /// `ends` has the offset just past each line's end.
@@ -34,6 +34,12 @@ pub fn append_keys(
     } else if let Some(numbers) = NumberLines::new(ordering) {
         numbers.append_keys(data, ends, keys, key_ends);
     } else {
+        let is_plain_reverse = ordering.keys.is_empty() && ordering.reverse;
+        if is_plain_reverse
+            && text::append_descending_line_keys(ordering.line_end(), data, ends, keys, key_ends)
+        {
+            return;
+        }
         let filtered = &mut Vec::new();
         append_line_keys(data, ends, keys, key_ends, |line, out| {
             encode_line(ordering, line, filtered, out)
