@@ -3,7 +3,7 @@
 //! An ordinary store first reads its cache line from memory, and then evicts a line that is still
 //! needed. So the strings collect in a small *stage*, which is written out by non-temporal stores
 //! that do neither. A short string is copied at a fixed width, with no branch on its length, and
-//! the next string overwrites the excess.
+//! the next string overwrites the excess. A long string needs no stage, and is copied just once.
 
 use std::marker::PhantomData;
 
@@ -12,6 +12,9 @@ use super::scan::prefetch;
 
 /// The stage is flushed once it holds this much.
 const STAGE_BYTES: usize = 4096;
+
+/// From this length on, most of a string goes past the stage.
+const LEAST_UNSTAGED: usize = 512;
 
 /// The greatest fixed width.
 const MAX_WIDTH: usize = 128;
@@ -144,10 +147,19 @@ impl<'a> StreamingWriter<'a> {
     /// Appends `bytes`.
     #[inline(never)]
     pub fn append(&mut self, mut bytes: &[u8]) {
-        while let Some(now) = bytes.split_off(..STAGE_BYTES - self.filled) {
-            self.stage.0[self.filled..STAGE_BYTES].copy_from_slice(now);
-            self.flush_stage();
+        if bytes.len() >= LEAST_UNSTAGED || self.filled + bytes.len() >= STAGE_BYTES {
+            // The stage is topped up to a whole cache line and written out. The whole lines that
+            // follow then need no stage, and are copied just once.
+            let staged = self.filled.next_multiple_of(CACHE_LINE);
+            let (head, rest) = bytes.split_at(staged - self.filled);
+            let (lines, tail) = rest.split_at(rest.len() / CACHE_LINE * CACHE_LINE);
+            self.stage.0[self.filled..staged].copy_from_slice(head);
+            for part in [&self.stage.0[..staged], lines] {
+                stream(&mut self.out[self.written..][..part.len()], part);
+                self.written += part.len();
+            }
             self.filled = 0;
+            bytes = tail;
         }
         self.stage.0[self.filled..][..bytes.len()].copy_from_slice(bytes);
         self.filled += bytes.len();
