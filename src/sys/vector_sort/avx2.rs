@@ -8,8 +8,7 @@ use std::arch::x86_64::*;
 
 use bytemuck::cast;
 
-use super::NETWORK_WORDS;
-use super::network::{NetworkRow, sort_pair, sort_square};
+use super::network::{NETWORK_WORDS, NetworkRow, sort_pair, sort_square};
 
 pub fn is_present() -> bool {
     is_x86_feature_detected!("avx2")

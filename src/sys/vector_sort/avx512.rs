@@ -2,7 +2,7 @@
 
 use std::arch::x86_64::*;
 
-use super::network::{NetworkRow, sort_pair, sort_row, sort_square};
+use super::network::{NETWORK_WORDS, NetworkRow, sort_pair, sort_row, sort_square};
 
 pub fn is_present() -> bool {
     is_x86_feature_detected!("avx512f")
@@ -81,7 +81,7 @@ fn load(words: &[u64]) -> __m512i {
 
 #[target_feature(enable = "avx512f,bmi2")]
 pub fn sort_few(here: &mut [u64], there: &mut [u64], stay: bool) {
-    assert!(here.len() == there.len() && here.len() <= super::NETWORK_WORDS);
+    assert!(here.len() == there.len() && here.len() <= NETWORK_WORDS);
     let masks = _bzhi_u64(!0, here.len() as u32).to_le_bytes();
     let from = here.as_mut_ptr();
     let to = if stay { from } else { there.as_mut_ptr() };

@@ -5,13 +5,12 @@
 mod avx2;
 #[cfg(target_arch = "x86_64")]
 mod avx512;
-#[cfg(target_arch = "x86_64")]
+#[cfg_attr(not(target_arch = "x86_64"), allow(dead_code))]
 mod network;
 
 use std::sync::OnceLock;
 
-/// The most words that a network sorts.
-pub const NETWORK_WORDS: usize = 64;
+pub use network::NETWORK_WORDS;
 
 /// Proof that the processor has one set of vector instructions.
 #[derive(Clone, Copy, Debug)]

@@ -3,6 +3,9 @@
 //! A network makes the same comparisons whatever the numbers are, so it has no branch to mispredict
 //! and makes eight comparisons at a time.
 
+/// The most words that a network sorts.
+pub const NETWORK_WORDS: usize = 64;
+
 /// Eight numbers in a vector.
 pub trait NetworkRow: Copy {
     /// The lesser and the greater number of each lane.
