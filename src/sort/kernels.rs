@@ -12,7 +12,7 @@ use crate::record::GnuCodec;
 
 /// Sorts words by the vector kernel, or else by the portable one. `spare` is as long.
 pub fn words(words: &mut [u64], spare: &mut [u64], vector: bool) {
-    if vector { sort_words(words, spare) } else { sort_by(None, words, spare) }
+    if vector { sort_words(words, spare, 0) } else { sort_by(None, words, spare, 0) }
 }
 
 /// A segment of lines in the engine's memory.

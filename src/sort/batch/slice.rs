@@ -97,6 +97,13 @@ impl<'a> RecordSlice<'a> {
         })
     }
 
+    /// The lengths of the keys. Unlike a loop over [`Self::keys`], one over these is vectorized.
+    #[inline(always)]
+    pub fn key_lengths(self) -> impl Iterator<Item = usize> {
+        let spans = self.key_bounds[1..].iter().zip(self.key_bounds);
+        spans.map(move |(end, start)| (end - start) as usize - self.non_key_bytes)
+    }
+
     /// The keys, if they lie end to end and each is one big-endian word.
     #[inline(always)]
     pub fn key_words(&self) -> Option<&'a [[u8; 8]]> {

@@ -20,6 +20,8 @@ mod entry;
 mod prefixes;
 pub mod radix;
 mod stretches;
+#[cfg(test)]
+mod tests;
 mod ties;
 
 pub use self::entry::{EntryLayout, NumberedRecords};

@@ -6,7 +6,7 @@
 
 use std::sync::Arc;
 
-use super::entry::{EntryLayout, KeyLengths};
+use super::entry::EntryLayout;
 use super::ties::EntrySorter;
 use crate::memory::{BufferPool, PooledBuffer};
 use crate::sort::batch::RecordSlice;
@@ -19,14 +19,13 @@ pub struct KeyPrefixes {
     count: usize,
     /// The keys agree before this depth, and their words begin here.
     depth: usize,
-    lengths: KeyLengths,
 }
 
 impl KeyPrefixes {
     /// No prefixes yet, with room for about so many `records`.
     pub fn new(records: usize, pool: &Arc<BufferPool>) -> Self {
         let words = pool.buffer(8 * records);
-        Self { words, count: 0, depth: usize::MAX, lengths: KeyLengths::NONE }
+        Self { words, count: 0, depth: usize::MAX }
     }
 
     /// Takes a word of each key that is new in `records`, which are all the segment's so far.
@@ -48,14 +47,11 @@ impl KeyPrefixes {
                 if depth < self.depth {
                     shift_back(old_words, first_key, self.depth, depth);
                 }
-                let mut lengths = self.lengths;
                 for (word, key) in new_words.iter_mut().zip(new_records.keys()) {
-                    lengths.note(key.length());
                     *word = key.word(depth);
                 }
                 self.count = records.count();
                 self.depth = depth;
-                self.lengths = lengths;
             },
         );
     }
@@ -76,16 +72,16 @@ impl KeyPrefixes {
         let layout = EntryLayout::new(count);
         let mut entries = &mut self.words.words_mut()[..count];
         let mut depth = self.depth;
-        let mut lengths = self.lengths;
         with_avx2_if_present(
             #[inline(always)]
             move || {
                 if let Some(keys) = records.key_words() {
                     depth = take_words(keys, entries);
-                    lengths.note(8);
                 }
-                for (record, entry) in entries.iter_mut().enumerate() {
-                    *entry = layout.entry(*entry, record);
+                for (record, (entry, length)) in
+                    entries.iter_mut().zip(records.key_lengths()).enumerate()
+                {
+                    *entry = layout.entry(*entry, length - depth, record);
                 }
                 if let Some(ceiling) = ceiling {
                     entries = keep_below(ceiling, records, entries);
@@ -94,8 +90,7 @@ impl KeyPrefixes {
                 if strictly_descend(entries, sorter, layout, depth) {
                     entries.reverse();
                 } else {
-                    let spare = &mut spare[..entries.len()];
-                    sorter.sort(entries, spare, depth, lengths);
+                    sorter.sort(entries, spare, depth);
                 }
                 entries
             },

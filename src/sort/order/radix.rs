@@ -23,6 +23,9 @@ const NARROW_DIGIT_BITS: u32 = 8;
 /// Up to so many words, partitions cost less than a pass.
 const MOST_BY_PARTITIONS: usize = 256;
 
+/// So many words show whether a digit spreads the others.
+const SAMPLE: usize = 16;
+
 /// A buffer for more words than this has likely left the cache.
 const MOST_CACHED_WORDS: usize = 8192;
 
@@ -94,62 +97,103 @@ impl SortKernel for VectorKernel {
 }
 
 /// Sorts `words`. `spare` is as long, and its contents are lost.
-pub fn sort_words(words: &mut [u64], spare: &mut [u64]) {
-    sort_by(VectorKernel::best(), words, spare);
+///
+/// Words that differ only in the bits of `number_mask` tie. If those that tie are in order, as
+/// entries are, they are kept together and cost no sorting.
+pub fn sort_words(words: &mut [u64], spare: &mut [u64], number_mask: u64) {
+    sort_by(VectorKernel::best(), words, spare, number_mask);
 }
 
 /// As [`sort_words`], with these `vectors` or with none.
-pub fn sort_by(vectors: Option<VectorKernel>, words: &mut [u64], spare: &mut [u64]) {
+pub fn sort_by(
+    vectors: Option<VectorKernel>,
+    words: &mut [u64],
+    spare: &mut [u64],
+    number_mask: u64,
+) {
     let levels = 2 * words.len().max(1).ilog2();
     match vectors {
-        Some(vectors) => sort(vectors, words, spare, true, levels),
-        None => sort(PortableKernel, words, spare, true, levels),
+        Some(kernel) => WordSorter { kernel, number_mask }.sort(words, spare, true, levels),
+        None => WordSorter { kernel: PortableKernel, number_mask }.sort(words, spare, true, levels),
     }
 }
 
-/// Sorts the words `here`, and leaves them `here` if `stay`, or else `there`. Below so many more
-/// `levels` the standard sort takes over, which bounds the cost of bad pivots as introsort does.
-fn sort<K: SortKernel>(kernel: K, here: &mut [u64], there: &mut [u64], stay: bool, levels: u32) {
-    if here.len() <= K::FEW {
-        return kernel.sort_few(here, there, stay);
-    }
-    if levels == 0 {
-        return PortableKernel.sort_few(here, there, stay);
-    }
-    // Sorts a part that a partition or a pass has moved `there`.
-    let sort_part = |here: &mut [u64], there: &mut [u64], start: usize, end: usize| {
-        sort(kernel, &mut there[start..end], &mut here[start..end], !stay, levels - 1);
-    };
-    let digit = (here.len() > MOST_BY_PARTITIONS).then(|| RadixDigit::new(kernel, here));
-    let worth_a_pass = digit.is_some_and(|digit| digit.spreads(here));
-    if !worth_a_pass {
-        let pivot = choose_pivot(here);
-        if let Some(split) = kernel.partition(here, there, pivot) {
-            sort_part(here, there, 0, split);
-            return sort_part(here, there, split, here.len());
-        }
-    }
-    let digit = digit.unwrap_or_else(|| RadixDigit::new(kernel, here));
-    // A network costs the same however full it is, so it takes as many whole buckets as fit.
-    let mut group_start = 0;
-    let mut group_end = 0;
-    for bucket_end in digit.distribute(here, there) {
-        let bucket_fits = bucket_end as usize - group_start <= K::FEW;
-        if !bucket_fits && group_end > group_start {
-            sort_part(here, there, group_start, group_end);
-            group_start = group_end;
-        }
-        group_end = bucket_end as usize;
-    }
-    sort_part(here, there, group_start, group_end);
+#[derive(Clone, Copy)]
+struct WordSorter<K> {
+    kernel: K,
+    number_mask: u64,
 }
 
-/// The median of three medians of three words.
-fn choose_pivot(words: &[u64]) -> u64 {
-    let median = |[a, b, c]: [u64; 3]| a.min(b).max(a.max(b).min(c));
-    let step = words.len() / 9;
-    let third = |i| median([words[i * step], words[(i + 3) * step], words[(i + 6) * step]]);
-    median([third(0), third(1), third(2)])
+impl<K: SortKernel> WordSorter<K> {
+    /// Sorts the words `here`, and leaves them `here` if `stay`, or else `there`. Below so many
+    /// more `levels` the standard sort takes over, which bounds the cost of bad pivots.
+    fn sort(self, here: &mut [u64], there: &mut [u64], stay: bool, levels: u32) {
+        let kernel = self.kernel;
+        if here.len() <= K::FEW {
+            return kernel.sort_few(here, there, stay);
+        }
+        // The standard sort passes words that are in order just once.
+        if levels == 0 || here.is_sorted() {
+            return PortableKernel.sort_few(here, there, stay);
+        }
+        // Sorts a part that a partition or a pass has moved `there`.
+        let sort_part = |here: &mut [u64], there: &mut [u64], start: usize, end: usize| {
+            self.sort(&mut there[start..end], &mut here[start..end], !stay, levels - 1);
+        };
+        let digit = self.even_digit(here);
+        if digit.is_none() {
+            let pivot = self.choose_pivot(here);
+            if let Some(split) = kernel.partition(here, there, pivot) {
+                sort_part(here, there, 0, split);
+                return sort_part(here, there, split, here.len());
+            }
+        }
+        let digit = digit.unwrap_or_else(|| RadixDigit::new(kernel, here, here.len()));
+        // A network costs the same however full it is, so it takes as many whole buckets as fit.
+        let mut group_start = 0;
+        let mut group_end = 0;
+        for bucket_end in digit.distribute(here, there) {
+            let bucket_fits = bucket_end as usize - group_start <= K::FEW;
+            if !bucket_fits && group_end > group_start {
+                sort_part(here, there, group_start, group_end);
+                group_start = group_end;
+            }
+            group_end = bucket_end as usize;
+        }
+        sort_part(here, there, group_start, group_end);
+    }
+
+    /// The digit for a pass over `words`, if it would spread them well enough to be worth one.
+    fn even_digit(self, words: &[u64]) -> Option<RadixDigit<K>> {
+        if words.len() <= MOST_BY_PARTITIONS {
+            return None;
+        }
+        let sample: [u64; SAMPLE] =
+            std::array::from_fn(|index| words[index * (words.len() / SAMPLE)]);
+        let spreading_digit = |seen: &[u64]| {
+            let digit = RadixDigit::new(self.kernel, seen, words.len());
+            digit.spreads(&sample).then_some(digit)
+        };
+        // The true digit takes a read of all the words, so that of the sample is tried first.
+        spreading_digit(&sample).and_then(|_| spreading_digit(words))
+    }
+
+    /// A word near the median that does not divide words that tie, unless all seem to.
+    fn choose_pivot(self, words: &[u64]) -> u64 {
+        let sample: [u64; 9] = std::array::from_fn(|index| words[index * (words.len() / 9)]);
+        let median = |[a, b, c]: [u64; 3]| a.min(b).max(a.max(b).min(c));
+        let third = |index: usize| median([sample[index], sample[index + 3], sample[index + 6]]);
+        let pivot = median([third(0), third(1), third(2)]);
+        let first_tied = pivot & !self.number_mask;
+        let last_tied = pivot | self.number_mask;
+        if sample.iter().any(|&word| word < first_tied) {
+            first_tied
+        } else if sample.iter().any(|&word| word > last_tied) {
+            last_tied + 1
+        } else {
+            pivot
+        }
+    }
 }
 
 /// Gives each of some words a bucket, such that a greater word never has a lesser bucket.
@@ -165,7 +209,8 @@ struct RadixDigit<K> {
 }
 
 impl<K: SortKernel> RadixDigit<K> {
-    fn new(kernel: K, words: &[u64]) -> Self {
+    /// The digit for `count` words, whose range and differing bits are those of `words`.
+    fn new(kernel: K, words: &[u64], count: usize) -> Self {
         let [least, greatest, differing] = kernel.run(
             #[inline(always)]
             || {
@@ -176,10 +221,9 @@ impl<K: SortKernel> RadixDigit<K> {
         );
         let least = kernel.extract(least, differing);
         let span = kernel.extract(greatest, differing) - least;
-        let beyond_cache =
-            size_of_val(words) > MOST_CACHES_FOR_WIDE_DIGIT * machine::l2_cache_bytes();
+        let beyond_cache = 8 * count > MOST_CACHES_FOR_WIDE_DIGIT * machine::l2_cache_bytes();
         let digit_bits =
-            if beyond_cache { NARROW_DIGIT_BITS } else { words.len().ilog2() + 1 - BUCKET_BITS };
+            if beyond_cache { NARROW_DIGIT_BITS } else { count.ilog2() + 1 - BUCKET_BITS };
         let shift = (u64::BITS - span.leading_zeros()).saturating_sub(digit_bits);
         Self { kernel, differing, least, shift, buckets: (span >> shift) as usize + 1 }
     }
@@ -189,12 +233,11 @@ impl<K: SortKernel> RadixDigit<K> {
         ((self.kernel.extract(word, self.differing) - self.least) >> self.shift) as usize
     }
 
-    /// Whether most of a sample of sixteen words have buckets of their own.
-    fn spreads(self, words: &[u64]) -> bool {
+    /// Whether most of the words of a `sample` have buckets of their own.
+    fn spreads(self, sample: &[u64; SAMPLE]) -> bool {
         // Each bucket is hashed to one bit of a word, and the bits that are set are counted.
         let hash = |word: u64| (self.bucket(word) as u64).wrapping_mul(0x9E37_79B9_7F4A_7C15) >> 58;
-        let sample = words.iter().step_by(words.len() / 16).take(16);
-        sample.fold(0u64, |seen, &word| seen | 1 << hash(word)).count_ones() >= 10
+        sample.iter().fold(0u64, |seen, &word| seen | 1 << hash(word)).count_ones() >= 10
     }
 
     /// Moves the words into their buckets in `to`, and returns the end of each bucket.
@@ -247,7 +290,7 @@ mod tests {
                 expected.sort();
                 for vectors in VectorKernel::all().map(Some).chain([None]) {
                     let mut words = words.clone();
-                    sort_by(vectors, &mut words, &mut vec![0; count]);
+                    sort_by(vectors, &mut words, &mut vec![0; count], count as u64 % 2 * 0xFF);
                     assert!(words == expected, "{vectors:?}: {count} words below {spread}");
                 }
             }

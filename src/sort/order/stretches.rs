@@ -1,6 +1,6 @@
 //! Sorts records that lie in several stretches, as those of one round of the merge do.
 
-use super::entry::{EntryLayout, KeyLengths, NumberedRecords};
+use super::entry::{EntryLayout, NumberedRecords};
 use super::ties::EntrySorter;
 use crate::sort::batch::RecordSlice;
 use crate::sys::machine::with_avx2_if_present;
@@ -20,25 +20,26 @@ pub fn sort_stretches<'a>(
     with_avx2_if_present(
         #[inline(always)]
         || {
-            let mut lengths = KeyLengths::NONE;
             let mut filled = 0;
             for (stretch, first_number) in stretches {
                 let slots = entries[filled..][..stretch.count()].iter_mut();
                 let slots = slots.zip(first_number as usize..);
                 filled += stretch.count();
                 if let Some(words) = stretch.key_words().filter(|_| depth < 8) {
-                    lengths.note(8);
                     for ((entry, record), word) in slots.zip(words) {
-                        *entry = layout.entry(u64::from_be_bytes(*word) << (8 * depth), record);
+                        *entry = layout.entry(
+                            u64::from_be_bytes(*word) << (8 * depth),
+                            8 - depth,
+                            record,
+                        );
                     }
                     continue;
                 }
                 for ((entry, record), key) in slots.zip(stretch.keys()) {
-                    lengths.note(key.length());
-                    *entry = layout.entry(key.word(depth), record);
+                    *entry = layout.entry(key.word(depth), key.length() - depth, record);
                 }
             }
-            EntrySorter::new(records, layout).sort(entries, spare, depth, lengths);
+            EntrySorter::new(records, layout).sort(entries, spare, depth);
         },
     );
 }

@@ -7,7 +7,7 @@
 
 use std::ops::Range;
 
-use super::entry::{EntryLayout, KeyLengths, NumberedRecords};
+use super::entry::{EntryLayout, NumberedRecords};
 use super::radix::sort_words;
 use crate::sort::padded_key::PaddedKey;
 
@@ -48,11 +48,11 @@ impl<R: NumberedRecords> EntrySorter<R> {
         self.records.key_of(self.layout.record(entry))
     }
 
-    /// Sorts `entries`, which hold the bytes from `depth` on of keys that agree before `depth` and
-    /// have these `lengths`. `spare` is as long as `entries`.
+    /// Sorts `entries`, which hold the bytes from `depth` on of keys that agree before `depth`.
+    /// `spare` is as long as `entries`.
     #[inline(always)]
-    pub fn sort(&self, entries: &mut [u64], spare: &mut [u64], depth: usize, lengths: KeyLengths) {
-        let Some(depth) = self.sort_filled(entries, spare, depth, lengths) else { return };
+    pub fn sort(&self, entries: &mut [u64], spare: &mut [u64], depth: usize) {
+        let depth = self.sort_filled(entries, spare, depth);
         // A stack of its own, since a call for each level could overflow the thread's on long keys.
         let mut pending = vec![TiedRange { range: 0..entries.len(), depth, prefetched_to: 0 }];
         while let Some(unsearched) = pending.last_mut() {
@@ -65,7 +65,6 @@ impl<R: NumberedRecords> EntrySorter<R> {
             if !R::CACHED {
                 self.prefetch_group(entries, &group, unsearched);
             }
-            let spare = &mut spare[..group.len()];
             let deeper = self.sort_group(&mut entries[group.clone()], spare, unsearched.depth);
             if let Some(depth) = deeper {
                 let prefetched_to =
@@ -75,7 +74,7 @@ impl<R: NumberedRecords> EntrySorter<R> {
         }
     }
 
-    /// Sorts a group whose keys, padded with zeros, agree before `depth`. If ties may remain,
+    /// Sorts a group whose keys agree before `depth`. If ties may remain,
     /// returns the depth before which tied keys agree.
     #[inline(always)]
     fn sort_group(&self, group: &mut [u64], spare: &mut [u64], depth: usize) -> Option<usize> {
@@ -84,39 +83,21 @@ impl<R: NumberedRecords> EntrySorter<R> {
             return None;
         }
         let depth = self.first_difference(group, depth)?;
-        let mut lengths = KeyLengths::NONE;
         for index in 0..group.len() {
             self.prefetch_ahead(group, index, depth);
             let key = self.key(group[index]);
-            lengths.note(key.length());
-            group[index] = self.layout.entry(key.word(depth), self.layout.record(group[index]));
+            let record = self.layout.record(group[index]);
+            group[index] = self.layout.entry(key.word(depth), key.length() - depth, record);
         }
-        self.sort_filled(group, spare, depth, lengths)
+        Some(self.sort_filled(group, spare, depth))
     }
 
-    /// As [`Self::sort_group`], once the entries hold the key bytes from `depth` on.
+    /// Sorts entries that hold the key bytes from `depth` on, and returns the depth before which
+    /// tied keys agree.
     #[inline(always)]
-    fn sort_filled(
-        &self,
-        group: &mut [u64],
-        spare: &mut [u64],
-        depth: usize,
-        lengths: KeyLengths,
-    ) -> Option<usize> {
-        let lengths_differ = lengths.shortest < lengths.longest;
-        let all_ended = lengths.longest <= depth;
-        if all_ended && lengths_differ {
-            // The keys differ only in their count of trailing zeros, so the shorter goes first.
-            for entry in &mut *group {
-                *entry |= (self.key(*entry).length() as u64) << 32;
-            }
-        }
-        if !group.is_sorted() {
-            sort_words(group, spare);
-        }
-        let deeper = depth + self.layout.key_bytes();
-        let ties_may_differ = lengths.longest > deeper || (lengths_differ && !all_ended);
-        ties_may_differ.then_some(deeper)
+    fn sort_filled(&self, entries: &mut [u64], spare: &mut [u64], depth: usize) -> usize {
+        sort_words(entries, &mut spare[..entries.len()], self.layout.number_mask());
+        depth + self.layout.key_bytes()
     }
 
     /// The depth to which all keys of the group agree, or `None` if the keys are equal.
@@ -140,7 +121,7 @@ impl<R: NumberedRecords> EntrySorter<R> {
                 break;
             }
         }
-        (!all_equal).then_some(shared.max(depth))
+        (!all_equal).then_some(shared)
     }
 
     #[inline(always)]
@@ -194,7 +175,7 @@ impl<R: NumberedRecords> EntrySorter<R> {
     }
 }
 
-/// The first group of two or more tied entries within `range`.
+/// The first group of two or more tied entries within `range` whose keys go on.
 #[inline(always)]
 fn first_tied_group(
     entries: &[u64],
@@ -207,20 +188,22 @@ fn first_tied_group(
     Some(start..start + length)
 }
 
-/// The index of the first entry that ties with the next.
+/// The index of the first entry that ties with the next, and whose key goes on. Entries that tie
+/// and have ended have equal keys, and are in their final order.
 #[inline(always)]
 fn first_tie(entries: &[u64], layout: EntryLayout) -> Option<usize> {
     const STEP: usize = 16;
+    let unsettled = |a: u64, b: u64| layout.tied(a, b) & layout.key_goes_on(a);
     let mut at = 0;
     loop {
         let mut pairs = entries[at..].windows(2).take(STEP);
-        if let Some(found) = pairs.position(|pair| layout.tied(pair[0], pair[1])) {
+        if let Some(found) = pairs.position(|pair| unsettled(pair[0], pair[1])) {
             return Some(at + found);
         }
         at += STEP;
         // With no early exit, a whole step is tested by vectors.
         while let Some(next) = entries.get(at..)?.first_chunk::<{ STEP + 1 }>()
-            && !(0..STEP).fold(false, |any, at| any | layout.tied(next[at], next[at + 1]))
+            && !(0..STEP).fold(false, |any, at| any | unsettled(next[at], next[at + 1]))
         {
             at += STEP;
         }
