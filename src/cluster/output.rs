@@ -22,6 +22,8 @@ use crate::error::{Result, SortfsError, WithPath};
 use crate::file_type::Compression;
 use crate::ingest::OutputFrame;
 use crate::ingest::why_irreplaceable;
+use crate::layout::format_of;
+use crate::manifest::RecordFormat;
 use crate::sort::MultiwayMerge;
 use crate::sys::write_behind::WriteBehind;
 
@@ -210,7 +212,11 @@ fn irreplaceable_contents(path: &Path, input: &RankInput) -> Result<Option<Strin
     let Ok(file) = File::open(path) else { return Ok(None) };
     // An earlier result has the input's format whatever its own name is, and is not compressed.
     let name = String::from_utf8_lossy(Compression::strip_suffix(input.name.as_bytes()));
-    why_irreplaceable(input.job, input.spec, &name, file)
+    // The result for a JSON array is a JSON document, which a rerun must be able to replace.
+    let mut spec = input.spec.clone();
+    spec.format =
+        spec.format.or(Some(format_of(&spec, &name)).filter(|it| *it == RecordFormat::Json));
+    why_irreplaceable(input.job, &spec, &name, file)
 }
 
 fn warn_about_names(pattern: &Path, ranks: usize) {

@@ -22,7 +22,7 @@ mod spool;
 mod standalone;
 
 pub use chunks::{ChunkOrigin, ChunkReader, RecordChunk};
-pub use input_sorter::{InputSorter, InputStream, MIN_STORED_RUN_BYTES, sort_input};
+pub use input_sorter::{InputSorter, InputStream, MIN_STORED_RUN_BYTES, sort_input, sort_opened};
 pub use open::{InputOpener, OpenedInput, is_read_as_stream, why_irreplaceable};
 pub use sorted_input::{CombinedInputs, ReusableRun, SortedInput, combine_inputs};
 pub use spool::Spool;

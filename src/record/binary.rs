@@ -3,7 +3,7 @@
 //! A length comes from the file and may be anything, so it is compared with the bytes that are
 //! there, and never used to allocate. The offsets of keys count from the end of the prefix.
 
-use super::codec::{BadRecord, KeyLocation, RecordCodec, append_inside_keys};
+use super::codec::{BadRecord, KeyLocation, MarkedRecord, RecordCodec, append_inside_keys};
 use super::field::{ByteRange, FieldValue};
 use super::key_type::KeyType;
 use super::rule::KeyRule;
@@ -147,6 +147,12 @@ fn locate_key(framing: BinaryFraming, keys: &[BinaryKey]) -> KeyLocation {
     }
 }
 
+/// `bytes` as pairs of hexadecimal digits, with spaces between them.
+pub fn hexadecimal(bytes: &[u8]) -> Vec<u8> {
+    let pairs: Vec<_> = bytes.iter().map(|byte| format!("{byte:02x}")).collect();
+    pairs.join(" ").into()
+}
+
 fn is_nan(bytes: &[u8], endian: ByteOrder) -> bool {
     match (bytes.try_into(), bytes.try_into(), endian) {
         (Ok(four), _, ByteOrder::Little) => f32::from_le_bytes(four).is_nan(),
@@ -248,6 +254,26 @@ impl RecordCodec for BinaryCodec {
                 )
             }
         }))
+    }
+
+    fn mark_keys(&self, record: &[u8]) -> MarkedRecord {
+        let prefix_bytes = match self.framing {
+            BinaryFraming::Fixed(_) => 0,
+            BinaryFraming::Prefixed(prefix) => prefix.width,
+        };
+        // A byte takes two digits and a space, which the last byte lacks.
+        let extent_of = |span: ByteRange| {
+            let first = prefix_bytes.saturating_add(span.offset).min(record.len());
+            let length = span.of(&record[prefix_bytes..], 1).len();
+            let end = (3 * (first + length)).saturating_sub(1);
+            (3 * first).min(end)..end
+        };
+        let spans = self.keys.iter().map(|key| key.span);
+        let whole = self.keys.is_empty().then_some(ByteRange::WHOLE);
+        MarkedRecord {
+            text: hexadecimal(record),
+            keys: spans.chain(whole).map(extent_of).collect(),
+        }
     }
 
     fn oversized_fault(&self, start: &[u8], limit: usize) -> RecordFault {

@@ -80,6 +80,11 @@ impl<'a> RawCell<'a> {
         TextWindow::new(buffer)
     }
 
+    /// The cell as it stands in its row, after any opening quote.
+    pub(super) fn as_written(self) -> &'a [u8] {
+        self.contents.text()
+    }
+
     /// Whether the cell spans lines and has text after its closing quote. A quote that was never
     /// closed looks like that, once the next quoted cell has closed it by accident.
     pub fn is_runaway(self, newline: u8) -> bool {

@@ -8,6 +8,8 @@
 //! log, the next element of a JSON array, the rows of a footer. So a caller must say when it knows
 //! that nothing follows, with `frame_complete` for whole records and `split_file_end` for a file.
 
+use std::ops::Range;
+
 use crate::error::RecordFault;
 
 /// Where a record's key is.
@@ -37,6 +39,22 @@ pub struct FileEnd {
     pub terminator: Vec<u8>,
     /// What stays below all records, as it comes out.
     pub footer: Vec<u8>,
+}
+
+/// A record as it is shown to a person who wants to know its keys.
+pub struct MarkedRecord {
+    /// The record without its line end: text in UTF-8 if its encoding is known, or hexadecimal.
+    pub text: Vec<u8>,
+    /// Where each key stands in `text`. The extent of a key that has no value is empty.
+    pub keys: Vec<Range<usize>>,
+}
+
+impl MarkedRecord {
+    /// A record that is all one key.
+    pub(super) fn whole(text: Vec<u8>) -> Self {
+        let all = 0..text.len();
+        Self { text, keys: Vec::from([all]) }
+    }
 }
 
 /// Frames one file's records, and gives each record a key that compares with `memcmp`.
@@ -106,6 +124,11 @@ pub trait RecordCodec: Send + Sync {
     /// out at the end of the output.
     fn trailing_separator_len(&self, _records: &[u8]) -> usize {
         0
+    }
+
+    /// Shows the keys of one whole `record`, for `--debug`. It need not be fast.
+    fn mark_keys(&self, record: &[u8]) -> MarkedRecord {
+        MarkedRecord::whole(record.to_vec())
     }
 
     /// Explains a record that begins with `start` and is longer than `limit` bytes.

@@ -8,7 +8,7 @@
 
 use std::sync::Arc;
 
-use super::codec::{BadRecord, FileEnd, KeyLocation, RecordCodec, each_record};
+use super::codec::{BadRecord, FileEnd, KeyLocation, MarkedRecord, RecordCodec, each_record};
 use super::framing::TextFraming;
 use crate::error::RecordFault;
 
@@ -109,6 +109,10 @@ impl RecordCodec for FooterCodec {
 
     fn confirms_record_end(&self, following: &[u8]) -> bool {
         self.footer.start_in(following).is_some() && self.records.confirms_record_end(following)
+    }
+
+    fn mark_keys(&self, record: &[u8]) -> MarkedRecord {
+        self.records.mark_keys(record)
     }
 
     fn oversized_fault(&self, start: &[u8], limit: usize) -> RecordFault {

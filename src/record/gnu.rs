@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use super::codec::{BadRecord, KeyLocation, RecordCodec};
+use super::codec::{BadRecord, KeyLocation, MarkedRecord, RecordCodec};
 use crate::error::RecordFault;
 use crate::key::gnu::{self, GnuOrdering};
 use crate::sys::scan;
@@ -58,6 +58,11 @@ impl RecordCodec for GnuCodec {
 
     fn missing_terminator(&self, _rest: &[u8]) -> Result<Vec<u8>, RecordFault> {
         Ok(vec![self.ordering.line_end()])
+    }
+
+    fn mark_keys(&self, record: &[u8]) -> MarkedRecord {
+        let line = &record[..record.len() - 1];
+        MarkedRecord { text: line.to_vec(), keys: gnu::key_extents(&self.ordering, line) }
     }
 
     fn oversized_fault(&self, start: &[u8], limit: usize) -> RecordFault {

@@ -23,6 +23,7 @@ pub mod grouping;
 pub mod json;
 mod json_key;
 mod key_type;
+mod marks;
 mod number_format;
 mod rule;
 mod simple_rows;
@@ -33,8 +34,8 @@ mod value_faults;
 mod whole_row;
 pub mod wording;
 
-pub use binary::{BinaryCodec, BinaryFraming, BinaryKey, LengthPrefix};
-pub use codec::{BadRecord, KeyLocation, RecordCodec, each_record};
+pub use binary::{BinaryCodec, BinaryFraming, BinaryKey, LengthPrefix, hexadecimal};
+pub use codec::{BadRecord, KeyLocation, MarkedRecord, RecordCodec, each_record};
 pub use column_span::ColumnSpan;
 pub use encoding::TextEncoding;
 pub use field::{ByteRange, FieldSelector, FieldValue};

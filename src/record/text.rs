@@ -8,13 +8,14 @@ use std::ops::Range;
 use std::sync::Arc;
 
 use super::cells::{CellScanner, CellSeparator, TextWindow};
-use super::codec::{BadRecord, KeyLocation, RecordCodec, append_inside_keys};
+use super::codec::{BadRecord, KeyLocation, MarkedRecord, RecordCodec, append_inside_keys};
 use super::column_span::ColumnSpan;
 use super::field::{ByteRange, FieldSelector, FieldValue};
 use super::framing::TextFraming;
 use super::json;
 use super::json_key::{append_json, json_value};
 use super::key_type::KeyType;
+use super::marks;
 use super::rule::KeyRule;
 use super::simple_rows::SimpleRowEncoder;
 use super::stray_quotes::are_glued_rows;
@@ -429,6 +430,23 @@ impl RecordCodec for TextCodec {
             )));
         }
         self.framing.missing_terminator(rest)
+    }
+
+    fn mark_keys(&self, record: &[u8]) -> MarkedRecord {
+        let raw = &record[..self.framing.content_len(record)];
+        let mut decoded = Vec::new();
+        let text = self.framing.encoding.decode(raw, &mut decoded);
+        let mut keys = Vec::new();
+        match &self.order {
+            TextOrder::Columns => keys = marks::cell_extents(text, self.separator),
+            TextOrder::Keys(list) => {
+                self.inspect(record, &mut DecodeBuffers::default(), |index, value| {
+                    keys.push(marks::value_extent(text, self.separator, &list[index], value));
+                });
+            }
+            _ => return MarkedRecord::whole(text.to_vec()),
+        }
+        MarkedRecord { text: text.to_vec(), keys }
     }
 
     fn oversized_fault(&self, start: &[u8], limit: usize) -> RecordFault {

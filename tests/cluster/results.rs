@@ -172,6 +172,16 @@ fn a_shared_output_works_where_a_missing_name_is_cached() {
 }
 
 #[test]
+fn a_rerun_replaces_its_own_json_document() {
+    let place = Place::new("keys = ['n:number']");
+    place.write("in.json", "[\n{\"n\": 2},\n{\"n\": 1}\n]\n");
+    for _ in 0..2 {
+        place.sort(2, "--input in.json --output out");
+    }
+    assert_eq!(place.take_result(), b"[\n{\"n\": 1},\n{\"n\": 2}\n]\n");
+}
+
+#[test]
 fn the_example_reads_the_parts_as_one_view() {
     let output = Place::new("").shell("\"$PROJECT/examples/cluster-view.sh\"");
     let [text, errors] = [&output.stdout, &output.stderr].map(|all| String::from_utf8_lossy(all));

@@ -97,7 +97,7 @@ fn a_container_is_named_and_sorted_only_on_request() {
         place.refuses("--manifest by-bytes data", "", &["data", what]);
         assert_sorted_as_by_gnu(&place, "data", what);
         assert_irreplaceable(&place, "data", what);
-        assert_eq!(place.sorted("--manifest as-lines --in-place copy", ""), "");
+        assert!(place.run("--manifest as-lines --in-place copy", "").status.success(), "{what}");
         assert!(fs::read(place.path("copy")).unwrap() == shell(&place, "sort data"), "{what}");
     }
     shell(&place, "tar czf t.tgz t.csv; gzip <t.csv | xz >twice.xz");

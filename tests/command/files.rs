@@ -225,6 +225,7 @@ fn mistakes_are_explained_with_status_2() {
         ("-k0", "counted from 1"),
         ("-nM", "incompatible"),
         ("--revrese", "--reverse"),
+        ("--sort=x", "human-numeric"),
         ("-S lots", "512M"),
         ("--parallel=0", "--parallel"),
         ("-c a a", "one file"),

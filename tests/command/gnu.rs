@@ -110,7 +110,7 @@ fn old_keys_and_values_that_are_cut_short_agree() {
             Case { options: options.split(' ').map(Into::into).collect(), input: input.clone() };
         assert!(compare(&place, 0, &case, &[]).is_some(), "{options}");
     }
-    for options in ["--check=q", "--check=s", "--ch=d", "--check=", "--sort=x", "+1 -2x"] {
+    for options in ["--check=q", "--check=s", "--ch=d", "+1 -2x"] {
         let case =
             Case { options: options.split(' ').map(Into::into).collect(), input: b"b\na\n".into() };
         assert!(compare(&place, 0, &case, &[]).is_none(), "{options}");
@@ -122,6 +122,15 @@ fn sizes_go_up_to_quetta() {
     let sizes = "-1Q\n-1R\n-1Y\n0Q\n9\n9Y\n1R\n2R\n1Q\n";
     let reversed: String = sizes.split_inclusive('\n').rev().collect();
     assert_eq!(Place::with(&[]).sorted("-h", &reversed), sizes);
+}
+
+#[test]
+fn random_sorts_underline_the_same_keys() {
+    let place = Place::with(&[]);
+    let sorted = (0..cases() / 4).filter_map(|seed| {
+        compare(&place, seed, &generate::case(&mut Rng::with_seed(seed), 40), &["--debug"])
+    });
+    assert!(sorted.count() as u64 >= cases() / 5, "too many cases have invalid options");
 }
 
 #[test]

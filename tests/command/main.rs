@@ -1,6 +1,7 @@
 //! `sortfs sort`, run as a script would run it, with `LC_ALL=C sort` as the oracle.
 
 mod compressed;
+mod debug;
 mod files;
 mod generate;
 mod gnu;

@@ -76,7 +76,7 @@ fn compressed_inputs_have_plain_views_and_truncated_ones_fail() {
 
 #[test]
 fn content_decides_what_is_decompressed_and_what_is_refused() {
-    Mount::new().sh(r#"
+    Mount::with(TINY).sh(r#"
         printf 'n\n10\n9\n' >t.csv; printf 'n\n9\n10\n' >want
         echo 'keys = ["n:number"]' >mnt/sortfs.toml
         xz <t.csv >mnt/a.csv.xz; bzip2 <t.csv >mnt/b.csv.bz2; lz4 <t.csv >mnt/c.csv.lz4
@@ -94,7 +94,7 @@ fn content_decides_what_is_decompressed_and_what_is_refused() {
 
 #[test]
 fn a_suffix_that_need_not_mean_a_compression_keeps_its_own_view() {
-    Mount::new().sh(r#"
+    Mount::with(TINY).sh(r#"
         printf '9\n10\n' >mnt/us.zip
         is '10 9' $(cat mnt/sorted/us.zip); is '10 9' $(cat mnt/sorted/us)
         manifest us.zip 'keys = ["1:number"]'

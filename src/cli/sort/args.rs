@@ -54,6 +54,10 @@ pub struct SortArgs {
     #[arg(long, value_name = "HOW", num_args = 0..=1, require_equals = true)]
     #[arg(default_missing_value = "diagnose-first", conflicts_with = "output")]
     check: Option<CheckMode>,
+    /// Underline each record's keys, and point out options that may not do what is meant
+    #[arg(long, conflicts_with_all = ["output", "in_place"])]
+    #[arg(conflicts_with_all = ["check", "check_aloud", "check_quietly"])]
+    pub(super) debug: bool,
     /// Read the names of the files from LIST, each ended by a NUL
     #[arg(long, value_name = "LIST", conflicts_with = "files", value_hint = ValueHint::FilePath)]
     pub(super) files0_from: Option<PathBuf>,
@@ -140,11 +144,14 @@ fn parse_buffer_size(text: &str) -> Result<u64, String> {
         b"b" => 0,
         b"" => 1,
         [letter] => {
-            1 + b"KMGTPE".iter().position(|u| u.eq_ignore_ascii_case(letter)).ok_or(malformed)?
+            1 + b"KMGTPEZYRQ"
+                .iter()
+                .position(|u| u.eq_ignore_ascii_case(letter))
+                .ok_or(malformed)?
         }
         _ => return Err(malformed.into()),
     };
-    Ok(number.saturating_mul(1 << (10 * power)))
+    Ok(number.saturating_mul(1024_u64.saturating_pow(power as u32)))
 }
 
 #[cfg(test)]

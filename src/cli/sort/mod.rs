@@ -6,11 +6,13 @@
 
 mod args;
 mod check;
+mod debug;
 mod in_place;
 mod input;
 mod locale;
 mod merge;
 mod messages;
+mod order_notes;
 mod output;
 mod progress_bar;
 mod record_reader;
@@ -68,7 +70,10 @@ fn execute(args: &SortArgs) -> Result<ExitCode> {
     }
     let mut output = OutputFile::open(args.output()?, &inputs, &job, &spec)?;
     // A sort gives what a merge does, and also joins headers and takes any number of files.
-    if args.merge && !has_manifest && merge::can_open_at_once(&job, inputs.len()) {
+    let can_stream = !has_manifest && merge::can_open_at_once(&job, inputs.len());
+    if args.debug {
+        debug::run(opener, args, &inputs, &mut output)?;
+    } else if args.merge && can_stream {
         merge::run(opener, &inputs, &mut output)?;
     } else {
         sort(opener, &inputs, &mut output)?;

@@ -5,6 +5,7 @@
 //! GNU sort, a field that is not a number counts as zero.
 
 mod encoder;
+mod extent;
 mod field;
 mod float;
 mod localized;
@@ -13,6 +14,7 @@ mod numeric;
 mod ordering;
 
 use encoder::encode_line;
+pub use extent::key_extents;
 use localized::LocalizedEncoder;
 use number_lines::NumberLines;
 pub use ordering::{ByteFilter, GnuKey, GnuKeyType, GnuOrdering, KeyPosition};

@@ -92,7 +92,7 @@ impl GnuOrdering {
 
     /// Whether lines that tie on every key are compared whole.
     #[inline]
-    pub(super) fn has_last_resort(&self) -> bool {
+    pub fn has_last_resort(&self) -> bool {
         self.keys.is_empty() || !(self.stable || self.unique)
     }
 }

@@ -7,7 +7,7 @@
 use std::sync::Arc;
 
 use crate::error::RecordFault;
-use crate::record::codec::{BadRecord, FileEnd, KeyLocation, RecordCodec};
+use crate::record::codec::{BadRecord, FileEnd, KeyLocation, MarkedRecord, RecordCodec};
 use crate::record::framing::TextFraming;
 use crate::record::wording::quoted;
 
@@ -263,6 +263,19 @@ impl RecordCodec for GroupedCodec {
 
     fn trailing_separator_len(&self, records: &[u8]) -> usize {
         self.grouping.trailing_separator_len(records)
+    }
+
+    fn mark_keys(&self, record: &[u8]) -> MarkedRecord {
+        let decoded = self.text.encoding.decode(record, &mut Vec::new()).to_vec();
+        let text = decoded.trim_ascii_end().to_vec();
+        // The key row is the start of the record, so offsets in it are offsets in the record.
+        let row = self.gather_key_rows(record, &[record.len() as u32]).bytes;
+        let mut keys =
+            if row.is_empty() { Vec::new() } else { self.key_codec.mark_keys(&row).keys };
+        for key in &mut keys {
+            *key = key.start.min(text.len())..key.end.min(text.len());
+        }
+        MarkedRecord { text, keys }
     }
 
     fn oversized_fault(&self, start: &[u8], limit: usize) -> RecordFault {
