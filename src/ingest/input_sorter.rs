@@ -13,9 +13,10 @@ use super::head;
 use super::misplaced::{StreamTail, TailKeepingReader, warning_of_repeated_header};
 use super::open::{InputOpener, OpenedInput};
 use super::progress_reader::ProgressReader;
+use super::reuse::{read_range_whole, with_confirmed_ends};
 use super::sorted_input::{ReusableRun, SortedInput};
 use crate::error::{FilePosition, RecordFault, Result, SortfsError, WithPath};
-use crate::layout::{FileLayout, HEAD_BYTES, TAIL_BYTES};
+use crate::layout::{FileLayout, TAIL_BYTES};
 use crate::manifest::SortSpec;
 use crate::record::each_record;
 use crate::sort::{
@@ -160,7 +161,9 @@ impl<'a> InputSorter<'a> {
     ) -> Result<()> {
         let mut position = self.sorted.layout.records_offset as u64;
         self.job.progress.bytes.fetch_add(position, Relaxed);
-        for reusable in self.with_confirmed_ends(earlier, size, &open)? {
+        for reusable in
+            with_confirmed_ends(&self.sorted.layout, earlier, size, &open).at(self.name)?
+        {
             let Range { start, end } = reusable.range;
             if start > position {
                 self.read_range(position..start, &open)?;
@@ -179,7 +182,7 @@ impl<'a> InputSorter<'a> {
             self.run_builder.set_purpose(RunPurpose::view(RecordFilter::default()));
         }
         let tail = size.saturating_sub(TAIL_BYTES as u64).max(position)..size;
-        if !self.warn_of_totals(&self.read_all(tail.clone(), &open)?) {
+        if !self.warn_of_totals(&read_range_whole(tail.clone(), &open).at(self.name)?) {
             return self.read_range(position..size, &open);
         }
         // Totals stay out of the runs that last, so that the next sort finds them and warns again.
@@ -187,36 +190,6 @@ impl<'a> InputSorter<'a> {
         self.flush()?;
         self.begin_temporary_runs();
         self.read_range(tail, &open)
-    }
-
-    /// Those of the `earlier` runs whose last record still ends where it did. An edit after a run
-    /// may have made the next line a part of that record, or the record a part of the footer.
-    fn with_confirmed_ends<R: Read>(
-        &self,
-        earlier: Vec<ReusableRun>,
-        size: u64,
-        open: impl Fn(Range<u64>) -> R,
-    ) -> Result<Vec<ReusableRun>> {
-        let layout = &self.sorted.layout;
-        if !layout.needs_lookahead {
-            return Ok(earlier);
-        }
-        let mut confirmed: Vec<ReusableRun> = Vec::new();
-        for run in earlier.into_iter().rev() {
-            let end = run.range.end;
-            let precedes_confirmed_run =
-                confirmed.last().is_some_and(|next| next.range.start == end);
-            let following = end..size.min(end + HEAD_BYTES as u64);
-            if precedes_confirmed_run
-                || layout.codec.confirms_record_end(&self.read_all(following, &open)?)
-            {
-                confirmed.push(run);
-            } else {
-                log::debug!("{}: the run that ends at byte {end} is sorted again", self.name);
-            }
-        }
-        confirmed.reverse();
-        Ok(confirmed)
     }
 
     /// Builds a segment of the pending bytes if they are whole records, given that a record follows.
@@ -228,18 +201,6 @@ impl<'a> InputSorter<'a> {
             true
         });
         if whole_bytes == pending.len() { self.flush_all() } else { Ok(()) }
-    }
-
-    fn read_all<R: Read>(
-        &self,
-        range: Range<u64>,
-        open: impl Fn(Range<u64>) -> R,
-    ) -> Result<Vec<u8>> {
-        let mut bytes = Vec::new();
-        if !range.is_empty() {
-            open(range).read_to_end(&mut bytes).at(self.name)?;
-        }
-        Ok(bytes)
     }
 
     /// Adds a warning if the input, which ends with `tail`, ends with totals. Returns whether so.

@@ -17,6 +17,7 @@ mod misplaced;
 mod open;
 mod output_frame;
 mod progress_reader;
+mod reuse;
 mod sorted_input;
 mod spool;
 mod standalone;

@@ -42,7 +42,7 @@ impl TextDialect {
         let line_ends = LineEndCounts::count(encoding, text);
         let mut line_end = line_ends.usual();
         if line_ends.cr > 0 && encoding::has_cr_line_ends(encoding, text, format.is_table()) {
-            if is_plain && format == RecordFormat::Lines {
+            if is_plain && format == RecordFormat::Lines && !spec.structures_rows() {
                 warnings.push(
                     "the lines seem to end in CR alone, which is no line end in plain text; set \
                      keys = [\":text\"] to sort them"

@@ -162,6 +162,18 @@ pub fn judge(rows: &[SampleRow], typed_columns: &[TypedColumn]) -> HeaderVerdict
     }
 }
 
+/// Whether `row` has a number or a date in each column whose key wants one, and there is such a key.
+pub fn fits_typed_keys(row: &SampleRow, typed_columns: &[TypedColumn]) -> bool {
+    let wants_figures = |typed: &&TypedColumn| {
+        matches!(typed.kind, KeyType::Number(_) | KeyType::Size(_) | KeyType::Date(_))
+    };
+    let mut columns = typed_columns.iter().filter(wants_figures).peekable();
+    columns.peek().is_some()
+        && columns.all(|typed| {
+            CellClass::of(row.cell(typed.index), Some(typed.kind)) == Some(CellClass::Typed)
+        })
+}
+
 /// `cell` with each run of letters as `a` and each run of digits as `0`. The codes of one column
 /// share an outline, which a name such as `sha256` above them does not.
 fn outline(cell: &str) -> Vec<char> {
@@ -194,6 +206,10 @@ impl CellClass {
         let FieldValue::Text(text) = FieldValue::of_cell(cell.as_bytes(), &number) else {
             return None;
         };
+        // Genome files and reports write these for a missing value.
+        if matches!(cell, "." | "*" | "-") {
+            return None;
+        }
         if cell.len() == 4 && cell.parse().is_ok_and(|year: u16| (1900..2100).contains(&year)) {
             return Some(Self::Year);
         }

@@ -77,7 +77,7 @@ impl HeaderSearch<'_> {
             let is_left_to_guess = !matches!(self.setting, Some(HeaderSetting::Rows(_)));
             let width = self.rows.get(first_full)?.cells.len();
             let fits_table = self.is_table && width > 1 && unmarked.cells.len() == width;
-            let verdict = header::judge(&self.rows[first_full..], self.typed_columns);
+            let verdict = self.judge(first_full);
             return (is_left_to_guess && fits_table && verdict != HeaderVerdict::Header)
                 .then_some(0);
         }
@@ -116,10 +116,24 @@ impl HeaderSearch<'_> {
         }
     }
 
+    /// Whether the row at `index` is a header.
+    fn judge(&self, index: usize) -> HeaderVerdict {
+        // Files with comments on top seldom have a header below them. There the keys outweigh the
+        // other columns, in which a first record may well differ from the rest.
+        let fits_keys = self
+            .rows
+            .get(index)
+            .is_some_and(|row| header::fits_typed_keys(row, self.typed_columns));
+        if fits_keys && !self.comment_rows.is_empty() {
+            return HeaderVerdict::Data;
+        }
+        header::judge(&self.rows[index..], self.typed_columns)
+    }
+
     /// For a table about whose header neither the manifest nor the keys say anything.
     fn guess(&self, warnings: &mut Vec<String>) -> HeaderRows {
         let first = header::first_full_row(self.rows);
-        let verdict = header::judge(&self.rows[first..], self.typed_columns);
+        let verdict = self.judge(first);
         log::debug!("row {} of the table is judged as {verdict:?}", first + 1);
         match verdict {
             HeaderVerdict::Header => HeaderRows::through(first),

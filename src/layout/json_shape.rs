@@ -13,6 +13,9 @@ use crate::manifest::{KeyField, KeySetting, RecordFormat};
 /// of JSON Lines has failed to parse by then.
 const MIN_LINES_OF_CUT_VALUE: usize = 4;
 
+/// So many lines of other text may come before a document that is still noticed.
+const MAX_LINES_BEFORE_DOCUMENT: usize = 16;
+
 /// What the records of a JSON file are.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum JsonShape {
@@ -41,6 +44,7 @@ pub struct JsonHead<'a> {
 struct ParsedValues {
     count: usize,
     any_spans_lines: bool,
+    any_shares_line: bool,
     /// What follows them is no JSON.
     is_malformed: bool,
 }
@@ -60,6 +64,13 @@ impl JsonHead<'_> {
         if text.starts_with(b"[") && is_one_value && !(has_one_line && self.is_one_row(text)) {
             return JsonShape::Array;
         }
+        if parsed.any_shares_line && !parsed.is_malformed {
+            warnings.push(
+                "some JSON values begin on the line where another ends, and are sorted with it as \
+                 one record; put each on a line of its own, as `jq -c .` does"
+                    .into(),
+            );
+        }
         let is_pretty_but_broken = is_pretty && parsed.count == 0;
         if !(parsed.any_spans_lines || is_pretty_but_broken || self.may_span_lines) {
             return JsonShape::Lines;
@@ -72,6 +83,19 @@ impl JsonHead<'_> {
             );
         }
         JsonShape::Values
+    }
+
+    /// The first line, if it is no JSON and hides a value that spans lines. Such a file is not
+    /// JSON Lines, and to sort its lines would tear that value apart.
+    pub fn line_before_document(&self) -> Option<&[u8]> {
+        let text = self.text.trim_ascii_start();
+        let is_opening = |line: &&[u8]| matches!(line.trim_ascii_start(), [b'{' | b'[', ..]);
+        let lines = text.split_inclusive(|&byte| byte == b'\n').take(MAX_LINES_BEFORE_DOCUMENT);
+        let mut before = lines.take_while(|line| !is_opening(line)).peekable();
+        let first_line = before.peek().copied()?;
+        let document = &text[before.map(<[u8]>::len).sum()..];
+        let hides_document = is_opening(&document) && self.parse(document).any_spans_lines;
+        hides_document.then_some(first_line.trim_ascii_end())
     }
 
     fn parse(&self, text: &[u8]) -> ParsedValues {
@@ -88,6 +112,10 @@ impl JsonHead<'_> {
                 Ok(IgnoredAny) => {
                     parsed.any_spans_lines |=
                         line_ends(&text[start..values.byte_offset()]) > Some(0);
+                    let mut blanks =
+                        text[start..].iter().take_while(|byte| byte.is_ascii_whitespace());
+                    parsed.any_shares_line |=
+                        start > 0 && !blanks.any(|byte| b"\r\n".contains(byte));
                     start = values.byte_offset();
                 }
                 Err(error) if error.is_eof() && !self.is_file_end => {

@@ -29,11 +29,13 @@ mod key_evidence;
 mod misplaced;
 mod new_year;
 mod sample;
+mod sampled_text;
 mod structure;
 mod survey;
 #[cfg(test)]
 mod tests;
 mod text;
+mod text_keys;
 mod top;
 
 pub use detect::{detect, format_of};

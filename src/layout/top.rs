@@ -55,6 +55,11 @@ impl<'a> TopScanner<'a> {
         self.lacks_row && !self.head.is_whole_file
     }
 
+    /// Whether the file ends where the head does.
+    pub fn sees_whole_file(&self) -> bool {
+        self.head.is_whole_file
+    }
+
     /// Whether the top is all of the file.
     pub fn is_at_file_end(&self) -> bool {
         self.head.is_whole_file && (self.lacks_row || self.rest().is_empty())

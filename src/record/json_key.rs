@@ -65,6 +65,13 @@ pub(super) fn json_value<'a>(
                 quoted(row.text())
             )));
         }
+        Err(JsonError::Syntax) if row.text().trim_ascii_end().ends_with(b"},") => {
+            return Err(RecordFault::new(format!(
+                "{} is not a whole JSON object, since a comma follows it; remove the commas between \
+                 the objects, or make the file one array",
+                quoted(row.text())
+            )));
+        }
         Err(JsonError::Syntax) => {
             return Err(RecordFault::new(format!(
                 "{} is not a whole JSON object; put each object on a line of its own, {OR_LAST}",
@@ -83,5 +90,5 @@ pub(super) fn json_value<'a>(
 /// Whether `line` is as a pretty-printer writes it. `invalid` must not be suggested for such a line,
 /// since it would sort the other lines of the value apart.
 fn is_part_of_larger_value(line: &[u8]) -> bool {
-    matches!(line.trim_ascii(), [b'{' | b'[' | b'}' | b']'] | [b'{', .., b'}', b','])
+    matches!(line.trim_ascii(), [b'{' | b'[' | b'}' | b']'])
 }

@@ -41,7 +41,7 @@ fn each_kind_is_stored_as_runs_and_can_be_read_anywhere() {
 #[test]
 fn unique_and_limit_spare_comments_and_footers() {
     let mount = Mount::with(TINY);
-    for file in StructuredFile::all(SPILLING_BYTES / 2) {
+    for file in StructuredFile::all(SPILLING_BYTES / 4) {
         let name = file.name;
         mount.put(name, &file.input());
         mount.sh(&format!("cp {name} mnt/; ln -s $PWD/{name} mnt/link-{name}"));

@@ -54,6 +54,7 @@ fn values_may_span_lines() {
     let message = try_sort("a.json", BY_ID, input.as_bytes()).unwrap_err().to_string();
     assert!(message.contains("format = \"json\"") && !message.contains("invalid"), "{message}");
     sorts("a", &format!("{BY_ID}\nformat = 'json'"), input, [&lines, early, late].concat());
+    assert!(layout("a.json", "", late.trim_end().repeat(2)).warnings[0].contains("jq -c"));
     assert!(layout("a.json", "", late).warnings[0].contains("one JSON value"));
 }
 
@@ -78,6 +79,8 @@ fn json_that_ends_badly_is_refused() {
     fails("a.json", BY_ID, "{\n\"id\": 3\n}\n{\n\"id\": 1\n", &["line 4", "never closed"]);
     let two_arrays = format!("[{}1]\n[2]\n", past_the_head("1,"));
     fails("a.json", "", two_arrays, &["more follows", "jsonl"]);
+    fails("a.json", "", "// exported\n[\n2,\n1\n]\n", &["line 1", "`comment`"]);
+    sorts("a.json", "comment = '//'", "// exported\n[\n2,\n1\n]\n", "// exported\n[\n1,\n2\n]\n");
     fails("a.json", "footer = 1", "[2, 1]", &["footer = 0"]);
 }
 

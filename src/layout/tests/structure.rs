@@ -61,6 +61,18 @@ fn the_last_comment_may_name_the_columns() {
 }
 
 #[test]
+fn a_first_record_below_comments_is_not_taken_for_a_header() {
+    let rows = ["c\t1\t0.5", "c\t2\t0.7", "c\t3\t0.1"];
+    for score in [".", "unscored"] {
+        let last = format!("c\t9\t{score}");
+        let manifest = "comment = '#'\nkeys = ['2:number']";
+        ascends("a.tsv", manifest, "##gff-version 3\n", &[&rows[..], &[&last]].concat());
+    }
+    ascends("a.tsv", "keys = ['2:number']", "", &[&rows[..], &["c\t9\t."]].concat());
+    ascends("a.tsv", "comment = '#'\nkeys = ['2:number']", "# sales\nshop\t2024\tshare\n", &rows);
+}
+
+#[test]
 fn comments_may_be_longer_than_the_head() {
     for lines in [150, 30_000] {
         let top: String = (0..lines).map(|n| format!("##contig=<ID=c{n},d=\"x>\n")).collect();
@@ -140,6 +152,7 @@ fn records_may_have_a_fixed_number_of_lines() {
         &[second, first].concat(),
     );
     sorts("a.fq", manifest, [second, first, "\n"].concat(), [first, second, "\n"].concat());
+    sorts("a", "record_lines = 2", "b\r1\ra\r2\r", "a\r2\rb\r1\r");
     let with_comments = &with("comment = '#'", manifest);
     sorts(
         "a.fq",
