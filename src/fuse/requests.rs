@@ -95,9 +95,16 @@ impl RequestHandler {
     }
 
     /// Chooses whether a new handle bypasses the page cache.
-    fn open_flags(&self, request: &Request, inode: Inode, access: AccessMode) -> FopenFlags {
+    fn open_flags(
+        &self,
+        request: &Request,
+        inode: Inode,
+        access: AccessMode,
+        flags: i32,
+    ) -> FopenFlags {
         let pid = request.pid();
-        let is_direct = self.options.io.is_direct(pid, access);
+        let is_direct =
+            self.options.io.is_direct(pid, access, flags & libc::O_ACCMODE == libc::O_WRONLY);
         let way = if is_direct { "bypasses" } else { "uses" };
         log::debug!("pid {pid} opens {inode:?} for {access:?}, and {way} the page cache");
         if is_direct { FopenFlags::FOPEN_DIRECT_IO } else { FopenFlags::empty() }
@@ -341,7 +348,12 @@ impl fuser::Filesystem for RequestHandler {
         let open = |caller| self.filesystem.open(caller, stat.inode, access, &|| true);
         match self.admit(request, description, open) {
             Ok(handle) => {
-                send_created(reply, stat, handle, self.open_flags(request, stat.inode, access));
+                send_created(
+                    reply,
+                    stat,
+                    handle,
+                    self.open_flags(request, stat.inode, access, flags),
+                );
             }
             Err(errno) => reply.error(errno),
         }
@@ -355,7 +367,7 @@ impl fuser::Filesystem for RequestHandler {
             Ok(caller) => caller,
             Err(errno) => return reply.error(errno),
         };
-        let open_flags = self.open_flags(request, inode, access);
+        let open_flags = self.open_flags(request, inode, access, flags.0);
         let open = move |filesystem: &Arc<Filesystem>, is_wanted: &dyn Fn() -> bool| {
             let open = || filesystem.open(caller, inode, access, is_wanted);
             attempt(caller.pid, format_args!("open of {inode:?}"), open)
