@@ -77,9 +77,12 @@ impl MergeDemand {
         wanted.clamp(SMALLEST_BEST_PIECE, LARGEST_BEST_PIECE).max(self.longest_block)
     }
 
+    /// A piece ends at the first unit that is not at hand. So beside the reads in flight, the units
+    /// for the next two pieces must be here, or pieces become short and cuts many.
     fn best_prefetch(self) -> usize {
         let typical_read = self.block_memory / self.chains.max(1);
-        (self.block_memory / 8).max(typical_read * READS_PER_STRIPE * self.stripes)
+        let in_flight = (self.block_memory / 8).max(typical_read * READS_PER_STRIPE * self.stripes);
+        in_flight + 2 * self.best_piece()
     }
 }
 
