@@ -18,6 +18,8 @@ use std::time::{Duration, Instant};
 use parking_lot::Mutex;
 
 use super::free_space::FreeSpaceMap;
+use super::page_cache::AdaptiveFile;
+use super::speed::WriteMeter;
 use crate::error::{Result, SortfsError, WithPath, contain};
 use crate::sys::storage::{DiskCapacity, OpenMode, PAGE, PageCaching, Storage, StorageFile};
 use crate::sys::workers::WorkerPool;
@@ -30,9 +32,6 @@ const WRITE_BACKOFF: Duration = Duration::from_secs(1);
 
 /// The room that blocks leave for a catalog on the same filesystem.
 const CATALOG_RESERVE_BYTES: u64 = 2 << 20;
-
-/// A shorter write tells more of the disk's latency than of its speed.
-const MIN_TIMED_WRITE_BYTES: u64 = 64 << 10;
 
 /// The alignment of direct reads that most disks accept. Others need a whole page.
 const SECTOR_BYTES: usize = 512;
@@ -80,8 +79,7 @@ pub struct Stripe {
     has_unsynced_writes: AtomicBool,
     sync_failure: Mutex<Option<SortfsError>>,
     read_alignment: AtomicUsize,
-    /// A moving average of the bytes a second while writing, or 0 while unknown.
-    write_speed: AtomicU64,
+    write_meter: WriteMeter,
     bytes_written: AtomicU64,
     bytes_read: AtomicU64,
     /// Absent for a stripe whose file has no name, and goes with the process.
@@ -104,7 +102,7 @@ impl Stripe {
             has_unsynced_writes: AtomicBool::new(false),
             sync_failure: Mutex::default(),
             read_alignment: AtomicUsize::new(SECTOR_BYTES),
-            write_speed: AtomicU64::new(0),
+            write_meter: WriteMeter::default(),
             bytes_written: AtomicU64::new(0),
             bytes_read: AtomicU64::new(0),
             owner: None,
@@ -182,7 +180,7 @@ impl Stripe {
     }
 
     fn open(&self, path: &Path, mode: OpenMode) -> io::Result<Arc<dyn StorageFile>> {
-        self.storage.open(path, mode, PageCaching::Direct)
+        self.storage.open(path, mode, PageCaching::Direct).map(AdaptiveFile::wrap)
     }
 
     fn create(&self, file_name: &str) -> io::Result<Arc<dyn StorageFile>> {
@@ -221,13 +219,12 @@ impl Stripe {
         let file = self.file()?;
         let length = pages.len() as u64;
         let address = self.allocate(length)?;
-        let began = Instant::now();
+        let _timed = self.write_meter.time(pages.len());
         if let Err(error) = contain(|| file.write_at(pages, address).at(&self.directory)) {
             // A part may have been written, and takes space.
             self.release(vec![Range { start: address, end: address + length }]);
             return Err(error);
         }
-        self.record_speed(length, began.elapsed());
         Ok(address)
     }
 
@@ -251,19 +248,9 @@ impl Stripe {
         capacity.is_none_or(|disk| disk.available >= length + CATALOG_RESERVE_BYTES)
     }
 
-    fn record_speed(&self, bytes: u64, time: Duration) {
-        if bytes < MIN_TIMED_WRITE_BYTES {
-            return;
-        }
-        // The transfer may have shared the disk with the rest of the queue.
-        let latest = (bytes as f64 * QUEUE_DEPTH as f64 / time.as_secs_f64().max(1e-6)) as u64;
-        let average = self.speed().map_or(latest, |old| old - old / 8 + latest / 8);
-        self.write_speed.store(average, Relaxed);
-    }
-
     /// The bytes a second while writing, once that is known.
     pub(super) fn speed(&self) -> Option<u64> {
-        Some(self.write_speed.load(Relaxed)).filter(|&speed| speed > 0)
+        self.write_meter.speed()
     }
 
     /// Whether the stripe has just failed a write.

@@ -7,9 +7,11 @@ mod blob;
 mod cycle;
 mod disk;
 mod free_space;
+mod page_cache;
 pub mod probe;
 mod set;
 mod source;
+mod speed;
 mod traffic;
 
 pub use blob::{Blob, BufferSlice, Extent, FetchedBlocks, StoredBlock, checksum};

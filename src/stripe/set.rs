@@ -12,8 +12,8 @@
 //! 4. It fails the write, which frees what the other transfers have written.
 
 use std::ops::Range;
-use std::sync::Arc;
-use std::sync::atomic::{AtomicU64, Ordering};
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
+use std::sync::{Arc, LazyLock};
 
 use parking_lot::Mutex;
 
@@ -24,16 +24,20 @@ use super::source::BlobSource;
 use super::traffic::StripeTraffic;
 use crate::error::{Result, SortfsError};
 use crate::memory::BufferPool;
-use crate::sys::storage;
+use crate::sys::{machine, storage};
 
 /// The least that one transfer carries to a lone disk, which is fastest with long writes.
 const SINGLE_STRIPE_TRANSFER_BYTES: usize = 8 << 20;
 
 /// The least that one transfer carries where disks take turns, so that each run reaches them all.
-const STRIPED_TRANSFER_BYTES: usize = 192 << 10;
+const STRIPED_TRANSFER_BYTES: usize = 384 << 10;
 
-/// What one core compresses. On disks that are slower together, compression pays.
-const LZ4_BYTES_PER_SECOND: u64 = 300 << 20;
+/// Compression pays on disks that are slower together than this many bytes a second for each core.
+/// A core compresses some three times as much, but must sort too.
+const COMPRESSION_PAYS_BELOW: u64 = 200 << 20;
+
+/// One writer keeps no more cores than this busy, however many there are.
+const CORES_FOR_ONE_WRITER: usize = 8;
 
 /// Counts the blobs written, to seed the order in which each goes round the stripes.
 static BLOB_COUNT: AtomicU64 = AtomicU64::new(0);
@@ -63,6 +67,8 @@ pub struct StripeSet {
     /// Called when all stripes are full.
     pub reclaim: Option<ReclaimHook>,
     cycle: Mutex<StripeCycle>,
+    /// The last answer of [`Self::disks_set_the_pace`].
+    are_slow: AtomicBool,
 }
 
 impl StripeSet {
@@ -78,6 +84,7 @@ impl StripeSet {
             traffic: Arc::default(),
             reclaim: None,
             cycle: Mutex::new(cycle),
+            are_slow: AtomicBool::new(false),
         }
     }
 
@@ -149,12 +156,23 @@ impl StripeSet {
     }
 
     fn should_compress(&self, source: &BlobSource) -> bool {
-        self.compress.unwrap_or_else(|| {
-            let speeds = self.stripes.iter().map(|member| member.stripe.speed());
-            let total_speed: Option<u64> = speeds.sum();
-            let disks_are_slow = total_speed.is_some_and(|speed| speed < LZ4_BYTES_PER_SECOND);
-            disks_are_slow && source.is_compressible()
-        })
+        self.compress.unwrap_or_else(|| self.disks_set_the_pace() && source.is_compressible())
+    }
+
+    /// Whether the disks are so slow that compression pays. Once they are, they must become twice
+    /// as fast to change the answer, so that it stays the same for disks near the limit.
+    fn disks_set_the_pace(&self) -> bool {
+        let speeds = self.stripes.iter().map(|member| member.stripe.speed());
+        let Some(speed) = speeds.sum::<Option<u64>>() else { return false };
+        static CORES: LazyLock<usize> = LazyLock::new(machine::cores);
+        let limit = COMPRESSION_PAYS_BELOW * (*CORES).min(CORES_FOR_ONE_WRITER) as u64;
+        let were_slow = self.are_slow.load(Ordering::Relaxed);
+        let are_slow = speed < if were_slow { 2 * limit } else { limit };
+        if are_slow != were_slow {
+            log::debug!("the stripes take {speed} bytes a second; compression pays: {are_slow}");
+            self.are_slow.store(are_slow, Ordering::Relaxed);
+        }
+        are_slow
     }
 }
 

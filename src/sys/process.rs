@@ -127,3 +127,11 @@ impl ProcStatus {
         self.0.lines().find_map(|line| line.strip_prefix(name)).map(str::trim)
     }
 }
+
+/// The processor time that the calling thread has used.
+pub fn thread_time() -> std::time::Duration {
+    let mut time = libc::timespec { tv_sec: 0, tv_nsec: 0 };
+    // SAFETY: `time` has room for the result. The clock exists on every Linux, so this cannot fail.
+    unsafe { libc::clock_gettime(libc::CLOCK_THREAD_CPUTIME_ID, &raw mut time) };
+    std::time::Duration::new(time.tv_sec as u64, time.tv_nsec as u32)
+}

@@ -77,6 +77,13 @@ pub trait StorageFile: Send + Sync {
     fn resize(&self, size: u64) -> io::Result<()>;
     /// Gives a range back to the filesystem.
     fn punch_hole(&self, offset: u64, length: u64) -> io::Result<()>;
+    /// For a file that is open for direct I/O, the same file with cached transfers, if the two can
+    /// safely be mixed. A sync of either covers both.
+    fn reopen_cached(&self) -> Option<Arc<dyn StorageFile>> {
+        None
+    }
+    /// Asks the kernel to drop those of the file's pages from its cache that are on the disk.
+    fn drop_clean_pages(&self) {}
 }
 
 /// The machine's own filesystems.
@@ -167,6 +174,44 @@ impl StorageFile for File {
         // SAFETY: the descriptor is open, and the call takes no pointer.
         checked(unsafe { libc::fallocate(self.as_raw_fd(), mode, offset as i64, length as i64) })
     }
+
+    fn reopen_cached(&self) -> Option<Arc<dyn StorageFile>> {
+        if !can_mix_direct_and_cached(self) {
+            return None;
+        }
+        // The file may have no name, and a duplicate would share the flag for direct I/O.
+        let cached = private_options().open(format!("/proc/self/fd/{}", self.as_raw_fd())).ok()?;
+        // Read-ahead could bring in pages that a direct write is changing.
+        advise(&cached, libc::POSIX_FADV_RANDOM).then(|| Arc::new(cached) as _)
+    }
+
+    fn drop_clean_pages(&self) {
+        advise(self, libc::POSIX_FADV_DONTNEED);
+    }
+}
+
+/// Gives the kernel advice about all of `file`, and returns whether it was taken.
+fn advise(file: &File, advice: libc::c_int) -> bool {
+    // SAFETY: the descriptor is open, and the call takes no pointer.
+    unsafe { libc::posix_fadvise(file.as_raw_fd(), 0, 0, advice) == 0 }
+}
+
+/// Whether direct and cached writes to different [`PAGE`]s of `file` leave each other alone. That
+/// is known of ext4 and XFS, as long as no page of memory spans two of those pages.
+fn can_mix_direct_and_cached(file: &File) -> bool {
+    let mut stats = std::mem::MaybeUninit::<libc::statfs>::uninit();
+    // SAFETY: the descriptor is open, and `stats` has room for the result.
+    if unsafe { libc::fstatfs(file.as_raw_fd(), stats.as_mut_ptr()) } != 0 {
+        return false;
+    }
+    // SAFETY: the call succeeded, so it filled `stats`.
+    let stats = unsafe { stats.assume_init() };
+    // SAFETY: the call takes no pointer.
+    let memory_page = unsafe { libc::sysconf(libc::_SC_PAGESIZE) };
+    let is_known = [libc::EXT4_SUPER_MAGIC, libc::XFS_SUPER_MAGIC]
+        .map(|it| it as u64)
+        .contains(&(stats.f_type as u64));
+    is_known && memory_page as usize == PAGE && stats.f_bsize as usize <= PAGE
 }
 
 /// The size of a filesystem, in bytes.
