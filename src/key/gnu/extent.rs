@@ -6,7 +6,7 @@
 use std::ops::Range;
 
 use super::field;
-use super::ordering::{GnuKey, GnuKeyType, GnuOrdering};
+use super::ordering::{GnuKey, GnuKeyType, GnuOrdering, KeyPosition};
 use crate::key::locale::LocaleConventions;
 use crate::key::month;
 
@@ -25,7 +25,20 @@ fn key_extent(key: &GnuKey, ordering: &GnuOrdering, line: &[u8]) -> Range<usize>
     let separator = ordering.separator;
     let conventions = ordering.locale.as_ref().map(|locale| locale.conventions());
     let to_line_end = field::extract(&GnuKey { end: None, ..*key }, separator, line);
-    let start = line.len() - to_line_end.len();
+    let mut start = line.len() - to_line_end.len();
+    let end =
+        field::extract(&GnuKey { start: KeyPosition::default(), ..*key }, separator, line).len();
+    // A key that ends before it starts is empty. Its mark goes where GNU sort puts it.
+    if end < start {
+        let skips_blanks =
+            !matches!(key.kind, GnuKeyType::Text | GnuKeyType::Random | GnuKeyType::Version);
+        if key.start.field == 0 && key.start.offset == 0 {
+            start = end;
+        } else if skips_blanks {
+            start = line.len() - field::skip_blanks(to_line_end).len();
+        }
+        return start..start;
+    }
     let fields = field::extract(key, separator, line);
     let value = field::skip_blanks(fields);
     let number = || with_plain_marks(value, conventions, key.kind != GnuKeyType::General);
