@@ -164,7 +164,7 @@ fn a_view_in_a_locale_suits_the_shell_tools_and_follows_a_change_of_the_locale()
         localedef -i sv_SE -f UTF-8 locales/mine
         again
         LC_ALL=mine sorts words
-        fails differ cmp german mnt/sorted/words
+        fails disorder env LC_ALL=mine sort -c german
     "#);
 }
 
