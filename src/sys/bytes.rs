@@ -79,6 +79,8 @@ mod tests {
     }
 
     proptest! {
+        #![proptest_config(crate::testing::seeded(256))]
+
         #[test]
         fn both_kernels_mark_exactly_the_equal_bytes(
             lane in prop::array::uniform16(byte()),

@@ -108,6 +108,8 @@ fn written() -> impl Strategy<Value = (Timestamp, String)> {
 }
 
 proptest! {
+    #![proptest_config(crate::testing::seeded(256))]
+
     #[test]
     fn keys_order_as_instants_do((a, first) in written(), (b, second) in written()) {
         let dates = DateFormat { order: DayOrder::DayFirst, ..DateFormat::default() };
