@@ -98,6 +98,7 @@ impl ClusterArgs {
         let manifest =
             Manifest::parse_unmounted(&path.unwrap_or_default().to_string_lossy(), &text)?;
         let mut spec = SortSpec::resolve(&[&manifest])?;
+        spec.require_plain_unique("sortfs-cluster")?;
         let modes = [is_per_rank(&self.input), is_per_rank(&self.output), self.repeat_header];
         let must_agree = [
             ("versions of sortfs-cluster", env!("CARGO_PKG_VERSION").as_bytes()),

@@ -257,7 +257,7 @@ struct OutputSize {
 /// What `merge` gives within `limit`. Where records are dropped, only merging can tell.
 fn measure(merge: &Arc<MultiwayMerge>, limit: Option<u64>) -> Result<OutputSize> {
     let records: u64 = merge.chains.iter().map(|chain| chain.records).sum();
-    if !merge.unique && limit.is_none_or(|limit| records <= limit) {
+    if merge.aggregation.is_none() && limit.is_none_or(|limit| records <= limit) {
         return Ok(OutputSize { records, bytes: merge.demand.bytes });
     }
     let mut size = OutputSize::default();

@@ -55,7 +55,7 @@ impl<'a> RecordReceiver<'a> {
         let memory = budget.bytes() / 4;
         // The last block of each buffer is half empty. So sized, those waste a sixteenth at most.
         let block = 1 << (memory / (8 * ranks)).clamp(PAGE, 1 << 20).ilog2();
-        let filter = RecordFilter { unique: job.unique, limit: job.limit, ceiling: None };
+        let filter = RecordFilter::of(job);
         Self {
             job,
             run_builder: RunBuilder::new(

@@ -23,7 +23,8 @@ pub fn choose(
     };
     peers.send_to(Some(&candidates), |rank| rank == 0, adopt)?;
 
-    let chosen = (peers.rank == 0).then(|| joint_sample.splitters(peers.ranks, job.unique));
+    let chosen =
+        (peers.rank == 0).then(|| joint_sample.splitters(peers.ranks, job.aggregation.is_some()));
     let mut splitters = Splitters::default();
     let keep = |_, received| {
         splitters = received;

@@ -60,7 +60,7 @@ impl ViewBuilder {
         let job = SortJob {
             engine: self.engine.clone(),
             stripes: self.stripes.choose(Some(spec), traffic)?,
-            unique: spec.unique,
+            aggregation: spec.aggregation(),
             limit: spec.limit,
             progress: progress.clone(),
         };

@@ -134,8 +134,9 @@ impl BuiltView {
             self.displacements.store(0, Relaxed);
             // The build's progress is final, and may have been cancelled since.
             let job = SortJob { progress: Arc::default(), ..self.job.clone() };
-            match passes::reduce_fan_in(&job, merge.chains.clone(), target_memory) {
-                Ok(narrow) => self.output.lock().merge = narrow.merge,
+            let narrow = passes::reduce_fan_in(&job, merge.chains.clone(), target_memory);
+            match narrow.and_then(|narrow| self.output().with_narrower_merge(&job, &narrow.merge)) {
+                Ok(output) => *self.output.lock() = output,
                 Err(error) => log::warn!("a crowded view stays wide: {error}"),
             }
         }

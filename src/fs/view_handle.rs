@@ -55,7 +55,7 @@ impl ViewHandle {
 
     /// Whether a read may take long: to get memory, or to pass over any number of duplicates.
     pub fn may_wait(&self) -> bool {
-        !self.is_active.load(Relaxed) || self.view.job.unique
+        !self.is_active.load(Relaxed) || self.view.job.aggregation.is_some()
     }
 
     /// Calls `take` with the `length` bytes at `offset`, or as many as there are, in parts.

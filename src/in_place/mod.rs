@@ -65,6 +65,7 @@ impl InPlaceSort<'_> {
 
     /// `limits_for` sizes the steps from the free bytes of the disk.
     fn run_with_limits(&self, limits_for: impl Fn(u64) -> StepLimits) -> Result<()> {
+        self.spec.require_plain_unique("--in-place")?;
         let files = &WorkFiles::claim(self.storage, self.path)?;
         let mut found = files.load_checkpoint()?;
         // This sort was stopped while it removed its files. Since then the user may have changed
@@ -217,12 +218,11 @@ impl InPlaceSort<'_> {
     }
 
     fn result_options(&self, layout: &FileLayout) -> ResultOptions {
-        let SortJob { unique, limit, .. } = *self.job;
         ResultOptions {
             codec_identity: layout.codec.identity().into(),
             header_bytes: layout.records_offset as u64,
-            unique,
-            limit,
+            unique: self.job.aggregation.is_some(),
+            limit: self.job.limit,
         }
     }
 

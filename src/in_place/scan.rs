@@ -103,7 +103,7 @@ impl BucketScan {
                 "a footer, or blank lines after the last record, cannot stay below in place",
             );
         }
-        if has_comments && (job.unique || job.limit.is_some()) {
+        if has_comments && (job.aggregation.is_some() || job.limit.is_some()) {
             return refuse(
                 "under `unique` or `limit`, comments among the records cannot be kept in place",
             );

@@ -57,7 +57,7 @@ impl StepRunner<'_> {
             }
             if self.checkpoint.split.is_none() {
                 let parts = if bucket.depth < MAX_DEPTH { self.limits.parts(size) } else { 1 };
-                let splitters = sample.splitters(parts, self.job.unique);
+                let splitters = sample.splitters(parts, self.job.aggregation.is_some());
                 log::debug!("{name}: {} bytes make {} parts", size.bytes, splitters.parts());
                 // The user's file is always split, since the sorted records need its place.
                 if splitters.parts() == 1 && !bucket.is_original() {

@@ -15,12 +15,12 @@ const MIN_COMMENT_LIMIT: usize = 8 << 20;
 
 /// Whether the comments of a file must be taken out of its runs before the job merges them.
 pub fn must_lift_comments(job: &SortJob, layout: &FileLayout) -> bool {
-    layout.has_comments && (job.unique || job.limit.is_some())
+    layout.has_comments && (job.aggregation.is_some() || job.limit.is_some())
 }
 
 /// The job that forms runs from which the comments can be lifted.
 pub fn keeping_all_records(job: &SortJob) -> SortJob {
-    SortJob { unique: false, limit: None, ..job.clone() }
+    SortJob { aggregation: None, limit: None, ..job.clone() }
 }
 
 /// Moves the comments in the runs of the input `name` to [`SortedInput::comments`].
@@ -49,8 +49,8 @@ pub fn lift_comments(job: &SortJob, name: &str, input: &mut SortedInput) -> Resu
             input.comments.extend_from_slice(&piece[..comment_bytes]);
             if input.comments.len() > limit {
                 let message = format!(
-                    "under `unique` or `limit`, the comments among the records must fit in \
-                     {limit} bytes; give more memory, or remove them"
+                    "under `unique`, `count` or `limit`, the comments among the records must fit \
+                     in {limit} bytes; give more memory, or remove them"
                 );
                 return Err(RecordFault::new(message).at(name, FilePosition::Whole));
             }

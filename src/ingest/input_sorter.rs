@@ -104,7 +104,7 @@ impl<'a> InputSorter<'a> {
     ) -> Self {
         let lifts_comments = must_lift_comments(job, &layout);
         let job = if lifts_comments { keeping_all_records(job) } else { job.clone() };
-        let filter = RecordFilter { unique: job.unique, limit: job.limit, ceiling: None };
+        let filter = RecordFilter::of(&job);
         let purpose = RunPurpose::View { filter, source, spill: false };
         let codec = layout.codec.clone();
         let offset = layout.records_offset as u64;
@@ -338,15 +338,22 @@ impl<'a> InputSorter<'a> {
     }
 
     /// Notes that `records` sorted records end with the run `last`. If they reach the limit, no
-    /// later record matters unless its key is less than their last, which becomes the ceiling.
+    /// later record matters unless it sorts before their last or joins its group.
     fn lower_ceiling(&mut self, last: &SortedRun, records: u64) {
         let Some(filter) = self.run_builder.filter_mut() else { return };
         let key = last.index.last_key();
         let reaches_limit = filter.limit.is_some_and(|limit| records >= limit);
-        let is_lower = filter.ceiling.as_deref().is_none_or(|ceiling| key.bytes < ceiling);
         // A truncated key is less than the real one, and would drop records that are needed.
-        if reaches_limit && is_lower && !key.truncated {
-            filter.ceiling = Some(key.bytes.into());
+        if !reaches_limit || key.truncated {
+            return;
+        }
+        let ceiling = match filter.aggregation {
+            Some(aggregation) => aggregation.ceiling_after(key.bytes),
+            None => Some(key.bytes.into()),
+        };
+        let is_lower = |new: &Vec<u8>| filter.ceiling.as_deref().is_none_or(|old| new[..] < *old);
+        if let Some(ceiling) = ceiling.filter(is_lower) {
+            filter.ceiling = Some(ceiling.into());
         }
     }
 

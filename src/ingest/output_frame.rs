@@ -3,8 +3,8 @@
 use std::sync::Arc;
 
 use crate::error::Result;
-use crate::record::RecordCodec;
-use crate::sort::{MultiwayMerge, SortJob, SortedOutput};
+use crate::record::{CountFormat, RecordCodec};
+use crate::sort::{MergeCount, MultiwayMerge, SortJob, SortedOutput};
 
 /// The blanks and the comma after the last element of an array are sought in this many bytes.
 const MAX_SEPARATOR_BYTES: u64 = 64 << 10;
@@ -16,6 +16,8 @@ pub struct OutputFrame {
     pub footer: Vec<u8>,
     /// In a JSON array, the codec that finds the comma which the last record must lose.
     pub array_codec: Option<Arc<dyn RecordCodec>>,
+    /// Under `count`, what surrounds each record.
+    pub count_format: Option<CountFormat>,
 }
 
 impl OutputFrame {
@@ -30,7 +32,7 @@ impl OutputFrame {
         write(&self.header)?;
         // A piece's last separator is written only once another record follows.
         let mut separator = Vec::new();
-        merge.for_each(limit, |piece| {
+        merge.with_count_format(self.count_format).for_each(limit, |piece| {
             let Some(codec) = self.array_codec.as_ref().filter(|_| !piece.is_empty()) else {
                 return write(piece);
             };
@@ -48,7 +50,9 @@ impl OutputFrame {
         job: &SortJob,
         merge: Arc<MultiwayMerge>,
     ) -> Result<SortedOutput> {
-        let output = SortedOutput::measure(job, self.header.clone(), merge)?;
+        let merge = merge.with_count_format(self.count_format);
+        let count = MergeCount::take(job, &merge)?;
+        let output = SortedOutput::new(self.header.clone(), merge, count);
         let mut separator_bytes = 0;
         if let Some(codec) = &self.array_codec {
             let length = (output.size() - self.header.len() as u64).min(MAX_SEPARATOR_BYTES);

@@ -88,7 +88,11 @@ pub fn combine_inputs<'a>(inputs: &[(&str, &'a SortedInput)]) -> Result<Combined
         })?;
     }
     let layout = &leading.layout;
-    let mut frame = OutputFrame { header: layout.header_bytes.clone(), ..OutputFrame::default() };
+    let mut frame = OutputFrame {
+        header: layout.header_bytes.clone(),
+        count_format: layout.count_format,
+        ..OutputFrame::default()
+    };
     if inputs.iter().any(|(_, input)| !input.comments.is_empty()) {
         let comments = inputs.iter().flat_map(|(_, input)| &input.comments);
         frame.header = frame.header.iter().chain(comments).copied().collect();

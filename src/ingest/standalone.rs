@@ -55,8 +55,13 @@ impl SortResources {
         let mut stripes = StripeSet::new(stripes.collect());
         stripes.compress = spec.compress;
         stripes.block_size = spec.block_size;
-        let SortSpec { unique, limit, .. } = *spec;
-        SortJob { engine, stripes: stripes.into(), unique, limit, progress: Arc::default() }
+        SortJob {
+            engine,
+            stripes: stripes.into(),
+            aggregation: spec.aggregation(),
+            limit: spec.limit,
+            progress: Arc::default(),
+        }
     }
 }
 

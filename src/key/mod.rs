@@ -12,6 +12,7 @@ pub mod date;
 mod decimal;
 mod digits;
 pub mod gnu;
+pub mod group_mark;
 pub mod integer_lines;
 pub mod ip;
 pub mod listed;

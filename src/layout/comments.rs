@@ -66,6 +66,11 @@ impl<'a> LeadingComments<'a> {
         comments
     }
 
+    /// The length of the last comment, without its mark.
+    pub fn unmarked_bytes(&self) -> usize {
+        self.last.map_or(0, |line| self.marks.strip_from(line).unwrap_or(line).len())
+    }
+
     /// The ways to read the last comment as column names: without its mark, and with it.
     pub fn as_names(&self, text: TextFraming, separator: CellSeparator) -> Vec<SampleRow> {
         let Some(line) = self.last else { return Vec::new() };

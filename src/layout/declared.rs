@@ -11,13 +11,13 @@ use super::head::FileHead;
 use super::misplaced::{LeadingLines, MisplacedRowChecks};
 use super::structure::{RecordStructure, TextRows};
 use super::top::{FileTop, TopScanner, skip_to_first_record};
-use crate::error::Result;
+use crate::error::{FilePosition, RecordFault, Result};
 use crate::key::gnu::GnuOrdering;
 use crate::manifest::{HeaderSetting, KeyField, KeySetting, RecordFormat, SortSpec};
 use crate::record::grouping::CommentMarks;
 use crate::record::{
-    BinaryCodec, BinaryFraming, BinaryKey, GnuCodec, LineEnd, RecordCodec, TextEncoding,
-    TextFraming,
+    BinaryCodec, BinaryFraming, BinaryKey, CountFormat, CountStyle, GnuCodec, LineEnd, RecordCodec,
+    TextEncoding, TextFraming,
 };
 
 /// The layout of lines that are ordered as by GNU sort.
@@ -26,7 +26,8 @@ pub fn gnu_lines(
     ordering: &GnuOrdering,
     head: FileHead,
 ) -> Result<LayoutDetection> {
-    let key_codec = GnuCodec::shared(ordering);
+    let group_keys = spec.leading_group_keys();
+    let key_codec = GnuCodec::shared(&GnuOrdering { group_keys, ..ordering.clone() });
     let mut scanner = TopScanner::new(head, 0, 0);
     let mut rows = TextRows {
         codec: key_codec.clone(),
@@ -67,6 +68,8 @@ pub fn gnu_lines(
     let structure = RecordStructure::of_text(spec, rows);
     let mut layout = layout_of(RecordFormat::Lines, &structure, key_codec, top);
     layout.warnings = warnings;
+    layout.count_format =
+        spec.count.then_some(CountFormat { style: CountStyle::Lines, encoding: text.encoding });
     if !ordering.zero_terminated && spec.record_lines.is_one() {
         let records = &head.bytes[layout.records_offset..];
         let leading = LeadingLines::find(text, records, head.is_whole_file, &spec.comment_marks);
@@ -96,7 +99,16 @@ pub fn binary_records(
         BinaryFraming::Fixed(_) => RecordFormat::Fixed,
         BinaryFraming::Prefixed(_) => RecordFormat::Prefixed,
     };
-    let codec = Arc::new(BinaryCodec::new(framing, keys.iter().filter_map(binary_key).collect()));
+    if spec.count {
+        let message = format!(
+            "format = {:?} is binary, and has no place for a `count`; set count = false for it, \
+             or keep one record of each key with `unique`",
+            format.name()
+        );
+        return Err(RecordFault::new(message).at(head.name, FilePosition::Whole));
+    }
+    let codec = BinaryCodec::new(framing, keys.iter().filter_map(binary_key).collect());
+    let codec = Arc::new(codec.marking_groups(spec.leading_group_keys()));
     let mut scanner = TopScanner::new(head, 0, 0);
     scanner.skip_rows(&*codec, header_rows(spec));
     let Some(top) = scanner.finish(&*codec)? else { return Ok(LayoutDetection::NeedsLongerHead) };

@@ -30,6 +30,7 @@ pub fn detect(
 }
 
 fn detect_by_format(spec: &SortSpec, head: FileHead) -> Result<LayoutDetection> {
+    spec.check_group_keys()?;
     let keys = match &spec.order {
         OrderSetting::Options(ordering) => return declared::gnu_lines(spec, ordering, head),
         OrderSetting::Keys(keys) => keys,

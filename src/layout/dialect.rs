@@ -148,8 +148,9 @@ impl TextDialect {
         if framing.encoding == TextEncoding::Unmarked {
             framing.encoding = TextEncoding::Utf8;
         }
-        // Under `unique`, one line with CRLF is enough: it must count as equal to its twin with LF.
-        let ignores_cr = framing.line_end == LineEnd::CrLf || (spec.unique && self.has_crlf);
+        // Where equal lines are combined, one with CRLF is enough: it equals its twin with LF.
+        let ignores_cr =
+            framing.line_end == LineEnd::CrLf || (spec.aggregation().is_some() && self.has_crlf);
         let needs_decoding = framing.encoding != TextEncoding::Utf8;
         let order = if ignores_cr || needs_decoding { TextOrder::Line } else { TextOrder::Bytes };
         TextCodec::new(framing, self.separator, order)

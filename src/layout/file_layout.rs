@@ -8,7 +8,7 @@ use super::compatibility::CompatibilityTraits;
 use super::misplaced::MisplacedRowChecks;
 use super::structure::RecordStructure;
 use super::top::FileTop;
-use crate::record::RecordCodec;
+use crate::record::{CountFormat, RecordCodec};
 
 /// How one file is sorted.
 #[derive(Clone)]
@@ -23,8 +23,11 @@ pub struct FileLayout {
     pub is_json_array: bool,
     /// Where the records begin: after the byte-order mark, a `sep=` line, titles and the header.
     pub records_offset: usize,
-    /// The bytes before the records, as they come out. They include a line end that the file lacks.
+    /// The bytes before the records, as they come out. They include a line end that the file lacks,
+    /// and the name of a column of counts.
     pub header_bytes: Arc<[u8]>,
+    /// Under `count`, how a record is written with its count.
+    pub count_format: Option<CountFormat>,
     /// The number of line ends before the records.
     pub header_lines: u64,
     /// What was found, for the status file.
@@ -58,6 +61,7 @@ impl FileLayout {
             is_json_array: false,
             records_offset: top.input_bytes,
             header_bytes: top.bytes.into(),
+            count_format: None,
             header_lines: top.lines,
             detected,
             warnings: Vec::new(),

@@ -11,6 +11,7 @@
 mod columns;
 mod comments;
 mod compatibility;
+mod counts;
 mod date_fields;
 mod declared;
 mod delimiter;

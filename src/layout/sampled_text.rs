@@ -37,6 +37,8 @@ pub struct SampledText<'a> {
     pub rows: Vec<SampleRow>,
     /// The readings of the last leading comment as a row.
     pub comment_rows: Vec<SampleRow>,
+    /// The length of that comment, without its mark.
+    pub comment_row_bytes: usize,
     /// `Lines` for any format but JSON.
     pub json_shape: JsonShape,
 }
@@ -105,6 +107,7 @@ impl<'a> SampledText<'a> {
             comment_marks,
             start,
             rows,
+            comment_row_bytes: comments.unmarked_bytes(),
             comment_rows: comments.as_names(text, dialect.separator),
             json_shape,
         })

@@ -27,6 +27,8 @@ pub struct DraftLayout {
     pub framing: TextFraming,
     pub separator: CellSeparator,
     pub trusts_quotes: bool,
+    /// How many keys make a group, if they are fewer than all.
+    pub group_keys: Option<usize>,
     pub structure: RecordStructure,
     pub keys: Vec<TextKey>,
     pub convention: DecimalConvention,
@@ -111,6 +113,7 @@ impl KeySurvey {
             json_paths,
             structure,
             trusts_quotes,
+            group_keys,
         } = *self.draft;
         for (key, evidence) in keys.iter_mut().zip(&self.evidence) {
             if self.has_records && !evidence.is_present {
@@ -123,7 +126,8 @@ impl KeySurvey {
             layout.warnings.extend(evidence.new_year.warning(&key.rule.label));
         }
         layout.describe("keys", keys.iter().map(describe).collect::<Value>());
-        let codec = TextCodec::new(framing, separator, TextOrder::Keys(keys));
+        let codec =
+            TextCodec::new(framing, separator, TextOrder::Keys(keys)).marking_groups(group_keys);
         layout.set_order(&structure, Arc::new(codec.trusting_quotes(trusts_quotes)));
         log::debug!("{name:?}: the keys are read as {}", layout.detected["keys"]);
         Ok(layout)

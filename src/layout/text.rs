@@ -13,6 +13,7 @@ use std::sync::Arc;
 
 use super::columns;
 use super::compatibility::CompatibilityTraits;
+use super::counts::add_counts;
 use super::detection::LayoutDetection;
 use super::dialect::TextDialect;
 use super::file_layout::FileLayout;
@@ -58,6 +59,9 @@ pub fn detect(
     let records = &head.bytes[top.input_bytes..];
     let leading_lines = leading_lines(file, records);
     let mut layout = layout_without_keys(file, &structure, top, header_rows);
+    if spec.count {
+        add_counts(file, &mut layout, header_rows)?;
+    }
     layout.warnings = warnings;
     layout.warnings.extend(leading_lines.as_ref().map(|lines| lines.advice.clone()));
     if keys.is_empty() {

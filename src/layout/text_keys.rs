@@ -67,6 +67,7 @@ pub fn find_keys(
         framing,
         separator,
         trusts_quotes: file.spec.trusts_quotes,
+        group_keys: file.spec.leading_group_keys(),
         structure,
         keys,
         convention,

@@ -7,6 +7,7 @@ use std::sync::Arc;
 
 use toml::de::DeTable;
 
+use super::groups::{GroupKeysSetting, parse_unique};
 use super::number_marks::NumberMarks;
 use super::order::OrderSetting;
 use super::settings::{FormatSetting, HeaderSetting, StripeSetting};
@@ -18,6 +19,7 @@ use crate::key::locale::LibcLocale;
 use crate::record::grouping::RecordLines;
 use crate::record::wording::quoted;
 use crate::record::{LengthPrefix, TextEncoding};
+use crate::sort::KeptRecord;
 
 /// The most bytes that a manifest may have.
 pub const MAX_MANIFEST_BYTES: usize = 1 << 20;
@@ -27,6 +29,7 @@ const SETTINGS: &[&str] = &[
     "format", "keys", "options", "unique", "limit", "header", "delimiter", "quote", "encoding",
     "decimal", "thousands", "invalid", "nulls", "record_size", "prefix", "inputs", "stripe",
     "block_size", "compress", "locale", "comment", "footer", "record_start", "record_lines",
+    "count", "group_keys",
 ];
 
 /// The settings that interpret a record's bytes, which `options` does in GNU sort's way alone.
@@ -42,7 +45,10 @@ pub struct Manifest {
     pub(super) format: Option<FormatSetting>,
     pub(super) order: Option<OrderSetting>,
     pub(super) locale: Option<Arc<LibcLocale>>,
-    pub(super) unique: Option<bool>,
+    /// `Some(None)` is `false`, which overrides a farther manifest.
+    pub(super) unique: Option<Option<KeptRecord>>,
+    pub(super) count: Option<bool>,
+    pub(super) group_keys: Option<GroupKeysSetting>,
     pub(super) limit: Option<u64>,
     pub(super) header: Option<HeaderSetting>,
     pub(super) comment_marks: Option<Vec<String>>,
@@ -113,7 +119,9 @@ impl Manifest {
             "keys" => self.order = Some(OrderSetting::Keys(keys::parse(setting)?)),
             "options" => self.order = Some(OrderSetting::Options(setting.parsed(options::parse)?)),
             "locale" => self.locale = Some(setting.parsed(LibcLocale::named)?),
-            "unique" => self.unique = Some(setting.boolean()?),
+            "unique" => self.unique = Some(parse_unique(setting)?),
+            "count" => self.count = Some(setting.boolean()?),
+            "group_keys" => self.group_keys = Some(GroupKeysSetting::parse(setting)?),
             "limit" => self.limit = Some(setting.at_least(0)? as u64),
             "header" => self.header = Some(parse::header(setting)?),
             "comment" => self.comment_marks = Some(parse::comment_marks(setting)?),

@@ -8,6 +8,7 @@
 //! `spec.rs`.
 
 mod file;
+mod groups;
 mod keys;
 mod number_marks;
 pub mod options;

@@ -146,6 +146,7 @@ impl OrderingArgs {
             reverse: self.reverse,
             stable: self.stable,
             unique: self.unique,
+            group_keys: None,
             zero_terminated: self.zero_terminated,
             ..GnuOrdering::default()
         })

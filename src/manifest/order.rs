@@ -14,6 +14,14 @@ pub enum OrderSetting {
 }
 
 impl OrderSetting {
+    /// The number of keys that are listed.
+    pub(super) fn key_count(&self) -> usize {
+        match self {
+            Self::Keys(keys) => keys.len(),
+            Self::Options(ordering) => ordering.keys.len(),
+        }
+    }
+
     /// Checks that records of the given format can be put in this order.
     pub(super) fn check(&self, setting: &FormatSetting, record_size: Option<usize>) -> Result<()> {
         let format = setting.format;

@@ -6,20 +6,25 @@
 use std::sync::Arc;
 
 use super::file::Manifest;
+use super::groups::GroupKeysSetting;
 use super::keys::KeySetting;
 use super::number_marks::NumberMarks;
 use super::order::OrderSetting;
 use super::settings::{FormatSetting, HeaderSetting, RecordFormat, StripeSetting};
-use crate::error::Result;
+use crate::error::{Result, SortfsError};
 use crate::key::locale::LibcLocale;
 use crate::record::grouping::RecordLines;
 use crate::record::{LengthPrefix, TextEncoding};
+use crate::sort::{Aggregation, KeptRecord};
 
 /// How one view is sorted and stored. `None` leaves a setting to detection or to its default.
 #[derive(Clone, Debug)]
 pub struct SortSpec {
-    /// Keep only the first of the records with equal keys.
-    pub unique: bool,
+    /// The one record that is kept of those with equal keys.
+    pub unique: Option<KeptRecord>,
+    /// Give one record of those with equal keys, with their number.
+    pub count: bool,
+    pub group_keys: Option<GroupKeysSetting>,
     pub limit: Option<u64>,
     /// Empty if no manifest names any.
     pub stripes: Vec<StripeSetting>,
@@ -56,7 +61,8 @@ impl SortSpec {
         let order_level = manifests.iter().rposition(|m| m.order.is_some()).unwrap_or(0);
         let order = nearest(manifests, |m| m.order.clone());
         let mut order = order.unwrap_or(OrderSetting::Keys(Vec::new()));
-        let mut unique = nearest(manifests, |m| m.unique).unwrap_or(false);
+        let mut unique = nearest(manifests, |m| m.unique).flatten();
+        let count = nearest(manifests, |m| m.count).unwrap_or(false);
         let mut format = nearest(manifests, |m| m.format.as_ref());
         match &mut order {
             // At its own level, `options` stands for format = "lines", and -u for unique = true.
@@ -64,8 +70,10 @@ impl SortSpec {
             OrderSetting::Options(ordering) => {
                 format = nearest(&manifests[order_level..], |m| m.format.as_ref());
                 let nearer_unique = nearest(&manifests[order_level + 1..], |m| m.unique);
-                unique = nearer_unique.unwrap_or(unique || ordering.unique);
-                ordering.unique = unique;
+                unique = nearer_unique
+                    .unwrap_or(unique.or(ordering.unique.then_some(KeptRecord::First)));
+                // As under -u, lines with equal keys are not compared whole.
+                ordering.unique = unique.is_some() || count;
             }
             OrderSetting::Keys(keys) => {
                 keys.iter_mut().for_each(|key| inherit_key_settings(key, manifests));
@@ -73,6 +81,8 @@ impl SortSpec {
         }
         let mut spec = Self {
             unique,
+            count,
+            group_keys: nearest(manifests, |m| m.group_keys.clone()),
             limit: nearest(manifests, |m| m.limit),
             stripes: nearest(manifests, |m| m.stripes.clone()).unwrap_or_default(),
             block_size: nearest(manifests, |m| m.block_size),
@@ -110,6 +120,48 @@ impl SortSpec {
         if let OrderSetting::Options(ordering) = &mut self.order {
             ordering.locale = (!locale.is_like_c()).then(|| locale.clone());
         }
+    }
+
+    /// What becomes of records with equal keys. With `None`, they all come out.
+    pub fn aggregation(&self) -> Option<Aggregation> {
+        self.combines_records().then(|| Aggregation {
+            keep: self.unique.unwrap_or(KeptRecord::First),
+            counts: self.count,
+            by_leading_keys: self.leading_group_keys().is_some(),
+        })
+    }
+
+    /// How many keys make a group, if there are groups and those keys are fewer than all.
+    pub fn leading_group_keys(&self) -> Option<usize> {
+        let count = self.group_keys.as_ref()?.count;
+        (self.combines_records() && count < self.order.key_count()).then_some(count)
+    }
+
+    /// Checks `group_keys` against the order, which a command line may give after the manifests.
+    pub fn check_group_keys(&self) -> Result<()> {
+        match &self.group_keys {
+            Some(setting) if self.combines_records() => setting.check(self.order.key_count()),
+            _ => Ok(()),
+        }
+    }
+
+    /// Fails if records are combined in any way but that of `unique = true`, which is all that
+    /// `sort`, a way to sort that divides the records by their whole keys, can do.
+    pub fn require_plain_unique(&self, sort: &str) -> Result<()> {
+        self.check_group_keys()?;
+        let setting = match self.aggregation() {
+            None | Some(Aggregation::UNIQUE) => return Ok(()),
+            Some(Aggregation { counts: true, .. }) => "`count`",
+            Some(Aggregation { by_leading_keys: true, .. }) => "`group_keys`",
+            Some(_) => "unique = \"last\"",
+        };
+        Err(SortfsError::Invalid(format!(
+            "{sort} cannot do {setting}; remove the setting, or use a plain `sortfs sort` or a mount"
+        )))
+    }
+
+    fn combines_records(&self) -> bool {
+        self.unique.is_some() || self.count
     }
 
     /// Whether any setting makes a row of text something other than a record of its own.

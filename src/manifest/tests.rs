@@ -113,7 +113,7 @@ fn the_nearest_manifest_wins_setting_by_setting() {
     let far = "limit = 5\nunique = true\ncompress = 'lz4'\nblock_size = '256K'\n\
                [[stripe]]\npath = '/a'\nweight = 1.5\n[[stripe]]\npath = '/b'";
     let spec = resolve(&[far, "limit = 0x10\ncompress = 'auto'"]).unwrap();
-    assert_eq!((spec.limit, spec.unique, spec.compress), (Some(16), true, None));
+    assert_eq!((spec.limit, spec.unique.is_some(), spec.compress), (Some(16), true, None));
     assert_eq!(spec.block_size, Some(256 << 10));
     assert_eq!(spec.stripes.iter().map(|stripe| stripe.weight).collect::<Vec<_>>(), [1.5, 1.0]);
     assert!(resolve(&[]).unwrap().stripes.is_empty());
@@ -126,11 +126,15 @@ fn the_nearest_manifest_wins_setting_by_setting() {
 #[test]
 fn keys_and_options_replace_each_other() {
     assert_eq!(keys(&["options = '-u'", "keys = 'a'"]).len(), 1);
-    assert!(!resolve(&["options = '-u'", "keys = 'a'"]).unwrap().unique);
+    assert!(resolve(&["options = '-u'", "keys = 'a'"]).unwrap().unique.is_none());
     let spec =
         resolve(&["keys = ['a']\nformat = 'csv'\nunique = false", "options = '-u'"]).unwrap();
-    assert!(matches!(spec.order, OrderSetting::Options(_)) && spec.unique && spec.format.is_none());
-    assert!(!resolve(&["options = '-u'", "unique = false"]).unwrap().unique);
+    assert!(
+        matches!(spec.order, OrderSetting::Options(_))
+            && spec.unique.is_some()
+            && spec.format.is_none()
+    );
+    assert!(resolve(&["options = '-u'", "unique = false"]).unwrap().unique.is_none());
     resolve(&["options = '-n'", "format = 'csv'"]).unwrap_err();
 }
 

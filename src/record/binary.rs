@@ -9,6 +9,7 @@ use super::key_type::KeyType;
 use super::rule::KeyRule;
 use crate::error::RecordFault;
 use crate::key::binary::{BinaryType, ByteOrder};
+use crate::key::group_mark;
 
 /// The unsigned integer before a record that counts the bytes after it.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -74,6 +75,8 @@ pub struct BinaryCodec {
     framing: BinaryFraming,
     keys: Vec<BinaryKey>,
     key_location: KeyLocation,
+    /// If only so many of the keys make a group, each key ends with a [`group_mark`].
+    group_keys: Option<usize>,
 }
 
 impl BinaryCodec {
@@ -92,7 +95,13 @@ impl BinaryCodec {
                 format!("{earlier} {}={}", key.span.identity(), key.rule.identity())
             }),
         };
-        Self { identity, framing, keys, key_location }
+        Self { identity, framing, keys, key_location, group_keys: None }
+    }
+
+    /// This codec, with marks in its keys if only the first `group_keys` of several make a group.
+    pub fn marking_groups(self, group_keys: Option<usize>) -> Self {
+        let Some(count) = group_keys else { return self };
+        Self { identity: format!("{} group={count}", self.identity), group_keys, ..self }
     }
 
     #[inline]
@@ -220,8 +229,15 @@ impl RecordCodec for BinaryCodec {
         let mut start = 0;
         for (index, (&end, key_end)) in ends.iter().zip(key_ends).enumerate() {
             let record = &data[start + skip..end as usize];
-            for key in &self.keys {
+            let mut group_end = None;
+            for (place, key) in self.keys.iter().enumerate() {
+                if self.group_keys == Some(place) {
+                    group_end = Some(keys.len());
+                }
                 self.append_key(key, record, keys).map_err(|fault| BadRecord { index, fault })?;
+            }
+            if let Some(group_end) = group_end {
+                group_mark::append(keys, group_end);
             }
             *key_end = keys.len() as u32;
             start = end as usize;

@@ -83,6 +83,11 @@ pub trait RecordCodec: Send + Sync {
         self.frame(data, ends)
     }
 
+    /// Whether each record has a header with a count, as only the engine's own runs do.
+    fn has_counts(&self) -> bool {
+        false
+    }
+
     /// Where the keys are.
     fn key_location(&self) -> KeyLocation;
 

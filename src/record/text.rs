@@ -25,7 +25,7 @@ use super::wording::quoted;
 use crate::error::RecordFault;
 use crate::key::integer_lines::{IntegerLines, pad_to_word};
 use crate::key::locale::LibcLocale;
-use crate::key::{self, append_line_keys};
+use crate::key::{self, append_line_keys, group_mark};
 use crate::sys::machine::with_avx2_if_present;
 
 const QUOTE_REMEDY: &str =
@@ -73,6 +73,8 @@ pub struct TextCodec {
     integer_lines: Option<IntegerLines>,
     /// A record of TSV that looks like rows glued by stray quotes is taken as it is.
     trusts_quotes: bool,
+    /// If only so many of the listed keys make a group, each key ends with a [`group_mark`].
+    group_keys: Option<usize>,
 }
 
 impl TextCodec {
@@ -96,6 +98,7 @@ impl TextCodec {
             integer_lines: integer_key
                 .map(|key| IntegerLines { descending: key.rule.descending, tag: 0 }),
             trusts_quotes: false,
+            group_keys: None,
             order,
         }
     }
@@ -104,6 +107,13 @@ impl TextCodec {
     pub fn localized(self, locale: &Arc<LibcLocale>) -> Self {
         let identity = format!("{} locale={}", self.identity, locale.identity());
         Self { identity, locale: Some(locale.clone()), ..self }
+    }
+
+    /// This codec, with marks in its keys if only the first `group_keys` of several make a group.
+    pub fn marking_groups(self, group_keys: Option<usize>) -> Self {
+        let Some(count) = group_keys else { return self };
+        let identity = format!("{} group={count}", self.identity);
+        Self { identity, group_keys, simple_rows: None, ..self }
     }
 
     /// This codec for a file that is, or is not, known to use quoting.
@@ -255,7 +265,11 @@ impl TextCodec {
             #[inline(always)]
             |row, out| {
                 let mut cells = CellScanner::new(row.utf8, row.separator);
-                for TextKey { selector, rule } in list {
+                let mut group_end = None;
+                for (place, TextKey { selector, rule }) in list.iter().enumerate() {
+                    if self.group_keys == Some(place) {
+                        group_end = Some(out.len());
+                    }
                     match selector {
                         FieldSelector::Column(index) => match cells.column(*index) {
                             Some(cell) => rule.append_cell(cell.text(buffer), out)?,
@@ -271,6 +285,9 @@ impl TextCodec {
                             self.append_range(row.raw.text(), *range, rule, buffer, out)?
                         }
                     }
+                }
+                if let Some(group_end) = group_end {
+                    group_mark::append(out, group_end);
                 }
                 Ok(())
             },

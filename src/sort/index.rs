@@ -44,6 +44,8 @@ pub struct RunIndex {
     /// One for each block, and one for the end, whose fence is the last key.
     entries: Vec<IndexEntry>,
     fences: Vec<u8>,
+    /// Whether each record has a header with its count. The runs that store an input never do.
+    pub has_counts: bool,
 }
 
 impl RunIndex {
@@ -54,7 +56,7 @@ impl RunIndex {
     /// takes about `first_block_size`.
     pub fn build(batch: &RecordBatch, first_block_size: usize, block_size: usize) -> Self {
         let records = batch.records();
-        let mut index = Self::default();
+        let mut index = Self { has_counts: batch.has_counts, ..Self::default() };
         let mut start = 0;
         while start < batch.count {
             let key = records.key(start);
@@ -76,7 +78,7 @@ impl RunIndex {
 
     /// The index of a run whose consecutive `parts` have these indexes. There is at least one.
     pub fn concatenate(parts: &[Self]) -> Self {
-        let mut index = Self::default();
+        let mut index = Self { has_counts: parts[0].has_counts, ..Self::default() };
         let mut before = BatchSize::default();
         for part in parts {
             for block in 0..part.blocks() {

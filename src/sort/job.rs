@@ -3,6 +3,7 @@
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
 
+use super::aggregation::Aggregation;
 use super::engine::SortEngine;
 use crate::error::{Result, SortfsError};
 use crate::stripe::StripeSet;
@@ -14,8 +15,8 @@ pub struct SortJob {
     pub engine: Arc<SortEngine>,
     /// Where its runs are written.
     pub stripes: Arc<StripeSet>,
-    /// Keep only the first of the records with equal keys.
-    pub unique: bool,
+    /// What becomes of records with equal keys. With `None`, they all come out.
+    pub aggregation: Option<Aggregation>,
     /// Keep only the first so many records.
     pub limit: Option<u64>,
     /// How far the sort has come.

@@ -7,15 +7,20 @@
 //!    once.
 //! 4. That merge is read from end to end, or as a [`SortedOutput`] at any offset.
 //!
+//! Under an [`Aggregation`], each step combines the records with equal keys that it meets.
+//!
 //! Every size that these steps use comes from a pure function in [`plan`].
 
+mod aggregation;
 mod batch;
 mod chain;
+mod counted;
 mod engine;
 mod index;
 mod job;
 pub mod kernels;
 mod merge;
+mod merge_count;
 mod order;
 mod output;
 mod padded_key;
@@ -29,12 +34,14 @@ pub mod splitters;
 #[cfg(test)]
 mod tests;
 
+pub use aggregation::{Aggregation, KeptRecord};
 pub use batch::BatchSize;
 pub use chain::RunChain;
 pub use engine::SortEngine;
 pub use index::{FenceKey, RunIndex};
 pub use job::{SortJob, SortProgress};
 pub use merge::MultiwayMerge;
+pub use merge_count::MergeCount;
 pub use output::{OutputReader, SortedOutput};
 pub use run::{RunLocation, RunSource, SortedRun};
 pub use run_builder::{

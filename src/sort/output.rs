@@ -1,7 +1,4 @@
 //! The sorted result, and reading it at any offset.
-//!
-//! With `unique`, an offset in the output says nothing about the place in the runs. One counting
-//! merge finds the size, and leaves a seek point at each piece.
 
 use std::collections::VecDeque;
 use std::ops::Range;
@@ -9,6 +6,7 @@ use std::sync::Arc;
 
 use super::job::SortJob;
 use super::merge::{MergeLease, MergedPiece, MultiwayMerge, PieceStream};
+use super::merge_count::MergeCount;
 use crate::error::{Result, SortfsError};
 
 /// How far out of order a reader's reads may be at first, without causing a seek.
@@ -21,15 +19,6 @@ const REORDERED_READS: u64 = 4;
 /// A seek may stop so far short of its target: merging the rest costs less than finer cuts.
 const SEEK_TOLERANCE: u64 = 32 << 10;
 
-/// A place from which a merge that drops duplicates can start.
-#[derive(Clone, Copy)]
-struct SeekPoint {
-    /// The bytes of output before it, without the top.
-    output_offset: u64,
-    /// The bytes of the merged order before it, duplicates included.
-    merge_offset: u64,
-}
-
 /// Sorted records of a known size, between the bytes that stay on top and those that stay below.
 #[derive(Clone)]
 pub struct SortedOutput {
@@ -37,42 +26,47 @@ pub struct SortedOutput {
     top: Arc<[u8]>,
     /// The bytes after the last record.
     bottom: Arc<[u8]>,
-    /// Makes the records. Any merge of the same records will do.
+    /// Makes the records.
     pub merge: Arc<MultiwayMerge>,
-    /// The bytes of the records that come out.
+    count: Arc<MergeCount>,
+    /// The bytes of the records that come out, less those that the bottom replaces.
     record_bytes: u64,
-    /// Empty unless duplicates are dropped.
-    seek_points: Arc<[SeekPoint]>,
 }
 
 impl SortedOutput {
-    /// Finds the size of the job's output, which takes a whole merge unless every record comes out.
-    pub fn measure(job: &SortJob, top: Arc<[u8]>, merge: Arc<MultiwayMerge>) -> Result<Self> {
-        let records: u64 = merge.chains.iter().map(|chain| chain.records).sum();
-        let drops_records = job.unique || job.limit.is_some_and(|limit| limit < records);
-        let mut record_bytes = merge.demand.bytes;
-        let mut seek_points = Vec::new();
-        if drops_records {
-            log::debug!("merging {records} records once, to find the size of the output");
-            record_bytes = 0;
-            merge.for_each(job.limit, |piece| {
-                if job.unique && piece.bytes > 0 {
-                    seek_points.push(SeekPoint {
-                        output_offset: record_bytes,
-                        merge_offset: piece.offset,
-                    });
-                }
-                record_bytes += piece.bytes as u64;
-                job.progress.check_cancelled()
-            })?;
+    /// The records of `merge` below `top`. `count` is that of this very merge.
+    pub fn new(top: Arc<[u8]>, merge: Arc<MultiwayMerge>, count: MergeCount) -> Self {
+        let record_bytes = count.record_bytes();
+        Self { top, bottom: Arc::default(), merge, count: count.into(), record_bytes }
+    }
+
+    /// The same bytes, from the `merge` that the passes of `job` have made of this output's.
+    pub fn with_narrower_merge(&self, job: &SortJob, merge: &MultiwayMerge) -> Result<Self> {
+        let merge = merge.with_count_format(self.merge.count_format);
+        // The passes have combined key groups, which moves every seek point.
+        let count = match merge.aggregation {
+            Some(_) => MergeCount::take(job, &merge)?.into(),
+            None => self.count.clone(),
+        };
+        Ok(Self { merge, count, ..self.clone() })
+    }
+
+    /// The bytes of output, without the top, whose records lie before `merge_offset` in the merged
+    /// order. A record must begin there. This may wait for the memory for a reader.
+    pub fn output_offset(&self, merge_offset: u64) -> Result<u64> {
+        if self.merge.aggregation.is_none() {
+            return Ok(merge_offset.min(self.record_bytes));
         }
-        Ok(Self {
-            top,
-            bottom: Arc::default(),
-            merge,
-            record_bytes,
-            seek_points: seek_points.into(),
-        })
+        if merge_offset >= self.merge.demand.bytes {
+            return Ok(self.record_bytes);
+        }
+        let point = self.count.last_seek_point(|point| point.merge_offset <= merge_offset);
+        let mut offset = point.output_offset;
+        if point.merge_offset < merge_offset {
+            let most_bytes = self.record_bytes.saturating_sub(offset);
+            offset += self.merge.group_bytes_in(point.merge_offset..merge_offset, most_bytes)?;
+        }
+        Ok(offset.min(self.record_bytes))
     }
 
     /// This output with `bottom` in the place of the last `dropped_bytes` of its records.
@@ -197,14 +191,16 @@ impl OutputReader {
         // The old stream's memory must be free before the new one takes its own.
         self.stream = None;
         self.pieces.clear();
-        let SortedOutput { merge, seek_points, .. } = &self.output;
-        let earlier = seek_points.partition_point(|point| point.output_offset <= target);
-        let seek_point = seek_points[..earlier].last();
-        let stream = match seek_point {
-            Some(point) => merge.stream(self.memory.window, point.merge_offset, 0)?,
-            None => merge.stream(self.memory.window, target, SEEK_TOLERANCE)?,
+        let SortedOutput { merge, count, .. } = &self.output;
+        let window = self.memory.window;
+        let (stream, start) = if merge.aggregation.is_some() {
+            let point = count.last_seek_point(|point| point.output_offset <= target);
+            (merge.stream(window, point.merge_offset, 0)?, point.output_offset)
+        } else {
+            let stream = merge.stream(window, target, SEEK_TOLERANCE)?;
+            let start = stream.start();
+            (stream, start)
         };
-        let start = seek_point.map_or(stream.start(), |point| point.output_offset);
         self.held = start..start;
         self.stream = Some(stream);
         Ok(())

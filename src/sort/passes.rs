@@ -6,12 +6,14 @@
 use std::sync::Arc;
 
 use super::chain::RunChain;
+use super::counted::{COUNT_HEADER_BYTES, CountedCodec};
 use super::job::SortJob;
 use super::merge::MultiwayMerge;
 use super::plan::{self, DiskClass, PassChain, PassLimits};
 use super::run::SortedRun;
 use super::run_builder::{RecordFilter, RunBuilder, RunPurpose, SegmentContents, SegmentFailure};
 use crate::error::{Result, SortfsError};
+use crate::record::RecordCodec;
 
 /// A merge that gives the sorted result.
 pub struct FinalMerge {
@@ -114,10 +116,16 @@ pub fn merge_into_one_skipping(
     let Some(codec) = chains.first().map(|chain| chain.codec.clone()) else { return Ok(None) };
     let merge = MultiwayMerge::new(job, chains, unit_budget(job));
     let purpose = RunPurpose::view(RecordFilter::default());
-    let mut builder = RunBuilder::new(&job.engine, &job.stripes, Some(codec.clone()), purpose, 0);
-    builder.expect_bytes(Some(merge.demand.bytes));
+    let counts = job.aggregation.is_some_and(|aggregation| aggregation.counts);
+    let records: u64 = merge.chains.iter().map(|chain| chain.records).sum();
+    let counts_bytes = if counts { records * COUNT_HEADER_BYTES as u64 } else { 0 };
+    let output_codec: Arc<dyn RecordCodec> =
+        if counts { Arc::new(CountedCodec(codec.clone())) } else { codec.clone() };
+    let mut builder = RunBuilder::new(&job.engine, &job.stripes, Some(output_codec), purpose, 0);
+    builder.expect_bytes(Some(merge.demand.bytes + counts_bytes));
     // A segment grows by doubling until it holds the longest record, and leases three times that.
-    let segment_lease = 3 * (2 * merge.demand.longest_block).min(job.engine.budget.record_limit());
+    let longest_record = merge.demand.longest_block + COUNT_HEADER_BYTES;
+    let segment_lease = 3 * (2 * longest_record).min(job.engine.budget.record_limit());
     let mut runs = Vec::new();
     merge.for_each_leaving(segment_lease, job.limit, |piece| {
         job.progress.check_cancelled()?;

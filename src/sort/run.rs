@@ -7,6 +7,7 @@ use std::ops::Range;
 use std::sync::{Arc, OnceLock};
 
 use super::batch::RecordBatch;
+use super::counted::{CountedCodec, without_counts};
 use super::index::RunIndex;
 use super::job::SortJob;
 use crate::error::{Result, SortfsError};
@@ -140,7 +141,7 @@ impl SortedRun {
         Ok(BufferSlice { buffer, range: 0..length })
     }
 
-    /// Calls `inspect` with the records of one block, wherever they are.
+    /// Calls `inspect` with the records of one block, wherever they are, and without counts.
     pub fn inspect_block<T>(
         &self,
         block: usize,
@@ -148,6 +149,10 @@ impl SortedRun {
         inspect: impl FnOnce(&[u8]) -> T,
     ) -> Result<T> {
         let pool = &job.engine.budget.pool;
+        let inspect = |records: &[u8]| match self.index.has_counts {
+            true => inspect(&without_counts(records)),
+            false => inspect(records),
+        };
         if let Some(batch) = self.resident() {
             let start = batch.records().span().start + self.index.size_of(0..block).bytes;
             let length = self.index.size_of(block..block + 1).bytes;
@@ -170,6 +175,8 @@ impl SortedRun {
     ) -> Result<RecordBatch> {
         let expected = self.index.size_of(blocks);
         let BufferSlice { buffer, range } = contents;
+        let counted = CountedCodec(codec);
+        let codec: &dyn RecordCodec = if self.index.has_counts { &counted } else { codec };
         // A bad record ends the batch early, which the comparison with the index finds.
         let (batch, _fault) =
             RecordBatch::parse(codec, pool, buffer.into(), range, expected, |_| false, |_| ());

@@ -46,7 +46,7 @@ fn job(setting: EngineSetting) -> SortJob {
     SortJob {
         engine,
         stripes: stripes.into(),
-        unique: false,
+        aggregation: None,
         limit: None,
         progress: Arc::default(),
     }
@@ -194,7 +194,8 @@ fn check_output(
     case: &str,
 ) -> u32 {
     let passes::FinalMerge { merge, passes } = final_merge(job, order, built);
-    let output = SortedOutput::measure(job, b"top\n"[..].into(), merge).unwrap();
+    let count = MergeCount::take(job, &merge).unwrap();
+    let output = SortedOutput::new(b"top\n"[..].into(), merge, count);
     let expected = [b"top\n", &lines.concat()[..]].concat();
     assert_eq!(output.size(), expected.len() as u64, "{case}");
 
@@ -252,9 +253,11 @@ fn every_shape_sorts_stably_and_reads_at_any_offset() {
             let mut random = SeededRng((shape as usize * setting.budget) as u64);
             let data = file(shape, (setting.budget / 5 * 4).min(700_000), &mut random);
             for order in ORDERS {
-                let job = SortJob { unique: order.is_unique(), ..job(setting) };
-                let purpose =
-                    RunPurpose::view(RecordFilter { unique: job.unique, ..Default::default() });
+                let job = SortJob {
+                    aggregation: order.is_unique().then_some(Aggregation::UNIQUE),
+                    ..job(setting)
+                };
+                let purpose = RunPurpose::view(RecordFilter::of(&job));
                 let built = build_runs(builder(&job, order, purpose), &data, &mut random);
                 let case = format!("{shape:?}, {setting:?}, {order:?}");
                 let passes = check_output(&job, order, &built, &order.sort(&data), &case);
@@ -311,10 +314,10 @@ fn groups_of_segments_make_long_runs_that_sort_and_restore() {
 #[test]
 fn groups_keep_the_first_of_equal_keys_for_a_unique_view() {
     let order = TestOrder::FirstFieldUnique;
-    let job = SortJob { unique: true, ..job(GROUPED) };
+    let job = SortJob { aggregation: Some(Aggregation::UNIQUE), ..job(GROUPED) };
     let mut random = SeededRng(0);
     let data = file(KeyShape::OneWidth, 8 << 20, &mut random);
-    let purpose = RunPurpose::view(RecordFilter { unique: true, ..Default::default() });
+    let purpose = RunPurpose::view(RecordFilter::of(&job));
     let built = build_runs(builder(&job, order, purpose), &data, &mut random);
     assert!(built.iter().any(|segment| segment.length > 2 * built[1].length));
     check_output(&job, order, &built, &order.sort(&data), "unique");

@@ -37,6 +37,9 @@ pub struct SortArgs {
     /// Sort as GNU sort does in this locale, such as en_US.UTF-8; if empty, in that of LC_ALL or LANG
     #[arg(long, value_name = "NAME")]
     pub(super) locale: Option<String>,
+    /// Write the first line of those with equal keys and their number, as `sort | uniq -c` does
+    #[arg(long, conflicts_with_all = ["check", "check_aloud", "check_quietly"])]
+    pub(super) count: bool,
     /// Sort one file where it lies, with little free space; the same command resumes it
     #[arg(long, conflicts_with_all = ["output", "merge", "files0_from"])]
     #[arg(conflicts_with_all = ["check", "check_aloud", "check_quietly"])]
@@ -75,7 +78,8 @@ pub struct SortArgs {
     random_source: Option<PathBuf>,
     #[arg(long, hide = true)]
     batch_size: Option<u64>,
-    #[arg(long, hide = true)]
+    // GNU sort has no --count, and so takes --co for this option.
+    #[arg(long, hide = true, alias = "co")]
     compress_program: Option<PathBuf>,
     /// Print help
     #[arg(long, action = ArgAction::Help)]

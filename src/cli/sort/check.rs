@@ -9,7 +9,8 @@ use super::record_reader::{PreviousKey, RecordReader};
 use crate::error::{FilePosition, Result, SortfsError};
 use crate::ingest::InputOpener;
 
-/// Whether the one file of `inputs` is in order. Under `unique`, equal keys are disorder too.
+/// Whether the one file of `inputs` is in order. Where equal keys are combined, two records of one
+/// group are disorder too.
 pub fn run(
     opener: InputOpener,
     inputs: &[InputFile],
@@ -30,11 +31,13 @@ pub fn run(
     if is_aloud && has_manifest {
         print_warnings(&name, reader.layout_warnings());
     }
+    let aggregation = opener.job.aggregation;
     let mut previous = PreviousKey::default();
     while reader.advance()? {
-        let is_in_order = match previous.replace(reader.key()) {
+        let key = aggregation.map_or(reader.key(), |it| it.group_key(reader.key()));
+        let is_in_order = match previous.replace(key) {
             Ordering::Less => false,
-            Ordering::Equal => !opener.spec.unique || reader.is_comment(),
+            Ordering::Equal => aggregation.is_none() || reader.is_comment(),
             Ordering::Greater => true,
         };
         if !is_in_order {

@@ -11,7 +11,7 @@ use super::input::InputFile;
 use super::messages::{print_message, print_warnings};
 use super::order_notes::order_notes;
 use super::output::OutputFile;
-use crate::error::Result;
+use crate::error::{Result, SortfsError};
 use crate::ingest::{CombinedInputs, InputOpener, combine_inputs, sort_opened};
 use crate::layout::FileLayout;
 use crate::manifest::OrderSetting;
@@ -26,6 +26,10 @@ pub fn run(
     output: &mut OutputFile,
 ) -> Result<()> {
     let InputOpener { job, spec, .. } = opener;
+    if spec.count {
+        let message = "--debug shows records as they are, without a `count`; use -u in its place";
+        return Err(SortfsError::Invalid(message.into()));
+    }
     for note in order_notes(spec, &args.ordering.global_flags()) {
         print_message(format!("{note}\n").as_bytes());
     }

@@ -111,7 +111,7 @@ impl<'a> StreamingMerge<'a> {
                 && let Some(mut least) = self.heap.peek_mut()
             {
                 let reader = &mut least.reader;
-                if !self.opener.spec.unique || self.written.replace(reader.key()).is_ne() {
+                if self.opener.spec.unique.is_none() || self.written.replace(reader.key()).is_ne() {
                     merged.extend_from_slice(reader.record());
                 }
                 if merged.len() >= WRITE_BYTES {
@@ -138,7 +138,8 @@ impl<'a> StreamingMerge<'a> {
         let mut pending = Vec::new();
         for MergeInput { mut reader, .. } in inputs {
             loop {
-                let is_duplicate = self.opener.spec.unique && self.written.equals(reader.key());
+                let is_duplicate =
+                    self.opener.spec.unique.is_some() && self.written.equals(reader.key());
                 if !is_duplicate {
                     pending.extend_from_slice(reader.record());
                 }

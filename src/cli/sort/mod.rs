@@ -70,7 +70,7 @@ fn execute(args: &SortArgs) -> Result<ExitCode> {
     }
     let mut output = OutputFile::open(args.output()?, &inputs, &job, &spec)?;
     // A sort gives what a merge does, and also joins headers and takes any number of files.
-    let can_stream = !has_manifest && merge::can_open_at_once(&job, inputs.len());
+    let can_stream = !has_manifest && !spec.count && merge::can_open_at_once(&job, inputs.len());
     if args.debug {
         debug::run(opener, args, &inputs, &mut output)?;
     } else if args.merge && can_stream {

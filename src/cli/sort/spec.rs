@@ -8,13 +8,16 @@ use super::args::SortArgs;
 use crate::error::{Result, SortfsError, WithPath};
 use crate::key::gnu::GnuOrdering;
 use crate::manifest::{MAX_MANIFEST_BYTES, Manifest, OrderSetting, RecordFormat, SortSpec};
+use crate::sort::KeptRecord;
 
 /// What the ordering options and the manifest say together. Only one of them may give the order.
 pub fn resolve(args: &SortArgs) -> Result<SortSpec> {
     let mut ordering = args.ordering.ordering().map_err(SortfsError::Invalid)?;
     ordering.seed = args.seed()?;
     let Some(path) = &args.manifest else {
-        return SortSpec::resolve(&[&Manifest::from_ordering(ordering)]);
+        let mut spec = SortSpec::resolve(&[&Manifest::from_ordering(ordering.clone())])?;
+        add_flags(&mut spec, &ordering, args.count);
+        return Ok(spec);
     };
     let manifest = read_manifest(path)?;
     let mut spec = SortSpec::resolve(&[&manifest])?;
@@ -30,17 +33,24 @@ pub fn resolve(args: &SortArgs) -> Result<SortSpec> {
         }
         spec = SortSpec::resolve(&[&manifest, &Manifest::from_ordering(ordering.clone())])?;
     }
-    spec.unique |= ordering.unique;
-    if let OrderSetting::Options(in_force) = &mut spec.order {
-        in_force.unique = spec.unique;
-        in_force.stable |= ordering.stable;
-        in_force.seed = ordering.seed;
-    }
+    add_flags(&mut spec, &ordering, args.count);
     // The job falls back on the directories of -T only if the manifest has no stripes.
     if !args.temporary_directory.is_empty() {
         spec.stripes.clear();
     }
     Ok(spec)
+}
+
+/// Adds the flags that go with any order: `-u` and `-s` of `ordering`, and `--count`.
+fn add_flags(spec: &mut SortSpec, ordering: &GnuOrdering, count: bool) {
+    spec.unique = spec.unique.or(ordering.unique.then_some(KeptRecord::First));
+    spec.count |= count;
+    let combines_lines = spec.aggregation().is_some();
+    if let OrderSetting::Options(in_force) = &mut spec.order {
+        in_force.unique = combines_lines;
+        in_force.stable |= ordering.stable;
+        in_force.seed = ordering.seed;
+    }
 }
 
 /// Whether `ordering` says more than `-u` and `-s`, which go with any manifest.

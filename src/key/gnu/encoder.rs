@@ -3,18 +3,25 @@
 
 use super::ordering::{ByteFilter, GnuKey, GnuKeyType, GnuOrdering};
 use super::{field, float, numeric};
-use crate::key::{invert, month, text, version};
+use crate::key::{group_mark, invert, month, text, version};
 
 /// Appends the key of `line`, which lacks its line end. `filtered` is scratch space.
 #[inline]
 pub fn encode_line(ordering: &GnuOrdering, line: &[u8], filtered: &mut Vec<u8>, out: &mut Vec<u8>) {
-    for key in &ordering.keys {
+    let mut group_end = None;
+    for (index, key) in ordering.keys.iter().enumerate() {
         let start = out.len();
         let value = filter(key, field::extract(key, ordering.separator, line), filtered);
         encode_value(key.kind, value, ordering, out);
         if key.reverse {
             invert(&mut out[start..]);
         }
+        if ordering.group_keys == Some(index + 1) {
+            group_end = Some(out.len());
+        }
+    }
+    if let Some(group_end) = group_end {
+        group_mark::append(out, group_end);
     }
     if ordering.has_last_resort() {
         encode_last_resort(ordering, line, out);

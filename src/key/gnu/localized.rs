@@ -10,7 +10,7 @@ use super::field::{self, is_blank, skip_blanks};
 use super::ordering::{ByteFilter, GnuKey, GnuKeyType, GnuOrdering};
 use super::{float, numeric};
 use crate::key::locale::{LibcLocale, LocaleConventions};
-use crate::key::{digits, invert, version};
+use crate::key::{digits, group_mark, invert, version};
 
 /// Keys lines in one locale.
 pub struct LocalizedEncoder<'a> {
@@ -29,12 +29,19 @@ impl<'a> LocalizedEncoder<'a> {
 
     /// Appends the key of `line`, which lacks its line end.
     pub fn encode_line(&mut self, line: &[u8], out: &mut Vec<u8>) {
-        for key in &self.ordering.keys {
+        let mut group_end = None;
+        for (index, key) in self.ordering.keys.iter().enumerate() {
             let start = out.len();
             self.encode_key(key, field::extract(key, self.ordering.separator, line), out);
             if key.reverse {
                 invert(&mut out[start..]);
             }
+            if self.ordering.group_keys == Some(index + 1) {
+                group_end = Some(out.len());
+            }
+        }
+        if let Some(group_end) = group_end {
+            group_mark::append(out, group_end);
         }
         // Lines that collate alike tie, as in GNU sort: their bytes are not compared.
         if self.ordering.has_last_resort() {

@@ -18,6 +18,9 @@ pub struct GnuOrdering {
     pub stable: bool,
     /// `-u`
     pub unique: bool,
+    /// If only so many of the keys make a group, each line's key ends with a
+    /// [`group_mark`](crate::key::group_mark). They are fewer than all, and `unique` is set.
+    pub group_keys: Option<usize>,
     /// `-z`
     pub zero_terminated: bool,
     /// Chooses the shuffle of `-R`.
@@ -115,6 +118,9 @@ impl fmt::Display for GnuOrdering {
         }
         if let Some(locale) = &self.locale {
             write!(f, "locale={} ", locale.identity())?;
+        }
+        if let Some(group_keys) = self.group_keys {
+            write!(f, "group={group_keys} ")?;
         }
         write!(f, "last={}{}", flag(self.has_last_resort(), 'l'), flag(self.reverse, 'r'))
     }

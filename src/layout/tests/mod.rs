@@ -112,7 +112,7 @@ fn try_sort(name: &str, manifest: &str, input: &[u8]) -> Result<Vec<u8>> {
     entries.sort_by_key(|(key, _)| *key);
     let comments = entries.iter().take_while(|(key, _)| has_comments && key.is_empty()).count();
     let mut kept = entries.split_off(comments);
-    kept.dedup_by(|a, b| spec.unique && a.0 == b.0);
+    kept.dedup_by(|a, b| spec.unique.is_some() && a.0 == b.0);
     kept.truncate(spec.limit.map_or(usize::MAX, |limit| limit as usize));
     let sorted: Vec<_> = entries.into_iter().chain(kept).map(|(_, record)| record).collect();
     let mut output = sorted.concat();

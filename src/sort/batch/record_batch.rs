@@ -34,6 +34,8 @@ pub struct RecordBatch {
     pub keys: BatchKeys,
     /// The number of records.
     pub count: usize,
+    /// Whether each record has a header with its [count](crate::sort::counted).
+    pub has_counts: bool,
 }
 
 impl RecordBatch {
@@ -76,7 +78,13 @@ impl RecordBatch {
                 framed(RecordSlice::with_keys_inside(&data, bounds.bounds(), None, skip, trim));
             }
         }
-        (Self { records: bounds.finish(data), keys: keys.finish(), count: size.records }, fault)
+        let batch = Self {
+            records: bounds.finish(data),
+            keys: keys.finish(),
+            count: size.records,
+            has_counts: codec.has_counts(),
+        };
+        (batch, fault)
     }
 
     /// All the records.

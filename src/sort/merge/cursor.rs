@@ -36,8 +36,6 @@ pub struct PieceInput {
     pub slices: Vec<BatchSlice>,
     /// Their bytes.
     pub bytes: usize,
-    /// In a merge that drops duplicates, the key before them.
-    pub previous_key: Option<Vec<u8>>,
 }
 
 /// The most that a piece may hold. A piece of one record may be longer.
@@ -65,27 +63,17 @@ pub struct MergeCursor {
     offset: u64,
     /// How many records each chain shows for a piece. Each cut adjusts it to the data.
     window_records: usize,
-    unique: bool,
-    /// If `unique`, the greatest key that is behind.
-    previous_key: Option<Vec<u8>>,
 }
 
 impl MergeCursor {
     /// A cursor at the start, which may hold `prefetch_bytes` ahead.
-    pub fn new(
-        table: Arc<UnitTable>,
-        arrivals: Arc<ArrivedUnits>,
-        prefetch_bytes: usize,
-        unique: bool,
-    ) -> Self {
+    pub fn new(table: Arc<UnitTable>, arrivals: Arc<ArrivedUnits>, prefetch_bytes: usize) -> Self {
         Self {
             prefetcher: BlockPrefetcher::new(table.clone(), arrivals, prefetch_bytes),
             records_passed: vec![0; table.chains()],
             table,
             offset: 0,
             window_records: FIRST_WINDOW_RECORDS,
-            unique,
-            previous_key: None,
         }
     }
 
@@ -93,8 +81,7 @@ impl MergeCursor {
     /// there. Returns where the cursor is.
     pub fn seek(&mut self, target: u64, tolerance: u64) -> Result<u64> {
         if target > tolerance {
-            // To stop short means that a cut follows, which finds the previous key.
-            self.jump_to_fence(target - 1)?;
+            self.jump_to_fence(target)?;
         }
         while target - self.offset > tolerance {
             let distance = (target - self.offset).min(1 << 30) as usize;
@@ -215,12 +202,7 @@ impl MergeCursor {
             window.slices.iter().for_each(|slice| self.pass_records(window.chain, slice));
             slices.extend(window.slices);
         }
-        let previous_key = self.previous_key.take();
-        if self.unique {
-            let last_keys = slices.iter().map(|slice| slice.records().last_key().bytes());
-            self.previous_key = last_keys.max().map(<[u8]>::to_vec);
-        }
-        PieceInput { offset, slices, bytes: (self.offset - offset) as usize, previous_key }
+        PieceInput { offset, slices, bytes: (self.offset - offset) as usize }
     }
 
     /// Moves a chain past the records of `slice`, which are the next of its current unit.

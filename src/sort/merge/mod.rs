@@ -9,12 +9,16 @@
 //! | `schedule`, `prefetcher` | Read units before they are needed. |
 //! | `window`, `cursor` | Cut the next *piece* of the merged order out of all chains. |
 //! | `rounds`, `interleave` | Merge a piece, in *rounds* that fit a core's cache. |
+//! | `aggregate`, `group_writer` | Merge a piece into key groups, and join those that span pieces. |
 //! | `stream` | Merges pieces on several threads, and hands them over in order. |
 //! | `multiway` | The merge as its users see it. |
 
+mod aggregate;
 mod cursor;
+mod group_writer;
 mod interleave;
 mod multiway;
+mod piece;
 mod prefetcher;
 mod rounds;
 mod schedule;
@@ -24,5 +28,6 @@ mod use_order;
 mod window;
 
 pub use multiway::{MergeLease, MultiwayMerge};
+pub use piece::MergedPiece;
 pub use rounds::{MergeRound, RoundSplitter};
-pub use stream::{MergedPiece, PieceStream};
+pub use stream::PieceStream;

@@ -1,22 +1,30 @@
 //! A merge as its users see it: some chains, the memory that they need, and their pieces in order.
 
+use std::ops::Range;
 use std::sync::Arc;
 
-use super::stream::{MergedPiece, PieceStream};
+use super::group_writer::GroupOutput;
+use super::piece::MergedPiece;
+use super::stream::PieceStream;
 use super::units::UnitTable;
 use crate::error::Result;
 use crate::memory::{LeaseKind, MemoryLease};
+use crate::record::CountFormat;
+use crate::sort::aggregation::Aggregation;
 use crate::sort::chain::RunChain;
 use crate::sort::engine::SortEngine;
 use crate::sort::job::SortJob;
 use crate::sort::plan::{self, MergeDemand, MergeWindow};
 
 /// Chains that are few enough to merge at once. Any number of readers can share one merge.
+#[derive(Clone)]
 pub struct MultiwayMerge {
     /// In input order: of two equal keys, that of the earlier chain comes first.
     pub chains: Vec<RunChain>,
-    /// Whether only the first of the records with equal keys comes out.
-    pub unique: bool,
+    /// What becomes of records with equal keys.
+    pub aggregation: Option<Aggregation>,
+    /// How counts are written. Without a format, they are written as a run holds them.
+    pub count_format: Option<CountFormat>,
     /// The sizes that decide a reader's memory.
     pub demand: MergeDemand,
     engine: Arc<SortEngine>,
@@ -43,7 +51,19 @@ impl MultiwayMerge {
             stripes: job.stripes.stripes.len(),
         };
         let engine = job.engine.clone();
-        Arc::new(Self { chains, unique: job.unique, demand, engine, units: units.into() })
+        Arc::new(Self {
+            chains,
+            aggregation: job.aggregation,
+            count_format: None,
+            demand,
+            engine,
+            units: units.into(),
+        })
+    }
+
+    /// This merge, with its counts written in `count_format`.
+    pub fn with_count_format(&self, count_format: Option<CountFormat>) -> Arc<Self> {
+        Arc::new(Self { count_format, ..self.clone() })
     }
 
     /// Whether all runs are in memory.
@@ -68,10 +88,40 @@ impl MultiwayMerge {
         MergeLease { lease, window }
     }
 
-    /// The pieces from at most `tolerance` bytes, or else one record, before `offset` on.
+    /// The pieces from at most `tolerance` bytes, or else one record, before `offset` on. Under an
+    /// aggregation, that must be where a key group begins.
     pub fn stream(&self, window: MergeWindow, offset: u64, tolerance: u64) -> Result<PieceStream> {
-        let threads = self.engine.threads;
-        PieceStream::open(self.units.clone(), self.unique, threads, window, offset, tolerance)
+        let groups = self.group_output(u64::MAX);
+        PieceStream::open(
+            self.units.clone(),
+            groups,
+            self.engine.threads,
+            window,
+            offset,
+            tolerance,
+        )
+    }
+
+    /// The bytes of output of the key groups whose kept records lie in `range` of the merged order.
+    /// The range begins where a group does, and ends where a record does. The count stops once it
+    /// has reached `most_bytes`.
+    pub fn group_bytes_in(&self, range: Range<u64>, most_bytes: u64) -> Result<u64> {
+        let MergeLease { lease: _lease, window } = self.lease_memory();
+        let groups = self.group_output(range.end);
+        // The range is short, so threads that merge ahead would mostly pass its end.
+        let mut stream = PieceStream::open(self.units.clone(), groups, 0, window, range.start, 0)?;
+        let mut bytes = 0;
+        while bytes < most_bytes
+            && let Some(piece) = stream.next()?.filter(|piece| piece.offset < range.end)
+        {
+            bytes += piece.bytes as u64;
+        }
+        Ok(bytes)
+    }
+
+    fn group_output(&self, end: u64) -> Option<GroupOutput> {
+        let count_format = self.count_format;
+        self.aggregation.map(|aggregation| GroupOutput { aggregation, count_format, end })
     }
 
     /// Calls `each` with the pieces in order, until `limit` records have come out.
@@ -109,14 +159,17 @@ impl MultiwayMerge {
         Ok(())
     }
 
-    /// The length of the first `count` records of `data`.
-    fn length_of_records(&self, data: &[u8], count: usize) -> usize {
+    /// The length of the first `count` records of `piece`.
+    fn length_of_records(&self, piece: &MergedPiece, count: usize) -> usize {
+        if let Some(ends) = &piece.ends {
+            return ends.words::<u32>()[..count].last().map_or(0, |&end| end as usize);
+        }
         const STEP: usize = 1024;
         let mut ends = [0; STEP];
         let mut length = 0;
         for done in (0..count).step_by(STEP) {
             let ends = &mut ends[..(count - done).min(STEP)];
-            let found = self.chains[0].codec.frame_complete(&data[length..], ends);
+            let found = self.chains[0].codec.frame_complete(&piece[length..], ends);
             length += ends[..found].last().map_or(0, |&end| end as usize);
         }
         length

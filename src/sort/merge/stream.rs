@@ -7,18 +7,20 @@
 //! holds both.
 
 use std::collections::BTreeMap;
-use std::ops::Deref;
 use std::sync::Arc;
 use std::thread::JoinHandle;
 
 use parking_lot::{Condvar, Mutex, MutexGuard};
 
+use super::aggregate::aggregate;
 use super::cursor::{MergeCursor, PieceInput, PieceLimits};
-use super::interleave::{DuplicatePolicy, interleave};
+use super::group_writer::{GroupJoiner, GroupOutput, GroupWriter, PieceGroups};
+use super::interleave::interleave;
+use super::piece::MergedPiece;
 use super::prefetcher::{ArrivedUnits, BatchSlice};
 use super::units::UnitTable;
 use crate::error::{Result, contain};
-use crate::memory::PooledBuffer;
+use crate::sort::batch::RecordSlice;
 use crate::sort::plan::MergeWindow;
 use crate::sys::machine;
 use crate::sys::workers::try_spawn;
@@ -32,23 +34,10 @@ const PIECES_BEFORE_THREADS: usize = 2;
 /// A piece holds at most one record for every so many of its bytes, which bounds its entries.
 const BYTES_PER_RECORD: usize = 16;
 
-/// Consecutive records of the output.
-pub struct MergedPiece {
-    buffer: PooledBuffer,
-    /// The length of the records.
-    pub bytes: usize,
-    /// Their number.
-    pub records: usize,
-    /// Where the piece begins in the merged order, counting the duplicates dropped before it.
-    pub offset: u64,
-}
-
-impl Deref for MergedPiece {
-    type Target = [u8];
-
-    fn deref(&self) -> &[u8] {
-        &self.buffer[..self.bytes]
-    }
+/// What a thread makes of the records between two cuts.
+enum MergeOutcome {
+    Records(MergedPiece),
+    Groups(Box<PieceGroups>),
 }
 
 /// The pieces of a merge from some offset on. Its caller holds the lease for the window.
@@ -56,6 +45,9 @@ pub struct PieceStream {
     shared: Arc<StreamShared>,
     threads: Vec<JoinHandle<()>>,
     start: u64,
+    /// `None` unless key groups are combined.
+    joiner: Option<GroupJoiner>,
+    has_ended: bool,
 }
 
 /// What the reader and the merging threads share.
@@ -64,7 +56,7 @@ struct StreamShared {
     arrivals: Arc<ArrivedUnits>,
     window: MergeWindow,
     max_threads: usize,
-    unique: bool,
+    groups: Option<GroupOutput>,
     cutter: Mutex<PieceCutter>,
     queue: Mutex<PieceQueue>,
     piece_merged: Condvar,
@@ -87,7 +79,7 @@ impl PieceCutter {
 #[derive(Default)]
 struct PieceQueue {
     /// The merged pieces that the reader has not taken, by number. `Ok(None)` is the end.
-    merged: BTreeMap<usize, Result<Option<MergedPiece>>>,
+    merged: BTreeMap<usize, Result<Option<MergeOutcome>>>,
     /// How many pieces were begun.
     begun: usize,
     /// How many the reader has taken.
@@ -97,31 +89,32 @@ struct PieceQueue {
 }
 
 impl PieceStream {
-    /// A stream that begins at most `tolerance` bytes, or else one record, before `offset`.
+    /// A stream that begins at most `tolerance` bytes, or else one record, before `offset`. A
+    /// stream of key `groups` must begin where a group does.
     pub(super) fn open(
         table: Arc<UnitTable>,
-        unique: bool,
+        groups: Option<GroupOutput>,
         max_threads: usize,
         window: MergeWindow,
         offset: u64,
         tolerance: u64,
     ) -> Result<Self> {
         let arrivals = Arc::<ArrivedUnits>::default();
-        let mut cursor =
-            MergeCursor::new(table.clone(), arrivals.clone(), window.prefetch_bytes, unique);
+        let mut cursor = MergeCursor::new(table.clone(), arrivals.clone(), window.prefetch_bytes);
         let start = contain(|| cursor.seek(offset, tolerance))?;
+        let joiner = groups.map(|output| GroupJoiner::new(output, table.pool.clone()));
         let shared = StreamShared {
             table,
             arrivals,
             window,
             max_threads,
-            unique,
+            groups,
             cutter: Mutex::new(PieceCutter { cursor, next_number: 0 }),
             queue: Mutex::default(),
             piece_merged: Condvar::new(),
             piece_taken: Condvar::new(),
         };
-        Ok(Self { shared: shared.into(), threads: Vec::new(), start })
+        Ok(Self { shared: shared.into(), threads: Vec::new(), start, joiner, has_ended: false })
     }
 
     /// Where the stream's first piece begins in the merged order.
@@ -129,9 +122,28 @@ impl PieceStream {
         self.start
     }
 
-    /// The next piece, which in a merge that drops duplicates may be empty. After the end or an
-    /// error it must not be called again.
+    /// The next piece, which in a stream of key groups may be empty. After an error it must not be
+    /// called again.
     pub fn next(&mut self) -> Result<Option<MergedPiece>> {
+        loop {
+            let ready = self.joiner.as_mut().and_then(GroupJoiner::next_ready);
+            if ready.is_some() || self.has_ended {
+                return Ok(ready);
+            }
+            match self.next_outcome()? {
+                Some(MergeOutcome::Records(piece)) => return Ok(Some(piece)),
+                Some(MergeOutcome::Groups(groups)) => {
+                    self.joiner.as_mut().expect("a stream of groups has a joiner").add(*groups);
+                }
+                None => {
+                    self.has_ended = true;
+                    self.joiner.iter_mut().for_each(GroupJoiner::finish);
+                }
+            }
+        }
+    }
+
+    fn next_outcome(&mut self) -> Result<Option<MergeOutcome>> {
         let shared = &self.shared;
         let mut queue = shared.queue.lock();
         let number = queue.taken;
@@ -203,27 +215,41 @@ impl StreamShared {
         &self,
         size: usize,
         number: &mut Option<usize>,
-    ) -> Result<Option<MergedPiece>> {
+    ) -> Result<Option<MergeOutcome>> {
         self.arrivals.decode_all(&self.table);
         // Buffers come first: to get them may evict a run, which a cut would keep in memory.
-        let mut buffer = self.table.pool.buffer(size);
-        let mut entries = self.table.pool.buffer(size / 8);
+        let pool = &self.table.pool;
+        let mut entries = pool.buffer(size / 8);
+        if let Some(output) = self.groups {
+            let limits = limits_of_groups(size, output.usual_growth());
+            let writer = GroupWriter::new(output, size, limits.records, pool);
+            let Some(input) = self.cut(limits, number)? else { return Ok(None) };
+            let groups = aggregate(&input.slices, input.offset, writer, &mut entries);
+            return Ok(Some(MergeOutcome::Groups(groups.into())));
+        }
+        let mut buffer = pool.buffer(size);
+        let limits = PieceLimits { bytes: size, records: size / BYTES_PER_RECORD };
+        let Some(PieceInput { offset, slices, bytes }) = self.cut(limits, number)? else {
+            return Ok(None);
+        };
+        buffer.reserve(bytes, 0);
+        let slices: Vec<_> = slices.iter().map(BatchSlice::records).collect();
+        interleave(&slices, &mut entries, &mut buffer);
+        let records = slices.iter().map(RecordSlice::count).sum();
+        Ok(Some(MergeOutcome::Records(MergedPiece { buffer, bytes, records, offset, ends: None })))
+    }
 
+    /// Cuts the next piece, and sets its `number`.
+    fn cut(&self, limits: PieceLimits, number: &mut Option<usize>) -> Result<Option<PieceInput>> {
         let mut cutter = self.cutter.lock();
         *number = Some(cutter.take_number());
-        let limits = PieceLimits { bytes: size, records: size / BYTES_PER_RECORD };
-        let Some(input) = cutter.cursor.next_piece(limits)? else { return Ok(None) };
-        drop(cutter);
-
-        let PieceInput { offset, slices, bytes, previous_key } = input;
-        buffer.reserve(bytes, 0);
-        let records: Vec<_> = slices.iter().map(BatchSlice::records).collect();
-        let duplicates = if self.unique {
-            DuplicatePolicy::Drop { previous_key: previous_key.as_deref() }
-        } else {
-            DuplicatePolicy::Keep
-        };
-        let merged = interleave(&records, duplicates, &mut entries, &mut buffer);
-        Ok(Some(MergedPiece { buffer, bytes: merged.bytes, records: merged.records, offset }))
+        cutter.cursor.next_piece(limits)
     }
+}
+
+/// The limits under which a piece of key groups takes `size` bytes at most, if each record may grow
+/// by `growth`. The growth gets up to half of that size.
+fn limits_of_groups(size: usize, growth: usize) -> PieceLimits {
+    let records = size / BYTES_PER_RECORD.max(2 * growth);
+    PieceLimits { bytes: size - records * growth, records }
 }

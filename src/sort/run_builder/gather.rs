@@ -2,9 +2,11 @@
 
 use std::sync::Arc;
 
+use super::combine::{combine_by_hash, combine_neighbours, estimate_shrinkage};
 use super::purpose::RecordFilter;
 use crate::memory::{BufferPool, PooledBuffer};
-use crate::sort::batch::{BOUND_BYTES, BatchKeys, PackedStrings, RecordBatch, RecordSlice};
+use crate::sort::batch::{BOUND_BYTES, BatchKeys, PackedStrings, RecordBatch};
+use crate::sort::counted::{COUNT_HEADER_BYTES, CountedRecord};
 use crate::sort::order::{EntryLayout, KeyPrefixes, is_sorted};
 use crate::sys::machine::with_avx2_if_present;
 use crate::sys::scan::touch;
@@ -13,8 +15,10 @@ use crate::sys::streaming_copy::{PaddedBytes, StreamingWriter};
 /// So many strings are found, and then copied.
 const STRINGS_PER_COPY: usize = 1024;
 
-/// How many records ahead a key is prefetched.
-const PREFETCH_DISTANCE: usize = 24;
+/// A sorted segment is given counts if that makes it so many times smaller. One that would join a
+/// group of segments must shrink further, since it takes a place of its own in the merge instead.
+const MIN_SHRINKAGE: f64 = 1.5;
+const MIN_SHRINKAGE_IN_GROUP: f64 = 8.0;
 
 /// So many bytes can be expected to stay in the shared cache while they are gathered.
 const CACHED_BYTES: usize = 8 << 20;
@@ -49,7 +53,7 @@ pub fn sort_batch(
 }
 
 /// As [`sort_batch`], with the result in up to `parts` consecutive batches that can be freed one
-/// by one. There is at least one, and only a sole one can be empty.
+/// by one. There is at least one. Only a sole one can be empty, or be given counts.
 pub fn sort_batch_in_parts(
     batch: RecordBatch,
     mut prefixes: KeyPrefixes,
@@ -58,13 +62,47 @@ pub fn sort_batch_in_parts(
     pool: &Arc<BufferPool>,
 ) -> Vec<SortedBatch> {
     let records = batch.records();
-    let keeps_all = !filter.unique && filter.limit.is_none();
+    let keeps_all = filter.aggregation.is_none() && filter.limit.is_none();
     if keeps_all && is_sorted(records) {
         return vec![SortedBatch::unmoved(batch)];
     }
     let mut spare = pool.buffer(size_of::<u64>() * batch.count);
-    let entries = prefixes.sort(records, filter.ceiling.as_deref(), spare.words_mut());
-    let entries = filter_entries(records, filter, entries);
+    let limit = filter.limit.map_or(batch.count, |limit| limit.min(batch.count as u64) as usize);
+    let ceiling = filter.ceiling.as_deref();
+    let mut hashed_entries = Vec::new();
+    let mut counts = filter.aggregation.is_some_and(|aggregation| aggregation.counts);
+    let entries = match filter.aggregation {
+        Some(aggregation)
+            if combine_by_hash(
+                records,
+                aggregation,
+                ceiling,
+                &mut hashed_entries,
+                spare.words_mut(),
+            ) =>
+        {
+            &hashed_entries[..]
+        }
+        Some(aggregation) => {
+            let entries = prefixes.sort(records, ceiling, spare.words_mut());
+            let min_shrinkage = if parts == 1 { MIN_SHRINKAGE } else { MIN_SHRINKAGE_IN_GROUP };
+            let is_left_to_merge = counts
+                && !filter.must_combine()
+                && estimate_shrinkage(records, aggregation, entries) < min_shrinkage;
+            let mut kept = entries.len();
+            if is_left_to_merge {
+                counts = false;
+            } else {
+                kept = combine_neighbours(records, aggregation, limit, entries, spare.words_mut());
+            }
+            &entries[..kept]
+        }
+        None => prefixes.sort(records, ceiling, spare.words_mut()),
+    };
+    let entries = &entries[..entries.len().min(limit)];
+    if counts {
+        return vec![gather_with_counts(&batch, entries, spare.words(), pool)];
+    }
     if parts == 1 || entries.len() < parts {
         // The spare entries are in the cache, and so a good place for the origins.
         return vec![gather_batch(&batch, entries, entries.len(), spare, pool)];
@@ -78,32 +116,27 @@ pub fn sort_batch_in_parts(
     entries.chunks(entries.len().div_ceil(parts)).enumerate().map(gather_part).collect()
 }
 
-/// Those of the sorted `entries` that `filter` asks for.
-fn filter_entries<'a>(
-    records: RecordSlice,
-    filter: &RecordFilter,
-    entries: &'a mut [u64],
-) -> &'a [u64] {
+/// The records of `batch` that `entries` name, with their keys, and each with one of `counts`.
+fn gather_with_counts(
+    batch: &RecordBatch,
+    entries: &[u64],
+    counts: &[u32],
+    pool: &Arc<BufferPool>,
+) -> SortedBatch {
     let count = entries.len();
-    let limit = filter.limit.map_or(count, |limit| limit.min(count as u64) as usize);
-    if !filter.unique {
-        return &entries[..limit];
-    }
-    let layout = EntryLayout::new(records.count());
-    let mut kept = limit.min(1);
-    for at in 1..count {
-        if kept == limit {
-            break;
+    let gather = Gather { entries, source_count: batch.count, visits: count, pool };
+    let mut origins = pool.buffer(BOUND_BYTES * count);
+    let keys = match &batch.keys {
+        &BatchKeys::Inside { skip, trim } => {
+            BatchKeys::Inside { skip: COUNT_HEADER_BYTES + skip, trim }
         }
-        let upcoming = entries[(at + PREFETCH_DISTANCE).min(count - 1)];
-        records.prefetch_key(layout.record(upcoming), 0);
-        let last_key = records.key(layout.record(entries[kept - 1]));
-        let key = records.key(layout.record(entries[at]));
-        // The entry is stored either way and counted only if it is new, which needs no branch.
-        entries[kept] = entries[at];
-        kept += usize::from(last_key.compare(key, 0).is_ne());
+        BatchKeys::Derived(keys) => BatchKeys::Derived(gather.strings(keys, origins.words_mut())),
+    };
+    let records = gather.counted_records(&batch.records, counts, origins.words_mut());
+    SortedBatch {
+        batch: RecordBatch { records, keys, count, has_counts: true },
+        origins: Some(origins),
     }
-    &entries[..kept]
 }
 
 /// The records of `batch` that `entries` name, with their keys. `visits` is how many of the batch's
@@ -126,7 +159,7 @@ fn gather_batch(
     // The records go last, so that theirs are the origins that remain.
     let records = gather.strings(&batch.records, origins.words_mut());
     SortedBatch {
-        batch: RecordBatch { records, keys, count: entries.len() },
+        batch: RecordBatch { records, keys, count: entries.len(), has_counts: batch.has_counts },
         origins: Some(origins),
     }
 }
@@ -170,6 +203,32 @@ impl Gather<'_> {
         }
         out.finish();
         PackedStrings { bytes: bytes.into(), bounds, width: from.width }
+    }
+
+    /// As [`Self::strings`], with a header before each that holds one of `counts`.
+    fn counted_records(
+        &self,
+        from: &PackedStrings,
+        counts: &[u32],
+        origins: &mut [u32],
+    ) -> PackedStrings {
+        let count = self.entries.len();
+        let old_bounds = &from.bounds.words::<u32>()[..=self.source_count];
+        let mut bounds = self.pool.buffer(BOUND_BYTES * (count + 1));
+        let new_bounds = &mut bounds.words_mut()[..=count];
+        self.locate(old_bounds, from.width, &mut origins[..count], new_bounds);
+
+        let data = &from.bytes[old_bounds[0] as usize..];
+        let mut bytes = self.pool.buffer(new_bounds[count] as usize + COUNT_HEADER_BYTES * count);
+        let mut bare_start = 0;
+        let mut end = 0;
+        for ((bound, &origin), &count) in new_bounds[1..].iter_mut().zip(&*origins).zip(counts) {
+            let record = &data[origin as usize..][..(*bound - bare_start) as usize];
+            bare_start = *bound;
+            end += CountedRecord { record, count: count.into() }.write(&mut bytes[end..]);
+            *bound = end as u32;
+        }
+        PackedStrings { bytes: bytes.into(), bounds, width: None }
     }
 
     /// Finds the `origins` and the `new_bounds` of the chosen strings.

@@ -178,7 +178,10 @@ impl GroupPiece {
             (None, &BatchKeys::Inside { skip, trim }) => BatchKeys::Inside { skip, trim },
             (None, BatchKeys::Derived(_)) => unreachable!("derived keys are merged"),
         };
-        SortedBatch { batch: RecordBatch { records: records.into_packed(), keys, count }, origins }
+        // Either all parts of a group have counts, or none does.
+        let has_counts = self.ranges[0].part.sorted.batch.has_counts;
+        let batch = RecordBatch { records: records.into_packed(), keys, count, has_counts };
+        SortedBatch { batch, origins }
     }
 
     fn find_origins(&self, round: MergeRound, entries: &[u64], origins: &mut [u32]) {

@@ -4,6 +4,7 @@
 //! |---|---|
 //! | `builder` | On the writer's thread: fills a segment, and finds the end of its last record. |
 //! | `segment` | On a sorting thread: frames, keys and sorts a segment, and makes a run of it. |
+//! | `combine` | Reduces a segment to one record of each key group, for a view that asks for it. |
 //! | `gather` | Copies the records of a segment into sorted order. |
 //! | `group` | Holds sorted segments back until they are enough for one long run. |
 //! | `group_merge`, `group_piece` | Merge such a group onto the stripes. |
@@ -13,6 +14,7 @@
 //! So no sorting thread ever waits for memory. Only the writer does, and that is the back pressure.
 
 mod builder;
+mod combine;
 mod gather;
 mod group;
 mod group_merge;

@@ -2,17 +2,31 @@
 
 use std::sync::Arc;
 
+use crate::sort::aggregation::Aggregation;
+use crate::sort::job::SortJob;
 use crate::sort::run::RunSource;
 
 /// Which records a run needs.
 #[derive(Clone, Debug, Default)]
 pub struct RecordFilter {
-    /// Only the first of those with equal keys.
-    pub unique: bool,
+    /// Only one of each key group.
+    pub aggregation: Option<Aggregation>,
     /// Only so many.
     pub limit: Option<u64>,
     /// Only those with smaller keys than this, since enough earlier records are as small.
     pub ceiling: Option<Arc<[u8]>>,
+}
+
+impl RecordFilter {
+    /// The records that the output of `job` needs.
+    pub fn of(job: &SortJob) -> Self {
+        Self { aggregation: job.aggregation, limit: job.limit, ceiling: None }
+    }
+
+    /// Whether a run's number of records must be that of its key groups, which a limit counts.
+    pub(super) fn must_combine(&self) -> bool {
+        self.aggregation.is_some() && self.limit.is_some()
+    }
 }
 
 /// What the runs are for.

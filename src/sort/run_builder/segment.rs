@@ -202,14 +202,21 @@ impl SegmentTask {
         let filter = match &self.purpose {
             RunPurpose::Store { .. } => &RecordFilter::default(),
             // To read it from its source is better than to keep fewer of its records.
-            RunPurpose::View { source: Some(_), .. } if is_sorted(batch.records()) => {
+            RunPurpose::View { source: Some(_), filter, .. }
+                if !filter.must_combine() && is_sorted(batch.records()) =>
+            {
                 let sorted = SortedBatch::unmoved(batch);
                 return SortedPart::Separate(self.index_and_place_run(built, sorted));
             }
             RunPurpose::View { filter, .. } => filter,
         };
         if may_hold && built.length == self.length {
-            let parts = sort_batch_in_parts(batch, prefixes, filter, HELD_PARTS, self.pool());
+            let had_counts = batch.has_counts;
+            let mut parts = sort_batch_in_parts(batch, prefixes, filter, HELD_PARTS, self.pool());
+            // A segment that was given counts cannot share a run with those that were not.
+            if let Some(counted) = parts.pop_if(|part| part.batch.has_counts && !had_counts) {
+                return SortedPart::Separate(self.index_and_place_run(built, counted));
+            }
             return SortedPart::Held { built, parts };
         }
         let sorted = sort_batch(batch, prefixes, filter, self.pool());
