@@ -21,6 +21,8 @@ mod reuse;
 mod sorted_input;
 mod spool;
 mod standalone;
+#[cfg(test)]
+mod tests;
 
 pub use chunks::{ChunkOrigin, ChunkReader, RecordChunk};
 pub use input_sorter::{InputSorter, InputStream, MIN_STORED_RUN_BYTES, sort_input, sort_opened};

@@ -57,7 +57,7 @@ fn unique_and_limit_spare_comments_and_footers() {
 }
 
 #[test]
-fn an_edit_after_a_run_can_change_where_its_last_record_ends() {
+fn records_and_footers_follow_appends_truncations_and_overwrites() {
     Mount::with(TINY).sh(r#"
         entries() { seq "$1" "$2" | rev | sed 's/.*/at & and more than a few words after that\n  trace &/'; }
         # Each record is made one line for GNU sort.
@@ -70,7 +70,7 @@ fn an_edit_after_a_run_can_change_where_its_last_record_ends() {
         manifest f 'record_start = "^at "'
         entries 1 20000 >f; cp f mnt/; alike
         { echo '  late trace'; entries 20001 30000; } >more; both append; alike
-        # The last run ends before the last record, which now continues the one before.
+        # The lines that are appended next continue an earlier record.
         last=$(grep -b '^at ' f | tail -1 | cut -d: -f1)
         both truncate -s "$last"; alike
         both append; alike
