@@ -40,21 +40,32 @@ pub struct RecordExchange<'a> {
     pub chunk_bytes: usize,
 }
 
+/// What a rank knows of its share once all of it is sent.
+#[derive(Default)]
+pub struct ExchangeReport {
+    pub records: u64,
+    /// The bytes that went to other ranks.
+    pub sent_bytes: u64,
+    /// About rows that may not be data.
+    pub warnings: Vec<String>,
+}
+
 impl RecordExchange<'_> {
-    /// Runs the rounds, and returns the bytes that this rank sent to others.
-    pub fn run(&self, peers: &Peers, receiver: &mut RecordReceiver) -> Result<u64> {
+    /// Runs the rounds.
+    pub fn run(&self, peers: &Peers, receiver: &mut RecordReceiver) -> Result<ExchangeReport> {
         std::thread::scope(|scope| {
             let (to_sender, from_reader) = crossbeam_channel::bounded(0);
             let read = move || {
-                if let Err(error) = contain(|| self.read_and_partition(&to_sender)) {
+                contain(|| self.read_and_partition(&to_sender)).unwrap_or_else(|error| {
                     // If nobody listens any more, the job has already failed.
                     let _ = to_sender.send(Err(error));
-                }
+                    Vec::new()
+                })
             };
-            Builder::new().stack_size(STACK_BYTES).spawn_scoped(scope, read).map_err(|error| {
-                SortfsError::OutOfMemory(format!("cannot start a thread: {error}"))
-            })?;
-            let mut sent = 0;
+            let reader = Builder::new().stack_size(STACK_BYTES).spawn_scoped(scope, read).map_err(
+                |error| SortfsError::OutOfMemory(format!("cannot start a thread: {error}")),
+            )?;
+            let mut report = ExchangeReport::default();
             loop {
                 // A rank that has sent all of its share still takes part, to receive.
                 let chunk = from_reader.recv().ok().transpose()?;
@@ -62,21 +73,27 @@ impl RecordExchange<'_> {
                 let receive = |sender, records: &[u8]| receiver.add(sender, records);
                 let any_rank_sent = peers.all_to_all(chunk.is_some(), part, receive)?;
                 if !any_rank_sent {
-                    return Ok(sent);
+                    report.warnings = reader.join().unwrap_or_default();
+                    return Ok(report);
                 }
                 let others = (0..peers.ranks).filter(|&rank| rank != peers.rank);
-                sent += others.map(|rank| part(rank).len() as u64).sum::<u64>();
+                report.records += chunk.as_ref().map_or(0, |chunk| chunk.records_read() as u64);
+                report.sent_bytes += others.map(|rank| part(rank).len() as u64).sum::<u64>();
             }
         })
     }
 
-    fn read_and_partition(&self, to_sender: &Sender<Result<PartitionedRecords>>) -> Result<()> {
+    /// Returns the warnings about the rows that were read.
+    fn read_and_partition(
+        &self,
+        to_sender: &Sender<Result<PartitionedRecords>>,
+    ) -> Result<Vec<String>> {
         let Self { input, layout, share, splitters, chunk_bytes } = *self;
         let codec = &*layout.codec;
         let pool = &input.job.engine.budget.pool;
         // A rank with no share of a compressed file need not decompress its start.
         if share.start == share.end {
-            return Ok(());
+            return Ok(Vec::new());
         }
         let mut chunks = input.chunks(layout, share.origin(), chunk_bytes)?;
         let mut end = share.start;
@@ -101,6 +118,6 @@ impl RecordExchange<'_> {
                 "{path} shrank while it was sorted; run again"
             )));
         }
-        Ok(())
+        Ok(chunks.warnings())
     }
 }

@@ -2,7 +2,7 @@
 //!
 //! Every rank runs the same steps:
 //!
-//! 1. Find its share of the input, and sample the keys (`input.rs`, `share.rs`).
+//! 1. Find its share of the input, and sample the keys (`input.rs`, `share.rs`, `probe.rs`).
 //! 2. Agree on splitters, which give each rank a range of keys (`splitters.rs`).
 //! 3. Send every record once, to the rank that owns its key (`exchange.rs`), and form runs of what
 //!    arrives (`receiver.rs`).
@@ -16,6 +16,7 @@ mod input;
 mod messages;
 mod output;
 mod peers;
+mod probe;
 mod receiver;
 mod share;
 mod splitters;
@@ -77,11 +78,10 @@ fn sort(args: &ClusterArgs, peers: &mut Peers) -> Result<()> {
 
     let layouts = input.layouts(peers)?;
     let layout = &layouts[peers.rank].layout.clone();
-    let SampledShare { share, sample, footer, warnings } = share::find(input, layout, peers)?;
-    print_row_warnings(input, warnings, peers)?;
+    let SampledShare { share, sample, footer, mut warnings } = share::find(input, layout, peers)?;
     let mut names = Vec::new();
     let mut inputs = Vec::new();
-    let counts_and_footers = peers.all_gather(&(share.records, footer))?;
+    let counts_and_footers = peers.all_gather(&(share.scanned_records, footer))?;
     for (NamedLayout { name, layout }, (records, footer)) in
         layouts.into_iter().zip(counts_and_footers)
     {
@@ -98,7 +98,10 @@ fn sort(args: &ClusterArgs, peers: &mut Peers) -> Result<()> {
     let forming_job = &if lifts_comments { keeping_all_records(job) } else { job.clone() };
     let mut receiver = RecordReceiver::new(forming_job, inputs, CHUNKS_HELD * chunk_bytes);
     let exchange = RecordExchange { input, layout, share, splitters, chunk_bytes };
-    let sent = exchange.run(peers, &mut receiver)?;
+    let report = exchange.run(peers, &mut receiver)?;
+    // Of a share that was probed, only the exchange has seen every row.
+    warnings.retain(|warning| !report.warnings.contains(warning));
+    print_row_warnings(input, [report.warnings, warnings].concat(), peers)?;
     let mut inputs = receiver.finish()?;
     let mut comments = Vec::new();
     if lifts_comments {
@@ -123,9 +126,9 @@ fn sort(args: &ClusterArgs, peers: &mut Peers) -> Result<()> {
     let spilled = stripes.iter().map(|member| traffic.of(member.stripe.id).written);
     let line = json!({
         "rank": peers.rank,
-        "records": share.records,
+        "records": report.records,
         "input_bytes": share.end - share.start,
-        "sent_bytes": sent,
+        "sent_bytes": report.sent_bytes,
         "runs": runs,
         "spilled_bytes": spilled.sum::<u64>(),
         "output_bytes": written,

@@ -3,11 +3,15 @@
 //! In one shared file, only a read from the top can tell where a record ends: a line end may be
 //! quoted, and a length may be data. So each rank guesses its start and scans from there, all at
 //! once. A guess is right if the rank before ends there, and a rank that was wrong scans again.
+//!
+//! Where record ends can be found from anywhere, a large share is only [probed](super::probe), and
+//! just its end is scanned.
 
 use serde::{Deserialize, Serialize};
 
 use super::input::RankInput;
 use super::peers::Peers;
+use super::probe::ProbePlan;
 use crate::error::Result;
 use crate::ingest::{ChunkOrigin, RecordChunk};
 use crate::layout::FileLayout;
@@ -31,11 +35,12 @@ pub struct InputShare {
     pub start: u64,
     /// The offset after the last record.
     pub end: u64,
-    pub records: u64,
-    /// The line ends in the share.
-    lines: u64,
-    /// The line ends before the share.
-    lines_before: u64,
+    /// The records that were scanned, which are none only if the share is empty.
+    pub scanned_records: u64,
+    /// The line ends in the share, if all of it was scanned.
+    lines: Option<u64>,
+    /// The line ends before the share, if all earlier shares were scanned.
+    lines_before: Option<u64>,
 }
 
 impl InputShare {
@@ -70,7 +75,7 @@ pub fn find(input: &RankInput, layout: &FileLayout, peers: &Peers) -> Result<Sam
             warnings: Vec::new(),
         });
     }
-    scanner.scan(scanner.first_record(), END_OF_FILE)
+    scanner.survey(scanner.first_record(), END_OF_FILE)
 }
 
 struct ShareScanner<'a> {
@@ -81,14 +86,15 @@ struct ShareScanner<'a> {
 
 impl ShareScanner<'_> {
     fn first_record(&self) -> ChunkOrigin {
-        ChunkOrigin { offset: self.layout.records_offset as u64, lines: self.layout.header_lines }
+        let offset = self.layout.records_offset as u64;
+        ChunkOrigin { offset, lines: Some(self.layout.header_lines) }
     }
 
     fn divide_shared_file(&self) -> Result<SampledShare> {
         let Peers { rank, ranks, .. } = *self.peers;
         let stop = self.even_division(rank + 1);
         let mut scanned = match rank {
-            0 => Some(self.scan(self.first_record(), stop)?),
+            0 => Some(self.survey(self.first_record(), stop)?),
             _ => self.scan_from_guess(stop),
         };
         // Each round confirms at least one more rank.
@@ -101,7 +107,8 @@ impl ShareScanner<'_> {
                     break;
                 }
                 confirmed.push(next);
-                next = ChunkOrigin { offset: share.end, lines: next.lines + share.lines };
+                let lines = next.lines.zip(share.lines).map(|(before, own)| before + own);
+                next = ChunkOrigin { offset: share.end, lines };
             }
             if let Some(mut scanned) = scanned.take_if(|_| confirmed.len() == ranks) {
                 scanned.share.lines_before = confirmed[rank].lines;
@@ -114,7 +121,7 @@ impl ShareScanner<'_> {
                 );
                 // The old sample goes first, so that two are never in memory.
                 drop(scanned);
-                scanned = Some(self.scan(next, stop)?);
+                scanned = Some(self.survey(next, stop)?);
             }
         }
     }
@@ -145,13 +152,51 @@ impl ShareScanner<'_> {
     /// no fault of the file's, so a failure only means that there is no guess.
     fn scan_from_guess(&self, stop: u64) -> Option<SampledShare> {
         self.alignment()?;
-        let origin = ChunkOrigin { offset: self.even_division(self.peers.rank), lines: 0 };
+        let origin = self.first_record_after(self.even_division(self.peers.rank))?;
+        self.survey(origin, stop).ok()
+    }
+
+    /// The first record end that is seen from `offset` on.
+    fn first_record_after(&self, offset: u64) -> Option<ChunkOrigin> {
+        let origin = ChunkOrigin { offset, lines: None };
         let mut chunks = self.input.chunks(self.layout, origin, SCAN_BYTES).ok()?;
         let first_end =
             |chunk: RecordChunk| self.record_end_after(chunk.records, 0).min(chunk.length);
         let skipped = chunks.next().ok()?.map_or(0, first_end);
-        drop(chunks);
-        self.scan(ChunkOrigin { offset: origin.offset + skipped as u64, lines: 0 }, stop).ok()
+        Some(ChunkOrigin { offset: offset + skipped as u64, lines: None })
+    }
+
+    /// As [`Self::scan`], with as little reading as the format allows.
+    fn survey(&self, origin: ChunkOrigin, stop: u64) -> Result<SampledShare> {
+        self.probe(origin, stop).map_or_else(|| self.scan(origin, stop), Ok)
+    }
+
+    /// As [`Self::scan`], by probes. `None` if those do not suit or fail, and a scan must tell why.
+    fn probe(&self, origin: ChunkOrigin, stop: u64) -> Option<SampledShare> {
+        if !self.layout.resynchronizes || self.input.is_compressed {
+            return None;
+        }
+        let alignment = self.alignment()? as u64;
+        let range = origin.offset..stop.min(self.input.size);
+        let plan = ProbePlan::new(range.clone(), alignment)?;
+
+        // A scan of the share's last bytes finds its exact end, and any totals there.
+        let before_tail = range.end - range.start - SCAN_BYTES as u64;
+        let tail_origin =
+            self.first_record_after(range.start + before_tail - before_tail % alignment)?;
+        let mut probed = self.scan(tail_origin, stop).ok()?;
+        probed.sample = self.empty_sample(plan.bytes());
+        let is_sampled = probed.share.scanned_records > 0
+            && plan.sample(self.input, &*self.layout.codec, &mut probed.sample);
+        log::debug!(
+            "rank {} probes {range:?}: {}",
+            self.peers.rank,
+            if is_sampled { "done" } else { "a scan is needed" }
+        );
+        probed.share.start = origin.offset;
+        probed.share.lines = None;
+        probed.share.lines_before = origin.lines;
+        is_sampled.then_some(probed)
     }
 
     /// Samples from `origin` to the first record end after the offset `stop`.
@@ -159,7 +204,8 @@ impl ShareScanner<'_> {
         let codec = &*self.layout.codec;
         let start = origin.offset;
         let mut share =
-            InputShare { start, end: start, records: 0, lines: 0, lines_before: origin.lines };
+            InputShare { start, end: start, lines_before: origin.lines, ..InputShare::default() };
+        let mut lines = 0;
         let mut sample = self.empty_sample(stop.min(self.input.size).saturating_sub(start));
         let mut chunks = self.input.chunks(self.layout, origin, SCAN_BYTES)?;
         while share.end <= stop
@@ -170,10 +216,11 @@ impl ShareScanner<'_> {
             }
             let position = |at| self.input.position(offset + at as u64);
             let count = partition::sample_records(codec, records, position, &mut sample);
-            share.records += count;
-            share.lines += codec.count_lines(records, count as usize).unwrap_or(0);
+            share.scanned_records += count;
+            lines += codec.count_lines(records, count as usize).unwrap_or(0);
             share.end += records.len().min(length) as u64;
         }
+        share.lines = Some(lines);
         // An earlier rank meets the footer too if its stretch reaches beyond the last record.
         let footer = if stop == END_OF_FILE { chunks.footer().to_vec() } else { Vec::new() };
         Ok(SampledShare { share, sample, footer, warnings: chunks.warnings() })

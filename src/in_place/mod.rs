@@ -20,6 +20,7 @@ mod steps;
 mod tests;
 mod work_files;
 
+use std::collections::HashMap;
 use std::path::Path;
 
 use checkpoint::{Bucket, Checkpoint, FilePrefix, ResultOptions};
@@ -174,7 +175,8 @@ impl InPlaceSort<'_> {
         // The checkpoint vouches for the file, which may have been written moments ago.
         file.sync()?;
         files.store_checkpoint(&checkpoint)?;
-        Ok(Some((StepRunner { job, files, limits, layout, checkpoint }, scan)))
+        let outlines = HashMap::new();
+        Ok(Some((StepRunner { job, files, limits, layout, checkpoint, outlines }, scan)))
     }
 
     /// Checks that all files are as `checkpoint` says, and then undoes the step that was not committed.
@@ -214,6 +216,7 @@ impl InPlaceSort<'_> {
             limits: limits_for(free_space(files)),
             layout,
             checkpoint,
+            outlines: HashMap::new(),
         })
     }
 

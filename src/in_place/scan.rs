@@ -34,6 +34,35 @@ pub struct ChunkBoundaries {
     missing_terminator: Vec<u8>,
 }
 
+/// What was noted of a bucket while it was written. It spares a bucket that can be sorted as it is
+/// the scan, and so one read.
+pub struct BucketOutline {
+    pub boundaries: ChunkBoundaries,
+    pub size: BatchSize,
+}
+
+impl BucketOutline {
+    /// The outline of an empty bucket.
+    pub fn empty() -> Self {
+        let boundaries = vec![FilePrefix::default()];
+        let boundaries = ChunkBoundaries { boundaries, missing_terminator: Vec::new() };
+        Self { boundaries, size: BatchSize::default() }
+    }
+
+    /// Notes that records of this `size` have extended the bucket to `contents`. They join the
+    /// last chunk if that stays within `chunk_bytes`.
+    pub fn extend(&mut self, contents: FilePrefix, size: BatchSize, chunk_bytes: usize) {
+        let boundaries = &mut self.boundaries.boundaries;
+        match &mut boundaries[..] {
+            [.., start, end] if contents.length - start.length <= chunk_bytes as u64 => {
+                *end = contents;
+            }
+            _ => boundaries.push(contents),
+        }
+        self.size = self.size + size;
+    }
+}
+
 /// A chunk in memory.
 pub struct LoadedChunk {
     buffer: PooledBuffer,
@@ -63,7 +92,7 @@ impl BucketScan {
         let header_bytes = if bucket.is_original() { layout.records_offset as u64 } else { 0 };
         let mut scanned = source.prefix(header_bytes)?;
         let reader = source.reader(scanned.length..bucket_bytes);
-        let origin = ChunkOrigin { offset: scanned.length, lines: layout.header_lines };
+        let origin = ChunkOrigin { offset: scanned.length, lines: Some(layout.header_lines) };
         let mut chunks = ChunkReader::new(job, name, layout, reader, limits.chunk_bytes, origin);
         let sample_memory = job.engine.budget.bytes() / 8;
         let mut sample = KeySample::new(

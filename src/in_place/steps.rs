@@ -8,11 +8,12 @@
 //! 2. Commit a checkpoint that counts the copy and no longer the original.
 //! 3. Free the original, by truncating or removing its file.
 
+use std::collections::HashMap;
 use std::sync::atomic::Ordering::Relaxed;
 
 use super::checkpoint::{Bucket, BucketSplit, Checkpoint, FilePrefix};
 use super::limits::StepLimits;
-use super::scan::{BucketScan, ChunkBoundaries};
+use super::scan::{BucketOutline, BucketScan, ChunkBoundaries};
 use super::work_files::{OpenWorkFile, WorkFiles};
 use crate::error::Result;
 use crate::ingest::InputSorter;
@@ -31,6 +32,9 @@ pub struct StepRunner<'a> {
     pub limits: StepLimits,
     pub layout: FileLayout,
     pub checkpoint: Checkpoint,
+    /// The outlines of the buckets that this process has written whole, by number. None is stored,
+    /// so a resumed sort scans the buckets that it finds.
+    pub outlines: HashMap<u64, BucketOutline>,
 }
 
 impl StepRunner<'_> {
@@ -48,6 +52,14 @@ impl StepRunner<'_> {
             }
             let source = self.files.bucket(&bucket)?;
             let name = source.path.to_string_lossy();
+            // Only a bucket that must be split again needs a sample, and so a scan.
+            if let Some(BucketOutline { boundaries, size }) = self.outlines.remove(&bucket.number)
+                && self.limits.parts(size) == 1
+            {
+                log::debug!("{name}: {} bytes are sorted with no scan", size.bytes);
+                self.sort(bucket, &source, &boundaries, on_written)?;
+                continue;
+            }
             let scan =
                 || BucketScan::of(self.job, &self.limits, &self.layout, &name, &bucket, &source);
             let BucketScan { boundaries, sample, size, .. } =
@@ -67,6 +79,8 @@ impl StepRunner<'_> {
                 let depth = bucket.depth + 1;
                 let contents = FilePrefix::default();
                 let numbers = (self.checkpoint.next_number..).take(splitters.parts());
+                self.outlines
+                    .extend(numbers.clone().map(|number| (number, BucketOutline::empty())));
                 let buckets = numbers.map(|number| Bucket { number, depth, contents }).collect();
                 self.checkpoint.next_number += splitters.parts() as u64;
                 let former_length = bucket.contents.length;
@@ -114,6 +128,13 @@ impl StepRunner<'_> {
             // The scan checked every key, so a bad one means that the bytes have changed.
             .map_err(|_| source.changed_error())?;
             append_parts(self.files, &parts, &mut split.buckets)?;
+            for (part, new) in split.buckets.iter().enumerate() {
+                let size = parts.size_of(part);
+                if let Some(outline) = self.outlines.get_mut(&new.number).filter(|_| size.bytes > 0)
+                {
+                    outline.extend(new.contents, size, self.limits.chunk_bytes);
+                }
+            }
             let former = std::mem::replace(&mut bucket.contents, chunk.before);
             split.former_length = former.length;
             self.checkpoint.pending.pop();

@@ -284,3 +284,17 @@ fn an_unfinished_sort_of_format_1_resumes() {
     assert!(state.split.is_some() && state.records > 0);
     case.finishes(&case.expected(), "the fixture");
 }
+
+#[test]
+fn with_one_level_of_buckets_each_byte_is_read_three_times() {
+    let mut rng = SeededRng(3);
+    let lines = String::from_iter((0..30_000).map(|at| format!("{} {at:090}\n", rng.below(5000))));
+    let mut case = InPlaceCase::new("a", "options = '-s -k1,1n'", lines);
+    case.plan.fan_out = 16;
+    // Then each bucket has several chunks, and each chunk several appends.
+    case.plan.chunk_bytes = case.data.len() / 20;
+    case.run().unwrap();
+    assert!(fs::read(&case.path).unwrap() == case.expected());
+    let reads = case.storage.bytes_read() as f64 / case.data.len() as f64;
+    assert!((3.0..3.5).contains(&reads), "{reads}");
+}

@@ -27,8 +27,9 @@ pub struct RecordChunk<'a> {
 #[derive(Clone, Copy, Debug)]
 pub struct ChunkOrigin {
     pub offset: u64,
-    /// The line ends before that offset.
-    pub lines: u64,
+    /// The line ends before that offset, if they were counted. Without them, a bad record is named
+    /// by its offset.
+    pub lines: Option<u64>,
 }
 
 /// Reads the chunks of one input.
@@ -98,7 +99,7 @@ impl<'a, R: Read> ChunkReader<'a, R> {
         if self.footer.is_some() {
             return Ok(None);
         }
-        self.origin.lines = self.lines_before(self.chunk_end).unwrap_or(0);
+        self.origin.lines = self.lines_before(self.chunk_end);
         self.origin.offset += self.chunk_end as u64;
         self.buffer.copy_within(self.chunk_end..self.filled, 0);
         self.filled -= std::mem::take(&mut self.chunk_end);
@@ -139,12 +140,13 @@ impl<'a, R: Read> ChunkReader<'a, R> {
         fault.at(self.name, line.unwrap_or(FilePosition::Offset(self.origin.offset + at as u64)))
     }
 
-    /// The line ends of the input before the byte `at` of the current chunk, in a text format.
+    /// The line ends of the input before the byte `at` of the current chunk, if they are known.
     fn lines_before(&self, at: usize) -> Option<u64> {
+        let earlier = self.origin.lines?;
         self.codec.count_lines(&[], 0)?;
         let mut records = 0;
         each_record(self.codec, &self.buffer[..at], |_| records += 1);
-        Some(self.origin.lines + self.codec.count_lines(&self.buffer[..at], records)?)
+        Some(earlier + self.codec.count_lines(&self.buffer[..at], records)?)
     }
 
     /// Reads until the buffer holds `size` bytes. Returns whether the input ended first.

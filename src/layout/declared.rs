@@ -146,5 +146,7 @@ fn layout_of(
         order: structure.wrap(key_codec.clone()).identity().into(),
         ..CompatibilityTraits::default()
     };
-    FileLayout::new(structure, key_codec, top, compatibility)
+    let mut layout = FileLayout::new(structure, key_codec, top, compatibility);
+    layout.resynchronizes = structure.is_plain() && format != RecordFormat::Prefixed;
+    layout
 }

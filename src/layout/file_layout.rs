@@ -19,6 +19,9 @@ pub struct FileLayout {
     pub run_codec: Arc<dyn RecordCodec>,
     /// Only what follows a record shows that it is one, and whole.
     pub needs_lookahead: bool,
+    /// Framing from within a record finds that record's true end. So it is for unquoted lines, and
+    /// for records of one size from a multiple of that size.
+    pub resynchronizes: bool,
     /// The records are the elements of one JSON array.
     pub is_json_array: bool,
     /// Where the records begin: after the byte-order mark, a `sep=` line, titles and the header.
@@ -58,6 +61,7 @@ impl FileLayout {
             codec: structure.wrap(row_codec.clone()),
             run_codec: structure.without_footer().wrap(row_codec),
             needs_lookahead: structure.needs_lookahead(),
+            resynchronizes: false,
             is_json_array: false,
             records_offset: top.input_bytes,
             header_bytes: top.bytes.into(),

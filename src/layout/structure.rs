@@ -120,6 +120,11 @@ impl RecordStructure {
         self.footer.is_some() || grouping.is_some_and(|text| text.grouping.needs_lookahead())
     }
 
+    /// Whether each row is a record, and the last row too.
+    pub fn is_plain(&self) -> bool {
+        self.grouping.is_none() && self.footer.is_none()
+    }
+
     pub fn has_comments(&self) -> bool {
         self.grouping.as_ref().is_some_and(|text| text.grouping.has_comments())
     }

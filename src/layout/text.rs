@@ -151,6 +151,7 @@ fn layout_without_keys(
     let compatibility = compatibility(file, columns);
     let mut layout = FileLayout::new(structure, file.row_codec.clone(), top, compatibility);
     layout.is_json_array = file.json_shape == JsonShape::Array;
+    layout.resynchronizes = structure.is_plain() && framing.quoted_after.is_none();
     if file.has_single_rows() {
         let index = header_rows.names_row.or(header_rows.count.checked_sub(1));
         let row = index.and_then(|index| file.scan_to_row(index).next_row(&*file.row_codec));

@@ -6,6 +6,7 @@
 use std::ops::Range;
 use std::sync::Arc;
 
+use super::batch::{BOUND_BYTES, BatchSize};
 use super::splitters::{KeySample, Splitters};
 use crate::error::RecordFault;
 use crate::memory::{BufferPool, PooledBuffer};
@@ -124,6 +125,9 @@ pub struct PartitionedRecords {
     bytes: PooledBuffer,
     /// Where each part begins, and where the last ends.
     bounds: Vec<usize>,
+    sizes: Vec<BatchSize>,
+    #[cfg_attr(not(feature = "cluster"), allow(dead_code))]
+    records_read: usize,
 }
 
 impl PartitionedRecords {
@@ -138,20 +142,24 @@ impl PartitionedRecords {
         pool: &Arc<BufferPool>,
     ) -> Result<Self, BadRecordAt> {
         // The first pass finds the part of each record, and the size of each part.
-        let mut bounds = vec![0; splitters.parts() + 1];
+        let mut sizes = vec![BatchSize::default(); splitters.parts()];
+        let keys_are_derived = codec.key_location() == KeyLocation::Derived;
         let mut record_parts = pool.buffer(data.len() / 16);
         let mut count = 0;
         each_key(codec, data, |record, key| {
             let part = splitters.part(key, position(record.start));
             if let Some(part) = part {
-                bounds[part + 1] += record.len();
+                let key_bytes = if keys_are_derived { key.len() + BOUND_BYTES } else { 0 };
+                sizes[part] =
+                    sizes[part] + BatchSize { bytes: record.len(), records: 1, key_bytes };
             }
             record_parts.reserve(2 * count + 2, 2 * count);
             record_parts.words_mut()[count] = part.unwrap_or(MAX_PARTS) as u16;
             count += 1;
         })?;
-        for part in 1..bounds.len() {
-            bounds[part] += bounds[part - 1];
+        let mut bounds = vec![0];
+        for (part, size) in sizes.iter().enumerate() {
+            bounds.push(bounds[part] + size.bytes);
         }
 
         // The second pass fills each part from its start or, to reverse it, from its end.
@@ -174,7 +182,18 @@ impl PartitionedRecords {
             };
             out[start..][..record.len()].copy_from_slice(&data[record]);
         });
-        Ok(Self { bytes, bounds })
+        Ok(Self { bytes, bounds, sizes, records_read: count })
+    }
+
+    /// The size of one of the splitters' parts.
+    pub fn size_of(&self, part: usize) -> BatchSize {
+        self.sizes[part]
+    }
+
+    /// The number of records that were read, with the duplicates that have no part.
+    #[cfg(feature = "cluster")]
+    pub fn records_read(&self) -> usize {
+        self.records_read
     }
 
     /// The records of a part. A part that the splitters do not have is empty.

@@ -103,6 +103,15 @@ impl KeySample {
         }
     }
 
+    /// Makes the records that were passed stand for the `bytes` that they were picked from.
+    #[cfg(feature = "cluster")]
+    pub fn stand_for(&mut self, bytes: u64) {
+        let scale = bytes as f64 / self.passed_bytes as f64;
+        for candidate in &mut self.candidates {
+            candidate.weight = (candidate.weight as f64 * scale) as u64;
+        }
+    }
+
     /// The candidates, thinned to fit in `memory`.
     #[cfg(feature = "cluster")]
     pub fn into_candidates(mut self, memory: usize) -> Vec<SplitterCandidate> {

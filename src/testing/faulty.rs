@@ -52,6 +52,7 @@ struct PlannedFault {
 #[derive(Default)]
 struct FaultyDiskState {
     steps: u64,
+    bytes_read: u64,
     planned: Option<PlannedFault>,
     fault_fired: bool,
     powered_off: bool,
@@ -127,6 +128,11 @@ impl FaultyDiskState {
 }
 
 impl FaultyStorage {
+    /// The bytes that have been read from all files since the last reboot.
+    pub fn bytes_read(&self) -> u64 {
+        self.0.lock().bytes_read
+    }
+
     /// The number of steps so far.
     pub fn steps(&self) -> u64 {
         self.0.lock().steps
@@ -247,8 +253,10 @@ impl FaultyFile {
 
 impl StorageFile for FaultyFile {
     fn read_at(&self, buffer: &mut [u8], offset: u64) -> io::Result<usize> {
-        let _state = self.state()?;
-        self.real.read_at(buffer, offset)
+        let mut state = self.state()?;
+        let count = self.real.read_at(buffer, offset)?;
+        state.bytes_read += count as u64;
+        Ok(count)
     }
 
     fn write_at(&self, data: &[u8], offset: u64) -> io::Result<()> {

@@ -4,6 +4,7 @@
 
 mod data;
 mod failures;
+mod probes;
 mod results;
 mod structure;
 #[path = "../support/structured.rs"]
