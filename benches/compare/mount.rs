@@ -29,6 +29,7 @@ pub fn daemon_command(bench: &Bench, sortfs: &Path, budget: Budget) -> Result<Co
 pub struct Mount {
     pub point: PathBuf,
     sortfs: PathBuf,
+    daemon_command: Command,
     daemon: Child,
     _scratch: TempDir,
 }
@@ -51,15 +52,34 @@ impl Mount {
         }
 
         let outer_device = point.metadata()?.dev();
-        let daemon = daemon.spawn()?;
-        let mut mount = Self { point, sortfs: bench.sortfs.clone(), daemon, _scratch: scratch };
-        while mount.point.metadata()?.dev() == outer_device {
-            if let Some(status) = mount.daemon.try_wait()? {
+        let mut mount = Self {
+            point,
+            sortfs: bench.sortfs.clone(),
+            daemon: daemon.spawn()?,
+            daemon_command: daemon,
+            _scratch: scratch,
+        };
+        mount.wait_until_mounted_over(outer_device)?;
+        Ok(mount)
+    }
+
+    /// Unmounts, and mounts the same store again.
+    pub fn remount(&mut self) -> Result<()> {
+        shell::time(command!(&self.sortfs, "unmount", &self.point))?;
+        self.daemon.wait()?;
+        let outer_device = self.point.metadata()?.dev();
+        self.daemon = self.daemon_command.spawn()?;
+        self.wait_until_mounted_over(outer_device)
+    }
+
+    fn wait_until_mounted_over(&mut self, outer_device: u64) -> Result<()> {
+        while self.point.metadata()?.dev() == outer_device {
+            if let Some(status) = self.daemon.try_wait()? {
                 return Err(format!("sortfs did not mount: {status}").into());
             }
             std::thread::sleep(Duration::from_millis(10));
         }
-        Ok(mount)
+        Ok(())
     }
 
     pub fn view(&self, name: &str) -> PathBuf {

@@ -20,6 +20,9 @@ pub fn run(directory: &Path, salvage_to: Option<&Path>) -> Result<()> {
     for damage in &report.damage {
         print(&format!("damaged: {damage}\n"))?;
     }
+    for damage in &report.damaged_caches {
+        print(&format!("damaged cache: {damage}; no data is lost, and its view makes it again\n"))?;
+    }
     for path in &report.incomplete {
         print(&format!(
             "incomplete: {path:?} was cut off while being written; what arrived is sound\n"
@@ -32,6 +35,9 @@ pub fn run(directory: &Path, salvage_to: Option<&Path>) -> Result<()> {
         ))?;
     }
     print(&format!("checked {} files of {} bytes\n", report.files, report.bytes))?;
+    if report.caches > 0 {
+        print(&format!("checked {} caches\n", report.caches))?;
+    }
     if report.damage.is_empty() {
         return Ok(());
     }

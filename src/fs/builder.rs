@@ -5,16 +5,20 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::time::Instant;
 
 use super::built_view::{BuildFindings, BuiltView, ViewSummary};
+use super::cache_access::{CacheAccess, may_be_damage, view_label};
+use super::cached_merges;
 use super::definition::ViewDefinition;
-use super::linked_sort::sort_linked;
+use super::linked_sort::LinkSorter;
+use super::names::ViewName;
 use super::shared_sorts::{InputRuns, SharedSort, SharedSorts};
 use super::snapshot::{FileLocation, FileSnapshot};
+use super::stored_sort::StoredFileSorter;
 use super::stripe_choice::StripeChooser;
 use crate::error::{Result, SortfsError};
-use crate::ingest::{self, CombinedInputs, InputStream};
+use crate::ingest::{self, CombinedInputs};
 use crate::manifest::SortSpec;
 use crate::sort::{SortEngine, SortJob, SortProgress, passes};
-use crate::store::RewritePolicy;
+use crate::store::{RewritePolicy, RunCache, Store};
 
 /// A view of many inputs reports no more warnings than this.
 const MAX_WARNINGS: usize = 16;
@@ -24,12 +28,26 @@ pub struct ViewBuilder {
     engine: Arc<SortEngine>,
     stripes: StripeChooser,
     sorts: SharedSorts,
+    caches: Arc<RunCache>,
+    boot: Option<String>,
 }
 
 impl ViewBuilder {
-    /// A builder that sorts with `engine`.
-    pub fn new(engine: Arc<SortEngine>, stripes: StripeChooser) -> Self {
-        Self { engine, stripes, sorts: SharedSorts::default() }
+    /// A builder that sorts with the engine and the caches of `store`.
+    pub fn new(store: &Store, stripes: StripeChooser) -> Self {
+        Self {
+            engine: store.engine.clone(),
+            stripes,
+            sorts: SharedSorts::default(),
+            caches: store.caches().clone(),
+            boot: store.boot_id(),
+        }
+    }
+
+    /// Removes the caches of the view `name`, which no longer exists.
+    pub fn discard_caches(&self, name: &ViewName) {
+        let discarded = self.caches.discard_view(&view_label(name));
+        discarded.unwrap_or_else(|error| log::warn!("the caches of {:?} stay: {error}", name.name));
     }
 
     /// Builds a view. Cancelled if an input changes meanwhile, whatever else went wrong.
@@ -64,9 +82,30 @@ impl ViewBuilder {
             limit: spec.limit,
             progress: progress.clone(),
         };
+        let caches = CacheAccess::new(self.caches.clone(), definition, spec, &job);
+        let build = || self.build_with(definition, spec, job.clone(), caches.clone(), began);
+        match build() {
+            Err(error) if may_be_damage(&error) && caches.has_served() => {
+                log::warn!("{:?}: building without its caches, since {error}", definition.path);
+                caches.discard_all();
+                definition.inputs.iter().for_each(|input| self.sorts.forget(input, spec));
+                build()
+            }
+            built => built,
+        }
+    }
+
+    fn build_with(
+        &self,
+        definition: &ViewDefinition,
+        spec: &SortSpec,
+        job: SortJob,
+        caches: CacheAccess,
+        began: Instant,
+    ) -> Result<BuiltView> {
         let mut sorts = Vec::new();
         for input in &definition.inputs {
-            sorts.push(self.sort_input(&job, spec, input, definition.is_own_view)?);
+            sorts.push(self.sort_input(&job, spec, &caches, input, definition.is_own_view)?);
         }
 
         let names = definition.inputs.iter().map(|input| &*input.name);
@@ -74,8 +113,9 @@ impl ViewBuilder {
         let CombinedInputs { layout, frame, chains } = ingest::combine_inputs(&named_runs)?;
         let runs = chains.len();
         let passes::FinalMerge { merge, passes: merge_passes } =
-            passes::prepare_final_merge(&job, chains)?;
-        let output = frame.seekable_around(&job, merge)?;
+            cached_merges::prepare_final_merge(&caches, &job, chains)?;
+        let output = frame
+            .seekable_around(merge, |merge| cached_merges::count_once(&caches, &job, merge))?;
 
         let detected = layout.map(|layout| layout.detected.clone()).unwrap_or_default();
         let mut warnings: Vec<_> =
@@ -93,21 +133,25 @@ impl ViewBuilder {
                 warnings,
             }),
         };
-        Ok(BuiltView::new(definition, job, output, sorts, summary))
+        Ok(BuiltView::new(definition, job, caches, output, sorts, summary))
     }
 
     fn sort_input(
         &self,
         job: &SortJob,
         spec: &SortSpec,
+        caches: &CacheAccess,
         input: &FileSnapshot,
         is_own_view: bool,
     ) -> Result<Arc<SharedSort>> {
         // Another view's runs are only a cache. A file's own view must store the file as its runs.
         let may_share = !(is_own_view && input.is_stored());
         let done_before = job.progress.bytes.load(Relaxed);
+        if may_share && self.sorts.has_sort_of(input, spec) {
+            caches.note_served();
+        }
         let sort = self.sorts.get_or_sort(input, spec, may_share, |earlier| {
-            self.make_runs(job, spec, input, is_own_view, earlier)
+            self.make_runs(job, spec, caches, input, is_own_view, earlier)
         })?;
         // Bytes whose runs were shared have not been counted.
         job.progress.bytes.fetch_max(done_before.saturating_add(input.size()), Relaxed);
@@ -118,16 +162,18 @@ impl ViewBuilder {
         &self,
         job: &SortJob,
         spec: &SortSpec,
+        caches: &CacheAccess,
         input: &FileSnapshot,
         is_own_view: bool,
         earlier: Option<&SharedSort>,
     ) -> Result<InputRuns> {
-        let name = &*input.name;
         let (file, state) = match input.location()? {
             FileLocation::Stored(file, state) => (file, state),
             FileLocation::Linked(target) => {
-                let earlier = earlier.and_then(SharedSort::linked);
-                return sort_linked(job, spec, name, target, earlier).map(InputRuns::Linked);
+                let sorter = LinkSorter { job, spec, caches, boot: self.boot.as_deref(), input };
+                return sorter
+                    .sort(target, earlier.and_then(SharedSort::linked))
+                    .map(InputRuns::Linked);
             }
         };
         // Nothing is moved to stripes that were never named, or while one of them is away.
@@ -135,19 +181,13 @@ impl ViewBuilder {
             && self.stripes.names_stripes(spec)
             && job.stripes.stripes.iter().all(|member| member.stripe.ensure_open().is_ok());
         let rewrite = RewritePolicy {
-            version: state.version,
+            rewrites: state.rewrites,
             // Runs under a limit lack records, so the file could not be read back from them.
             order: is_own_view && spec.limit.is_none(),
             stripes: may_move,
         };
-        let runs = if ingest::is_read_as_stream(job, spec, name, file.reader(0..state.size))? {
-            let reader = Box::new(file.reader(0..state.size));
-            let stream = InputStream { name, reader, size: Some(state.size), source: None };
-            ingest::sort_input(job, spec, stream)?
-        } else {
-            file.sort_for_view(job, spec, name, rewrite, earlier.map(SharedSort::runs))?
-        };
-        file.relocate(job, rewrite)?;
+        let sorter = StoredFileSorter { job, spec, caches, input, file, state };
+        let runs = sorter.sort(rewrite, earlier.map(SharedSort::runs))?;
         Ok(InputRuns::Stored { runs, rewrites: state.rewrites, _file: file.clone() })
     }
 }

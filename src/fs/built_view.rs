@@ -5,10 +5,11 @@
 
 use std::path::PathBuf;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicU32, Ordering::Relaxed};
+use std::sync::atomic::{AtomicBool, AtomicU32, Ordering::Relaxed};
 
 use parking_lot::Mutex;
 
+use super::cache_access::{CacheAccess, may_be_damage};
 use super::definition::{ViewDefinition, ViewVersion};
 use super::failure_log::log_failure;
 use super::shared_sorts::SharedSort;
@@ -61,6 +62,8 @@ pub struct BuiltView {
     /// The path below `sorted/` at the time of the build, for the log.
     path: PathBuf,
     output: Mutex<SortedOutput>,
+    caches: CacheAccess,
+    is_suspect: AtomicBool,
     /// Why the latest open or read failed.
     failure: Mutex<Option<SortfsError>>,
     /// Held while the view is merged down, so that one reader does it for all.
@@ -73,6 +76,7 @@ impl BuiltView {
     pub fn new(
         definition: &ViewDefinition,
         job: SortJob,
+        caches: CacheAccess,
         output: SortedOutput,
         sorts: Vec<Arc<SharedSort>>,
         summary: ViewSummary,
@@ -84,6 +88,8 @@ impl BuiltView {
             summary,
             path: definition.path.clone(),
             output: Mutex::new(output),
+            caches,
+            is_suspect: AtomicBool::new(false),
             failure: Mutex::default(),
             narrowing: Mutex::default(),
             displacements: AtomicU32::new(0),
@@ -100,11 +106,21 @@ impl BuiltView {
         self.failure.lock().clone()
     }
 
-    /// Keeps `error` for the status. Only the first of a series is logged.
+    /// Keeps `error` for the status. Only the first of a series is logged. If a cache may be damaged,
+    /// all that the view has used are dropped.
     pub fn note_read_failure(&self, error: &SortfsError) {
         if self.failure.lock().replace(error.clone()).is_none() {
             log_failure(&self.path, error);
         }
+        if may_be_damage(error) && !self.is_suspect.swap(true, Relaxed) {
+            self.sorts.iter().for_each(|sort| sort.mark_suspect());
+            self.caches.discard_all();
+        }
+    }
+
+    /// Whether a read has met damage, so that the next `open` must build the view again.
+    pub fn is_suspect(&self) -> bool {
+        self.is_suspect.load(Relaxed)
     }
 
     /// Notes that a reader had to give its memory to someone else.

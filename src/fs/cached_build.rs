@@ -1,7 +1,7 @@
 //! One entry of the view cache: a build, and the rules for whom its outcome serves.
 //!
-//! The rules are simple for stored inputs: a build serves its own version. Linked inputs need two
-//! more, since they may change faster than they can be sorted:
+//! The rules are simple for stored inputs: a build serves its own version. Linked and live inputs
+//! need two more, since they may change faster than they can be sorted:
 //!
 //! - An `open` takes any build that was defined after the `open` began. So all who wait together
 //!   share one build, and each gets at least what the file held when they asked.
@@ -16,10 +16,10 @@ use std::time::Instant;
 use super::build_history::BuildHistory;
 use super::built_view::{BuiltView, ViewSummary};
 use super::definition::{ViewDefinition, ViewVersion};
-use super::link::LinkTarget;
 use super::shared_sorts::{SharedSort, SharedSortKey};
 use crate::error::{Result, SortfsError};
 use crate::sort::SortProgress;
+use crate::store::NodeId;
 
 /// A view is small if its inputs are shorter than this.
 const SMALL_VIEW_BYTES: u64 = 8 << 20;
@@ -92,7 +92,7 @@ impl CachedBuild {
         };
         let Some(previous) = previous else { return build };
         previous.cancel();
-        if definition.link_targets().any(LinkTarget::may_have_writer) {
+        if definition.may_be_growing() {
             build.links = previous.links;
             if previous.has_structure_of(definition) && !previous.has_signature_of(definition) {
                 build.links.outdated_builds = build.links.outdated_builds.saturating_add(1);
@@ -153,7 +153,7 @@ impl CachedBuild {
     /// Whether the build is older than `definition`, and yet is what its status should tell of.
     pub fn is_behind(&self, definition: &ViewDefinition) -> bool {
         let links_keep_changing = self.links.outdated_builds >= OUTDATED_BUILDS_OF_CHANGING_LINK
-            && definition.link_targets().any(LinkTarget::may_have_writer);
+            && definition.may_be_growing();
         let only_links_differ =
             self.has_structure_of(definition) && !self.has_signature_of(definition);
         only_links_differ && (self.is_running() || links_keep_changing)
@@ -170,7 +170,9 @@ impl CachedBuild {
             return None;
         }
         match &self.stage {
-            BuildStage::Ready { view, .. } => view.clone().map(Ok),
+            BuildStage::Ready { view, .. } => {
+                view.clone().filter(|view| !view.is_suspect()).map(Ok)
+            }
             BuildStage::Failed(error) => {
                 // Bad data stays bad, but a disk may have been mended since an earlier failure.
                 let is_lasting = matches!(error, SortfsError::Data { .. });
@@ -229,6 +231,13 @@ impl CachedBuild {
         }
         if let BuildStage::Ready { view, .. } = &mut self.stage {
             view.take_if(|view| Arc::strong_count(view) == 1);
+        }
+    }
+
+    /// Drops the view if it has runs of the file `input`. Its readers and its status stay.
+    pub fn drop_view_of(&mut self, input: NodeId) {
+        if let BuildStage::Ready { view, .. } = &mut self.stage {
+            view.take_if(|view| view.sorts.iter().any(|sort| sort.input() == input));
         }
     }
 

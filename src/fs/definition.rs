@@ -20,8 +20,8 @@ use crate::store::NodeAttributes;
 pub struct ViewVersion {
     /// Changes whenever the view might, unless the version is racy.
     pub signature: u64,
-    /// The same, but stays when only the bytes of linked inputs change. A build is not given up
-    /// for such a change, or that of a growing log would never end.
+    /// The same, but stays when only linked inputs change or live ones grow. A build is not given
+    /// up for such a change, or that of a growing log would never end.
     pub structure: u64,
     /// Whether a linked input or manifest could change unnoticed.
     pub is_racy: bool,
@@ -103,6 +103,12 @@ impl ViewDefinition {
     /// The targets of the inputs that are links.
     pub fn link_targets(&self) -> impl Iterator<Item = &LinkTarget> {
         self.inputs.iter().filter_map(FileSnapshot::link_target)
+    }
+
+    /// Whether a linked or live input may still be being written.
+    pub fn may_be_growing(&self) -> bool {
+        self.link_targets().any(LinkTarget::may_have_writer)
+            || self.inputs.iter().any(FileSnapshot::is_live)
     }
 
     /// The error for a view that cannot be built because its linked inputs never rest.

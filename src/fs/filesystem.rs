@@ -17,12 +17,13 @@ use super::config::FilesystemConfig;
 use super::derived_files::DerivedFiles;
 use super::derived_inodes::DerivedContents;
 use super::edit::{AttributeChanges, TreeEditor};
-use super::handles::{AccessMode, HandleId, HandleTable, OpenHandle};
+use super::handles::{AccessMode, HandleId, HandleTable, InputHandle, OpenHandle};
 use super::inode::{FileStat, Inode, MIRRORS, MountArea};
 use super::input_files::{InputFiles, WrittenFile};
 use super::listing::{DirectoryEntry, DirectoryLister};
 use super::names::{self, LONGEST_NAME, ViewName};
 use super::resolver::NameResolver;
+use super::run_merger::RunMerger;
 use super::scheduler::ViewScheduler;
 use super::status::StatusReporter;
 use super::stripe_choice::StripeChooser;
@@ -51,6 +52,7 @@ pub struct Filesystem {
     lister: DirectoryLister,
     cache: Arc<ViewCache>,
     scheduler: Arc<ViewScheduler>,
+    run_merger: Arc<RunMerger>,
     handles: Arc<HandleTable>,
     inputs: InputFiles,
     derived: DerivedFiles,
@@ -84,7 +86,7 @@ impl Filesystem {
             resolver.clone(),
             changes.clone(),
             cache.clone(),
-            ViewBuilder::new(store.engine.clone(), stripes.clone()),
+            ViewBuilder::new(&store, stripes.clone()),
             BuildBacklog::new(tree.clone()),
         ));
         let status = StatusReporter::new(
@@ -106,6 +108,11 @@ impl Filesystem {
             lister: DirectoryLister::new(tree.clone(), resolver.clone()),
             inputs: InputFiles::new(tree.clone(), resolver.clone(), changes, handles.clone()),
             derived,
+            run_merger: Arc::new(RunMerger::new(
+                store.engine.clone(),
+                resolver.clone(),
+                cache.clone(),
+            )),
             store,
             config,
             tree,
@@ -127,6 +134,7 @@ impl Filesystem {
                 this.scheduler.apply_changes();
                 this.derived.inodes().expire_reservations();
                 this.handles.views().iter().for_each(|handle| handle.close_idle_reader());
+                this.handles.writers().iter().for_each(|writer| this.merge_if_live(writer));
                 this.store.maintain();
                 this.store.engine.budget.pool.trim(KEEP_BUFFERS);
                 if this.config.owns_process {
@@ -148,6 +156,7 @@ impl Filesystem {
             upkeep.thread().unpark();
             let _ = upkeep.join();
         }
+        self.run_merger.close();
         self.cache.close();
         self.handles.clear();
         self.derived.inodes().clear();
@@ -408,7 +417,20 @@ impl Filesystem {
     pub fn release(&self, handle: HandleId) {
         if let Some(OpenHandle::Input(input)) = self.handles.remove(handle) {
             self.inputs.release(&input);
+            self.merge_if_live(&input);
         }
+    }
+
+    fn merge_if_live(&self, handle: &InputHandle) {
+        if handle.writes_live_file() {
+            self.run_merger.request(&handle.file);
+        }
+    }
+
+    /// Whether `handle` writes to a file whose view is live. The kernel must not hold such writes
+    /// back in its cache, where no view would see them.
+    pub fn writes_live_file(&self, handle: HandleId) -> bool {
+        matches!(self.handles.get(handle), Ok(OpenHandle::Input(input)) if input.writes_live_file())
     }
 
     /// The files that are open for writing and still have a name.

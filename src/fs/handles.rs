@@ -49,12 +49,21 @@ pub struct InputHandle {
     pub session: Option<WriteAccess>,
 }
 
+impl InputHandle {
+    /// Whether the handle writes to a file whose view is live.
+    pub fn writes_live_file(&self) -> bool {
+        self.session.as_ref().is_some_and(|session| session.is_live)
+    }
+}
+
 /// What a handle that can write must remember until it is closed.
 pub struct WriteAccess {
     /// Whether the file was made or truncated while it was open, which its last close completes.
     pub was_truncated: AtomicBool,
     /// The version of the file when it was opened.
     pub opened_version: u64,
+    /// Whether the file's own view was live when it was opened.
+    pub is_live: bool,
 }
 
 struct HandleEntry {

@@ -50,11 +50,14 @@ impl InputFiles {
         let mut session = None;
         if access != AccessMode::Read {
             let policy = self.resolver.write_policy(&file);
-            file.open_writer(policy.inspect_err(|_| self.tree.write().close_file(id))?);
+            let policy = policy.inspect_err(|_| self.tree.write().close_file(id))?;
+            let is_live = policy.is_live;
+            file.open_writer(policy);
             self.announce(id);
             session = Some(WriteAccess {
                 was_truncated: AtomicBool::new(access == AccessMode::Create),
                 opened_version: file.state().version,
+                is_live,
             });
         }
         Ok(self.handles.add(OpenHandle::Input(Arc::new(InputHandle { file, session }))))

@@ -10,7 +10,9 @@
 //! | [`listing`], [`status`], [`edit`] | List directories, describe views, and change the tree. |
 //! | [`scheduler`], [`backlog`] | Decide when a view is built. |
 //! | [`view_cache`], [`build_history`] | Keep built views, and the figures of evicted ones. |
-//! | [`builder`], [`shared_sorts`], [`linked_sort`] | Sort a view's inputs. |
+//! | [`run_merger`] | Merges the short runs of live files. |
+//! | [`builder`], [`shared_sorts`], [`linked_sort`], [`stored_sort`] | Sort a view's inputs. |
+//! | [`cached_merges`], [`cache_access`], [`link_check`] | Reuse the work of earlier mounts. |
 //! | [`resolver`], [`manifests`], [`stripe_choice`] | Work out what a view's name stands for. |
 //! | [`tree`], [`changes`] | Read names from the catalog, and announce changes to them. |
 //!
@@ -32,7 +34,9 @@ mod backlog;
 mod build_history;
 mod builder;
 mod built_view;
+mod cache_access;
 mod cached_build;
+mod cached_merges;
 mod changes;
 mod clock;
 mod config;
@@ -47,16 +51,19 @@ mod handles;
 mod inode;
 mod input_files;
 mod link;
+mod link_check;
 mod linked_sort;
 mod listing;
 mod manifests;
 mod names;
 mod resolver;
+mod run_merger;
 mod scheduler;
 mod shared_sorts;
 mod signature;
 mod snapshot;
 mod status;
+mod stored_sort;
 mod stripe_choice;
 #[cfg(test)]
 mod tests;

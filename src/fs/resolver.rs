@@ -95,7 +95,10 @@ impl NameResolver {
         } else {
             return Err(NO_SUCH_VIEW);
         };
-        let inputs = FileSnapshot::take_all(entries, &self.config);
+        let mut inputs = FileSnapshot::take_all(entries, &self.config);
+        if spec.as_ref().is_ok_and(|spec| spec.live) {
+            inputs.iter_mut().for_each(FileSnapshot::make_live);
+        }
 
         let is_own_view = globs.is_none();
         let warnings = namesakes.filter(|_| is_own_view).map(|other| {
@@ -108,7 +111,8 @@ impl NameResolver {
         });
         let manifest_was_changing = matches!(spec, Err(SortfsError::Cancelled))
             || matches!(own_settings, Err(SortfsError::Cancelled));
-        let has_writers = manifests.iter().chain(&inputs).any(FileSnapshot::has_writers);
+        let mut awaited = manifests.iter().chain(&inputs).filter(|file| !file.is_live());
+        let has_writers = awaited.any(FileSnapshot::has_writers);
         let needs_permissions = self.config.shared && !is_own_view;
         Ok(ViewDefinition {
             name: name.clone(),
@@ -161,7 +165,11 @@ impl NameResolver {
 
         if names::is_manifest(name) {
             // Manifests stay with the catalog, so that the loss of a stripe takes none with it.
-            return Ok(WritePolicy { stripes: self.stripes.beside_catalog()?, sort: None });
+            return Ok(WritePolicy {
+                stripes: self.stripes.beside_catalog()?,
+                sort: None,
+                is_live: false,
+            });
         }
         let spec = self.manifests.resolve(&FileSnapshot::take_all(manifests, &self.config)).ok();
         let stripes = self
@@ -170,11 +178,12 @@ impl NameResolver {
             .or_else(|_| self.stripes.choose(None, file.traffic.clone()))?;
         // Runs can stand for a file only if they hold all of its bytes, as it was written.
         let holds_records = !names::is_compressed(name) && !names::is_hidden(name);
+        let is_live = holds_records && spec.as_ref().is_some_and(|spec| spec.live);
         let sort = spec
             .filter(|spec| holds_records && spec.limit.is_none())
             .map(|spec| ArrivalSort { spec, name: path.to_string_lossy().into() });
         log::debug!("{path:?}: open for writing; sorted on arrival: {}", sort.is_some());
-        Ok(WritePolicy { stripes, sort })
+        Ok(WritePolicy { stripes, sort, is_live })
     }
 
     /// Looks at the file or link `entry` now.

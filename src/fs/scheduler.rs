@@ -134,12 +134,15 @@ impl ViewScheduler {
 
     /// The definition of the view `name`, if there is one. Any other version leaves the cache.
     fn define_and_drop_outdated(&self, name: &ViewName) -> Option<ViewDefinition> {
-        let definition = self.resolver.define(name).ok();
+        let definition = self.resolver.define(name);
         match &definition {
-            Some(definition) => self.cache.drop_if_outdated(definition),
-            None => self.cache.remove(name),
+            Ok(definition) => self.cache.drop_if_outdated(definition),
+            Err(_) => self.cache.remove(name),
         }
-        definition
+        if let Err(SortfsError::Refused(libc::ENOENT)) = definition {
+            self.builder.discard_caches(name);
+        }
+        definition.ok()
     }
 
     /// A background builder. It holds the scheduler weakly, so that it keeps no closed store open.

@@ -4,6 +4,7 @@
 //! an outdated view until the next build has taken what it can from them.
 
 use std::collections::HashMap;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::sync::{Arc, Weak};
 
 use parking_lot::Mutex;
@@ -52,12 +53,24 @@ pub struct SharedSort {
     /// The stamp of the input, unless that was racy and so vouches for nothing.
     stamp: Option<u64>,
     runs: InputRuns,
+    /// Whether a run may have failed to read back, so that no later view may use the sort.
+    is_suspect: AtomicBool,
 }
 
 impl SharedSort {
     /// The input and the order.
     pub fn key(&self) -> SharedSortKey {
         self.key
+    }
+
+    /// The node of the input.
+    pub fn input(&self) -> NodeId {
+        self.key.input
+    }
+
+    /// Keeps later views from using this sort, since one of its runs may be damaged.
+    pub fn mark_suspect(&self) {
+        self.is_suspect.store(true, Relaxed);
     }
 
     /// The sorted runs.
@@ -114,16 +127,26 @@ impl SharedSorts {
         let key = SharedSortKey::new(input, spec);
         let slot = self.slot(key);
         let mut latest = slot.lock();
-        let earlier = latest.upgrade();
+        let earlier = latest.upgrade().filter(|earlier| !earlier.is_suspect.load(Relaxed));
         if let Some(same) = earlier.as_ref().filter(|earlier| may_share && earlier.is_of(input)) {
             log::debug!("{}: is sorted already", input.name);
             return Ok(same.clone());
         }
         let runs = sort(earlier.as_deref().filter(|earlier| earlier.may_be_prefix_of(input)))?;
         let stamp = (!input.is_racy()).then_some(input.stamp);
-        let sorted = Arc::new(SharedSort { key, stamp, runs });
+        let sorted = Arc::new(SharedSort { key, stamp, runs, is_suspect: AtomicBool::new(false) });
         *latest = Arc::downgrade(&sorted);
         Ok(sorted)
+    }
+
+    /// Whether there is a sort of any version of `input` by `spec`.
+    pub fn has_sort_of(&self, input: &FileSnapshot, spec: &SortSpec) -> bool {
+        self.slot(SharedSortKey::new(input, spec)).lock().strong_count() > 0
+    }
+
+    /// Has the next sort of `input` by `spec` begin afresh.
+    pub fn forget(&self, input: &FileSnapshot, spec: &SortSpec) {
+        *self.slot(SharedSortKey::new(input, spec)).lock() = Weak::new();
     }
 
     fn slot(&self, key: SharedSortKey) -> SharedSortSlot {

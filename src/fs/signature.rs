@@ -1,4 +1,5 @@
-//! Hashes that tell versions of files and views apart. They hold within one process only.
+//! Hashes that tell versions of files and views apart. Another release may hash differently, so
+//! a stored one may only ever decide that work is done again.
 
 use std::hash::{DefaultHasher, Hash, Hasher};
 

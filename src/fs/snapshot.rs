@@ -4,6 +4,7 @@ use std::sync::Arc;
 
 use super::config::FilesystemConfig;
 use super::link::LinkTarget;
+use super::names;
 use super::signature::signature;
 use super::tree::{LeafEntry, LeafNode};
 use crate::error::{FilePosition, RecordFault, Result, SortfsError};
@@ -29,6 +30,7 @@ pub struct FileSnapshot {
     pub stamp: u64,
     /// Where the bytes are, or why a link leads to none.
     location: Result<FileLocation, String>,
+    is_live: bool,
 }
 
 impl FileSnapshot {
@@ -50,12 +52,33 @@ impl FileSnapshot {
             Err(reason) => signature(reason),
         };
         let stamp = signature((entry.id, &entry.path, contents));
-        Self { name: entry.path.to_string_lossy().into(), entry, stamp, location }
+        Self { name: entry.path.to_string_lossy().into(), entry, stamp, location, is_live: false }
     }
 
     /// Looks at each of `entries` now.
     pub fn take_all(entries: Vec<LeafEntry>, config: &FilesystemConfig) -> Vec<Self> {
         entries.into_iter().map(|entry| Self::take(entry, config)).collect()
+    }
+
+    /// Makes this the input of a live view, if it is a stored file whose beginning can be read.
+    pub fn make_live(&mut self) {
+        if self.is_stored() && !names::is_compressed(self.entry.file_name()) {
+            self.is_live = true;
+            // A last record with no end counts only once its writer has closed.
+            self.stamp = signature((self.stamp, self.has_writers()));
+        }
+    }
+
+    /// Whether the view takes what has arrived of this file, and waits for no writer.
+    pub fn is_live(&self) -> bool {
+        self.is_live
+    }
+
+    /// Whether this is a live file that may end within a record: it has a writer, or lost one.
+    pub fn is_growing(&self) -> bool {
+        let is_open =
+            |state: &FileState| state.writers > 0 || state.condition != FileCondition::Complete;
+        self.is_live && self.stored_state().is_some_and(is_open)
     }
 
     /// Where the bytes are, if the file is there and is complete.
@@ -69,6 +92,8 @@ impl FileSnapshot {
 
     fn check_complete(&self, state: &FileState) -> Result<()> {
         let was_cut_off = state.condition != FileCondition::Complete && state.writers == 0;
+        // What a crash has left of a live file is what had arrived.
+        let is_usable = self.is_live && state.condition == FileCondition::Open;
         match &state.failure {
             Some(full @ SortfsError::Full(_)) => Err(SortfsError::Io {
                 path: self.entry.path.clone(),
@@ -79,7 +104,7 @@ impl FileSnapshot {
                 "{}: it is incomplete, as a write failed: {error}",
                 self.name
             ))),
-            None if was_cut_off => Err(self.fault(format!(
+            None if was_cut_off && !is_usable => Err(self.fault(format!(
                 "it is incomplete: it was cut off after {} bytes while being written; append the \
                  rest, or copy it again",
                 state.size
@@ -117,8 +142,11 @@ impl FileSnapshot {
         }
     }
 
-    /// Like the stamp, but the same for all versions of a link's target.
+    /// Like the stamp, but the same for all versions of a link's target, and while a live file grows.
     pub fn structure_stamp(&self) -> u64 {
+        if let Some(state) = self.stored_state().filter(|_| self.is_live) {
+            return signature((self.entry.id, &self.entry.path, state.rewrites));
+        }
         match self.link_target() {
             Some(target) => signature((self.entry.id, &self.entry.path, target.identity())),
             None => self.stamp,
@@ -140,9 +168,13 @@ impl FileSnapshot {
         self.link_target().is_some_and(|target| target.is_racy)
     }
 
-    /// Whether this is a stored file that has been written to since the snapshot.
+    /// Whether this is a stored file that has been written to since the snapshot. An append to a
+    /// live file does not count.
     pub fn was_written_since(&self) -> bool {
         match &self.location {
+            Ok(FileLocation::Stored(file, state)) if self.is_live => {
+                file.state().rewrites != state.rewrites
+            }
             Ok(FileLocation::Stored(file, state)) => file.state().version != state.version,
             _ => false,
         }

@@ -139,7 +139,7 @@ impl StatusReporter {
         let mut warnings = [&definition.warnings[..], &findings.warnings].concat();
         if is_behind && progress.state == "ready" {
             warnings.push(
-                "a linked input is still being written: these figures are of its last sort, and \
+                "an input is still being written: these figures are of its last sort, and \
                  each open takes in what has been added"
                     .into(),
             );
@@ -269,6 +269,7 @@ impl StatusReporter {
             "memory": { "budget": engine.budget.bytes(), "used": engine.budget.pool.used() },
             "threads": engine.threads,
             "stripes": stripes.collect::<Vec<_>>(),
+            "pending_caches": self.store.caches().pending_count(),
             "refused": self.editor.refusal(),
         })
     }

@@ -23,6 +23,7 @@ use super::definition::ViewDefinition;
 use super::names::ViewName;
 use crate::error::{Result, SortfsError};
 use crate::sort::SortProgress;
+use crate::store::NodeId;
 
 /// So many small views are kept.
 const MAX_SMALL_VIEWS: u64 = 256;
@@ -204,6 +205,11 @@ impl ViewCache {
     pub fn drop_unused_views(&self) {
         log::debug!("dropping the views that are not open");
         self.state.lock().builds.values_mut().for_each(CachedBuild::drop_unused_runs);
+    }
+
+    /// Drops the views of the file `input`, which has better runs by now.
+    pub fn drop_views_of(&self, input: NodeId) {
+        self.state.lock().builds.values_mut().for_each(|build| build.drop_view_of(input));
     }
 
     /// Whether [`Self::close`] was called.

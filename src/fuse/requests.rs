@@ -94,6 +94,13 @@ impl RequestHandler {
         Ok(result)
     }
 
+    /// Has a writer of a live file bypass the page cache, where no view would see its records.
+    fn flags_for_live_file(&self, handle: HandleId) -> FopenFlags {
+        let is_direct =
+            self.options.io != IoMode::Cached && self.filesystem.writes_live_file(handle);
+        if is_direct { FopenFlags::FOPEN_DIRECT_IO } else { FopenFlags::empty() }
+    }
+
     /// Chooses whether a new handle bypasses the page cache.
     fn open_flags(
         &self,
@@ -348,12 +355,8 @@ impl fuser::Filesystem for RequestHandler {
         let open = |caller| self.filesystem.open(caller, stat.inode, access, &|| true);
         match self.admit(request, description, open) {
             Ok(handle) => {
-                send_created(
-                    reply,
-                    stat,
-                    handle,
-                    self.open_flags(request, stat.inode, access, flags),
-                );
+                let open_flags = self.open_flags(request, stat.inode, access, flags);
+                send_created(reply, stat, handle, open_flags | self.flags_for_live_file(handle));
             }
             Err(errno) => reply.error(errno),
         }
@@ -373,7 +376,9 @@ impl fuser::Filesystem for RequestHandler {
             attempt(caller.pid, format_args!("open of {inode:?}"), open)
         };
         if !self.filesystem.is_view(inode) {
-            return send_handle(reply, open(&self.filesystem, &|| true), open_flags);
+            let opened = open(&self.filesystem, &|| true);
+            let live_flags = opened.map_or(FopenFlags::empty(), |it| self.flags_for_live_file(it));
+            return send_handle(reply, opened, open_flags | live_flags);
         }
         let filesystem = self.filesystem.clone();
         self.waiting.run(request.request_id(), caller.pid, reply, move |pending| {

@@ -9,11 +9,13 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
 use super::comments::{keeping_all_records, lift_comments, must_lift_comments};
+use super::earlier_sort::{EarlierSort, SortCheckpoint};
 use super::head;
 use super::misplaced::{StreamTail, TailKeepingReader, warning_of_repeated_header};
 use super::open::{InputOpener, OpenedInput};
 use super::progress_reader::ProgressReader;
 use super::reuse::{read_range_whole, with_confirmed_ends};
+use super::short_runs::without_short_runs;
 use super::sorted_input::{ReusableRun, SortedInput};
 use crate::error::{FilePosition, RecordFault, Result, SortfsError, WithPath};
 use crate::layout::{FileLayout, TAIL_BYTES};
@@ -51,6 +53,18 @@ pub fn sort_input(job: &SortJob, spec: &SortSpec, input: InputStream) -> Result<
     sort_opened(job, spec, opened, input.size, input.source)
 }
 
+/// As [`sort_input`], but with what an `earlier` sort has left, and telling `checkpoint` of its runs.
+pub fn resume_input(
+    job: &SortJob,
+    spec: &SortSpec,
+    input: InputStream,
+    earlier: Option<&EarlierSort>,
+    checkpoint: SortCheckpoint,
+) -> Result<SortedInput> {
+    let opened = InputOpener::new(job, spec).open(input.name, input.reader)?;
+    resume_opened(job, spec, opened, input.size, input.source, earlier, checkpoint)
+}
+
 /// Sorts an opened input into runs. `size` and `source` are as in [`InputStream`].
 pub fn sort_opened(
     job: &SortJob,
@@ -59,17 +73,35 @@ pub fn sort_opened(
     size: Option<u64>,
     source: Option<Arc<dyn RunSource>>,
 ) -> Result<SortedInput> {
+    resume_opened(job, spec, input, size, source, None, &|_| {})
+}
+
+fn resume_opened(
+    job: &SortJob,
+    spec: &SortSpec,
+    input: OpenedInput,
+    size: Option<u64>,
+    source: Option<Arc<dyn RunSource>>,
+    earlier: Option<&EarlierSort>,
+    checkpoint: SortCheckpoint,
+) -> Result<SortedInput> {
     let OpenedInput { name, reader, compression, warnings } = input;
     let (mut layout, records) = head::open(job, spec, &name, reader)?;
     layout.warnings.extend(warnings);
     if let Some(compression) = compression {
         layout.detected.insert("compression".into(), compression.name().into());
     }
+    if let Some(sorted) = earlier.and_then(|earlier| earlier.restore(&layout)) {
+        return Ok(sorted);
+    }
+    let reusable = earlier.map_or(&[][..], |earlier| earlier.runs_for(&layout));
     // The size and the bytes of a compressed file are not those of its records.
     let is_plain = compression.is_none();
     let mut sorter = InputSorter::new(job, &name, layout, source.filter(|_| is_plain));
     let mut tail = StreamTail::default();
     let mut records = TailKeepingReader { reader: records, tail: &mut tail };
+    sorter.report_to(checkpoint);
+    sorter.skip_sorted(&mut records, reusable)?;
     sorter.read_from(&mut records, size.filter(|_| is_plain))?;
     sorter.warn_of_totals(tail.bytes());
     sorter.finish()
@@ -89,6 +121,7 @@ pub struct InputSorter<'a> {
     /// The line ends before the first segment that is not yet collected. `None` in a binary format.
     lines: Option<u64>,
     segment_sink: Option<SegmentSink<'a>>,
+    checkpoint: SortCheckpoint<'a>,
     /// False once the runs are of bytes that the next sort must look at again.
     are_runs_reusable: bool,
 }
@@ -115,6 +148,7 @@ impl<'a> InputSorter<'a> {
             run_builder: RunBuilder::new(&job.engine, &job.stripes, Some(codec), purpose, offset),
             sorted: SortedInput::new(layout),
             segment_sink: None,
+            checkpoint: &|_| {},
             // Under a limit, what a run holds depends on the records before its segment.
             are_runs_reusable: job.limit.is_none(),
             job,
@@ -127,12 +161,51 @@ impl<'a> InputSorter<'a> {
         self.segment_sink = Some(sink);
     }
 
+    /// Tells `checkpoint` of the runs as they are finished.
+    pub fn report_to(&mut self, checkpoint: SortCheckpoint<'a>) {
+        self.checkpoint = checkpoint;
+    }
+
+    /// The `earlier` runs, less the short ones that this sorter had better merge.
+    pub fn without_short_runs(&self, earlier: Vec<ReusableRun>) -> Vec<ReusableRun> {
+        without_short_runs(earlier, |chains, reusable| {
+            let sample = reusable.run.index.total();
+            self.run_builder.planned_run_bytes(chains, reusable.range.start, sample) as u64
+        })
+    }
+
+    /// Reads a stream of records as far as the `earlier` runs go, and sorts only what they lack.
+    fn skip_sorted(&mut self, records: &mut dyn Read, earlier: &[ReusableRun]) -> Result<()> {
+        let mut position = self.sorted.layout.records_offset as u64;
+        for reusable in earlier {
+            let Range { start, end } = reusable.range;
+            if start > position {
+                self.read_from(&mut records.take(start - position), Some(start - position))?;
+                self.flush()?;
+                self.flush_if_pending_are_whole()?;
+                position = start;
+            }
+            if start == position && self.run_builder.pending().1.is_empty() {
+                self.job.progress.check_cancelled()?;
+                std::io::copy(&mut records.take(end - start), &mut std::io::sink()).at(self.name)?;
+                self.run_builder.skip(end - start);
+                self.add_segment(reusable.records, Some(reusable.lines), Some(reusable.clone()));
+                position = end;
+            }
+        }
+        Ok(())
+    }
+
     /// Takes all that `reader` gives, which is `expected` bytes if that is known.
     pub fn read_from(&mut self, reader: &mut dyn Read, expected: Option<u64>) -> Result<()> {
         self.run_builder.expect_bytes(expected);
         loop {
             self.job.progress.check_cancelled()?;
+            let runs_before = self.sorted.reusable_runs.len();
             self.collect_segments(false)?;
+            if self.sorted.reusable_runs.len() > runs_before {
+                (self.checkpoint)(&self.sorted);
+            }
             self.prune_to_limit()?;
             let space = match self.run_builder.spare_room() {
                 Ok(space) => space,

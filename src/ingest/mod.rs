@@ -10,6 +10,7 @@
 mod chunks;
 mod comments;
 mod decompress;
+mod earlier_sort;
 pub mod head;
 mod input_sorter;
 mod lookahead;
@@ -18,6 +19,7 @@ mod open;
 mod output_frame;
 mod progress_reader;
 mod reuse;
+mod short_runs;
 mod sorted_input;
 mod spool;
 mod standalone;
@@ -25,7 +27,10 @@ mod standalone;
 mod tests;
 
 pub use chunks::{ChunkOrigin, ChunkReader, RecordChunk};
-pub use input_sorter::{InputSorter, InputStream, MIN_STORED_RUN_BYTES, sort_input, sort_opened};
+pub use earlier_sort::{EarlierSort, EarlierSortNote, SortCheckpoint};
+pub use input_sorter::{
+    InputSorter, InputStream, MIN_STORED_RUN_BYTES, resume_input, sort_input, sort_opened,
+};
 pub use open::{InputOpener, OpenedInput, is_read_as_stream, why_irreplaceable};
 pub use sorted_input::{CombinedInputs, ReusableRun, SortedInput, combine_inputs};
 pub use spool::Spool;

@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use crate::error::Result;
 use crate::record::{CountFormat, RecordCodec};
-use crate::sort::{MergeCount, MultiwayMerge, SortJob, SortedOutput};
+use crate::sort::{MergeCount, MultiwayMerge, SortedOutput};
 
 /// The blanks and the comma after the last element of an array are sought in this many bytes.
 const MAX_SEPARATOR_BYTES: u64 = 64 << 10;
@@ -45,13 +45,14 @@ impl OutputFrame {
     }
 
     /// The output that can be read at any offset, of which `merge` gives the records.
+    /// `count` takes the count of a merge, or knows it already.
     pub fn seekable_around(
         &self,
-        job: &SortJob,
         merge: Arc<MultiwayMerge>,
+        count: impl FnOnce(&Arc<MultiwayMerge>) -> Result<MergeCount>,
     ) -> Result<SortedOutput> {
         let merge = merge.with_count_format(self.count_format);
-        let count = MergeCount::take(job, &merge)?;
+        let count = count(&merge)?;
         let output = SortedOutput::new(self.header.clone(), merge, count);
         let mut separator_bytes = 0;
         if let Some(codec) = &self.array_codec {

@@ -10,7 +10,7 @@ use toml::de::DeTable;
 use super::groups::{GroupKeysSetting, parse_unique};
 use super::number_marks::NumberMarks;
 use super::order::OrderSetting;
-use super::settings::{FormatSetting, HeaderSetting, StripeSetting};
+use super::settings::{FormatSetting, HeaderSetting, LinkRecheck, StripeSetting};
 use super::value::{ManifestText, SettingValue};
 use super::{keys, options, parse};
 use crate::error::{FilePosition, RecordFault, Result, SortfsError};
@@ -29,7 +29,7 @@ const SETTINGS: &[&str] = &[
     "format", "keys", "options", "unique", "limit", "header", "delimiter", "quote", "encoding",
     "decimal", "thousands", "invalid", "nulls", "record_size", "prefix", "inputs", "stripe",
     "block_size", "compress", "locale", "comment", "footer", "record_start", "record_lines",
-    "count", "group_keys",
+    "count", "group_keys", "live", "recheck",
 ];
 
 /// The settings that interpret a record's bytes, which `options` does in GNU sort's way alone.
@@ -66,6 +66,8 @@ pub struct Manifest {
     pub(super) block_size: Option<usize>,
     /// `Some(None)` is `"auto"`, which overrides a farther manifest.
     pub(super) compress: Option<Option<bool>>,
+    pub(super) live: Option<bool>,
+    pub(super) recheck: Option<LinkRecheck>,
 }
 
 impl Manifest {
@@ -145,6 +147,11 @@ impl Manifest {
             "stripe" => self.stripes = Some(parse::stripes(setting, SETTINGS)?),
             "block_size" => self.block_size = Some(parse::block_size(setting)?),
             "compress" => self.compress = Some(parse::compress(setting)?),
+            "live" => self.live = Some(setting.boolean()?),
+            "recheck" => {
+                let choices = [("full", LinkRecheck::Full), ("spot", LinkRecheck::Spot)];
+                self.recheck = Some(setting.choice(&choices)?);
+            }
             name if keys::SETTINGS.contains(&name) => {
                 return Err(setting.error(format!(
                     "`{name}` is a setting of one key; write \

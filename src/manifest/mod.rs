@@ -24,6 +24,6 @@ mod value;
 pub use file::{MAX_MANIFEST_BYTES, Manifest};
 pub use keys::{KeyField, KeySetting};
 pub use order::OrderSetting;
-pub use settings::{HeaderSetting, RecordFormat};
+pub use settings::{HeaderSetting, LinkRecheck, RecordFormat};
 pub use size::parse_size;
 pub use spec::SortSpec;

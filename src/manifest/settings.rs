@@ -66,6 +66,15 @@ pub(super) struct FormatSetting {
     pub origin: SettingOrigin,
 }
 
+/// How a linked file that has been written to is shown to begin with the bytes that were sorted.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum LinkRecheck {
+    /// By reading them all.
+    Full,
+    /// By reading samples of them.
+    Spot,
+}
+
 /// The `header` setting.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum HeaderSetting {

@@ -10,7 +10,7 @@ use super::groups::GroupKeysSetting;
 use super::keys::KeySetting;
 use super::number_marks::NumberMarks;
 use super::order::OrderSetting;
-use super::settings::{FormatSetting, HeaderSetting, RecordFormat, StripeSetting};
+use super::settings::{FormatSetting, HeaderSetting, LinkRecheck, RecordFormat, StripeSetting};
 use crate::error::{Result, SortfsError};
 use crate::key::locale::LibcLocale;
 use crate::record::grouping::RecordLines;
@@ -30,6 +30,9 @@ pub struct SortSpec {
     pub stripes: Vec<StripeSetting>,
     pub block_size: Option<usize>,
     pub compress: Option<bool>,
+    /// Whether a view in a mount takes what has arrived of its inputs, and waits for no writer.
+    pub live: bool,
+    pub recheck: LinkRecheck,
     pub format: Option<RecordFormat>,
     pub order: OrderSetting,
     /// The locale that collates the text under `keys`. `None` leaves text in byte order.
@@ -87,6 +90,8 @@ impl SortSpec {
             stripes: nearest(manifests, |m| m.stripes.clone()).unwrap_or_default(),
             block_size: nearest(manifests, |m| m.block_size),
             compress: nearest(manifests, |m| m.compress).flatten(),
+            live: nearest(manifests, |m| m.live).unwrap_or(false),
+            recheck: nearest(manifests, |m| m.recheck).unwrap_or(LinkRecheck::Full),
             format: format.map(|setting| setting.format),
             order,
             locale: None,

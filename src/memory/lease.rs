@@ -91,6 +91,12 @@ impl LeaseManager {
         Arc::new(Self { capacity, standstill, ledger: Mutex::default(), changed: Condvar::new() })
     }
 
+    /// Whether no lease is held, so that nothing is being written, sorted or merged.
+    pub fn is_idle(&self) -> bool {
+        let ledger = self.ledger.lock();
+        ledger.writing.lease_count == 0 && ledger.reading.lease_count == 0
+    }
+
     /// The most that the leases of one kind ever add up to.
     pub fn capacity(&self, kind: LeaseKind) -> usize {
         match kind {

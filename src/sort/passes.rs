@@ -25,16 +25,37 @@ pub struct FinalMerge {
 
 /// Merges as few of `chains` as it must, until one merge can take them all.
 pub fn prepare_final_merge(job: &SortJob, chains: Vec<RunChain>) -> Result<FinalMerge> {
+    prepare_final_merge_noting(job, chains, &mut |_, _| {})
+}
+
+/// Is told of each merge of a pass: the places of the chains that it took, and what replaces them.
+pub type MergeObserver<'a> = &'a mut dyn FnMut(std::ops::Range<usize>, Option<&RunChain>);
+
+/// As [`prepare_final_merge`], and tells `observer` of each merge.
+pub fn prepare_final_merge_noting(
+    job: &SortJob,
+    chains: Vec<RunChain>,
+    observer: MergeObserver,
+) -> Result<FinalMerge> {
     let target_memory = job.engine.merge_block_budget().saturating_sub(pieces_memory(&chains));
-    reduce_fan_in(job, chains, target_memory)
+    run_passes(job, chains, target_memory, observer)
 }
 
 /// Merges as few of `chains` as it must, until one block of each fits in `target_memory`. Runs that
 /// no one else holds are freed as the passes go.
 pub fn reduce_fan_in(
     job: &SortJob,
+    chains: Vec<RunChain>,
+    target_memory: usize,
+) -> Result<FinalMerge> {
+    run_passes(job, chains, target_memory, &mut |_, _| {})
+}
+
+fn run_passes(
+    job: &SortJob,
     mut chains: Vec<RunChain>,
     target_memory: usize,
+    observer: MergeObserver,
 ) -> Result<FinalMerge> {
     let mut passes = 0;
     loop {
@@ -52,6 +73,7 @@ pub fn reduce_fan_in(
         // From the back, so that the places of the earlier groups stay the same.
         for group in groups.into_iter().rev() {
             let merged = merge_into_one(job, chains.drain(group.clone()).collect())?;
+            observer(group.clone(), merged.as_ref());
             chains.splice(group.start..group.start, merged);
         }
     }

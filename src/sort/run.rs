@@ -51,6 +51,7 @@ pub struct SortedRun {
     location: OnceLock<RunLocation>,
     resident: CachedValue<RecordBatch>,
     spill_target: Option<SpillTarget>,
+    fingerprint: OnceLock<u64>,
     /// Counts the index of a long run against the budget. Those of short runs have a share of the
     /// budget set aside.
     _index_charge: Option<HeapCharge>,
@@ -63,6 +64,7 @@ impl SortedRun {
             location: location.map_or_else(OnceLock::new, OnceLock::from),
             resident: CachedValue::new(batch.map(Arc::new)),
             spill_target: None,
+            fingerprint: OnceLock::new(),
             _index_charge: None,
         }
     }
@@ -70,6 +72,15 @@ impl SortedRun {
     /// A run that lies at `location`, and not in memory.
     pub fn stored(index: RunIndex, location: RunLocation) -> Arc<Self> {
         Arc::new(Self::new(index, Some(location), None))
+    }
+
+    /// A run that lies at `location`, and had this `fingerprint` when it was stored there.
+    pub fn stored_with_fingerprint(
+        index: RunIndex,
+        location: RunLocation,
+        fingerprint: u64,
+    ) -> Arc<Self> {
+        Arc::new(Self { fingerprint: fingerprint.into(), ..Self::new(index, Some(location), None) })
     }
 
     /// A run that lies on the stripes as `blob`, and holds the `charge` for its index.
@@ -120,6 +131,31 @@ impl SortedRun {
             RunLocation::Stripes(blob) => Some(blob),
             RunLocation::Source { .. } => None,
         }
+    }
+
+    /// A hash of the checksums of the blocks. Runs with equal fingerprints hold the same records.
+    pub fn fingerprint(&self) -> u64 {
+        *self.fingerprint.get_or_init(|| {
+            // Asked first, since a run gets its location before it leaves memory.
+            let batch = self.resident();
+            let checksums: Vec<u32> = match self.location() {
+                Some(RunLocation::Stripes(blob)) => {
+                    blob.blocks.iter().map(|it| it.checksum).collect()
+                }
+                Some(RunLocation::Source { checksums, .. }) => checksums.clone(),
+                None => {
+                    let batch = batch.expect("a run with no location is resident");
+                    blocks_of(&batch, &self.index).blocks().map(checksum).collect()
+                }
+            };
+            let mut digest = crc_fast::Digest::new(crc_fast::CrcAlgorithm::Crc64Nvme);
+            digest.update(&[self.index.has_counts.into()]);
+            for (block, checksum) in checksums.into_iter().enumerate() {
+                let length = self.index.size_of(block..block + 1).bytes as u32;
+                digest.update([length, checksum].map(u32::to_le_bytes).as_flattened());
+            }
+            digest.finalize()
+        })
     }
 
     /// Reads and checks consecutive `blocks` of a run that lies in its source file.
@@ -188,7 +224,7 @@ impl SortedRun {
     }
 
     /// Writes the run to the stripes, unless it has a location already.
-    fn spill(&self) -> Result<()> {
+    pub fn spill(&self) -> Result<()> {
         if self.location().is_none()
             && let Some(target) = &self.spill_target
             && let Some(batch) = self.resident()

@@ -8,6 +8,8 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicI64, Ordering::Relaxed};
 
+use super::cache::RunCache;
+use super::cache_table::CacheTable;
 use super::catalog::Catalog;
 use super::description;
 use super::node::{FileRow, NodeId};
@@ -32,9 +34,11 @@ pub struct StoreBackend {
     /// The directory of the catalog, as a canonical path.
     pub directory: PathBuf,
     /// The catalog. Declared, and so closed, before the stripes, which hold the store's lock.
-    pub catalog: Catalog,
+    pub catalog: Arc<Catalog>,
+    /// The runs that can be made again.
+    pub caches: Arc<RunCache>,
     /// The stripes.
-    pub stripes: StripeRegistry,
+    pub stripes: Arc<StripeRegistry>,
     storage: Arc<dyn Storage>,
     last_segment: AtomicI64,
 }
@@ -48,7 +52,7 @@ impl StoreBackend {
         lock: File,
     ) -> Result<Arc<Self>> {
         let directory = directory.canonicalize().at(directory)?;
-        let catalog = Catalog::open(storage.clone(), &directory)?;
+        let catalog = Arc::new(Catalog::open(storage.clone(), &directory)?);
         let store_id = match catalog.setting(ID_SETTING)? {
             Some(id) => id,
             None => {
@@ -66,7 +70,9 @@ impl StoreBackend {
         // Cloned so that a failure below closes the catalog before it lets go of the lock.
         let lock = lock.try_clone().at(&directory)?;
         let stripes = StripeRegistry::load(&catalog, storage.clone(), &directory, &store_id, lock)?;
-        Ok(Arc::new(Self { engine, directory, catalog, stripes, storage, last_segment }))
+        let stripes = Arc::new(stripes);
+        let caches = Arc::new(RunCache::new(CacheTable::open(catalog.clone(), stripes.clone())?));
+        Ok(Arc::new(Self { engine, directory, catalog, caches, stripes, storage, last_segment }))
     }
 
     /// A number greater than that of every segment so far.
@@ -109,6 +115,11 @@ impl StoreBackend {
         stripe.sync().inspect_err(|_| drop(self.set_boot("")))
     }
 
+    /// The name of the machine's current boot, if the system tells it.
+    pub fn boot_id(&self) -> Option<String> {
+        self.storage.boot_id()
+    }
+
     /// Whether blocks that were written but not synced may be gone.
     pub fn may_have_lost_writes(&self) -> Result<bool> {
         let boot = self.storage.boot_id();
@@ -126,6 +137,7 @@ impl StoreBackend {
 
     /// Frees the space of the blocks that nothing needs any more.
     pub fn free_dead_space(&self) {
+        self.caches.sweep();
         self.stripes.free_dead_space(&self.catalog);
     }
 }

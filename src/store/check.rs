@@ -5,11 +5,13 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use super::backend::StoreBackend;
+use super::cache_entry::{CacheId, CacheRecord};
 use super::directory;
 use super::node::{FileCondition, FileRow, NodeId, NodeKind, NodeRow};
 use super::salvage::salvage_file;
 use super::salvage_writer::{SalvageDirectory, SalvagedFile};
-use crate::error::Result;
+use super::segment::verify_blob;
+use crate::error::{Result, SortfsError};
 use crate::sort::SortEngine;
 use crate::sys::storage::Storage;
 
@@ -24,6 +26,10 @@ pub struct CheckReport {
     pub damage: Vec<String>,
     /// The files that are sound, but were cut off while being written.
     pub incomplete: Vec<PathBuf>,
+    /// The number of caches that were read.
+    pub caches: u64,
+    /// The caches that are damaged, each with its input and the cause. They lose no data.
+    pub damaged_caches: Vec<String>,
     /// The damaged files that were copied out.
     pub salvaged: Vec<SalvagedFile>,
 }
@@ -60,7 +66,35 @@ pub fn check(
             report.salvaged.push(salvage_file(&backend, node.id, row, &path, destination)?);
         }
     }
+    for node in &nodes {
+        for cache in backend.catalog.caches_of_node(node.id)? {
+            report.caches += 1;
+            if let Err(cause) = verify_cache(&backend, cache) {
+                report.damaged_caches.push(format!("{:?}, {cause}", path_of(node, &nodes_by_id)));
+            }
+        }
+    }
     Ok(report)
+}
+
+/// Verifies the record of the cache `id`, and the descriptions and blocks of its runs.
+fn verify_cache(backend: &StoreBackend, id: CacheId) -> Result<()> {
+    let damaged = |what: &str| SortfsError::Damaged(format!("{what} in the catalog is damaged"));
+    let row = backend.catalog.cache_by_id(id)?;
+    row.as_ref().and_then(CacheRecord::decode).ok_or_else(|| damaged("its record"))?;
+    let drops_unsynced = backend.may_have_lost_writes()?;
+    let table = backend.caches.table();
+    for run in backend.catalog.runs_of_cache(id)? {
+        if drops_unsynced && !table.is_synced(run) {
+            continue;
+        }
+        let description =
+            table.describe(run)?.ok_or_else(|| damaged("the description of a run"))?;
+        if let Some(blob) = description.blob() {
+            verify_blob(blob, &backend.engine.budget.pool)?;
+        }
+    }
+    Ok(())
 }
 
 /// What is wrong with the file `id`.

@@ -1,4 +1,4 @@
-//! The bytes that describe a segment in the catalog, as `docs/format.md` gives them.
+//! The bytes that describe a segment or a cached run in the catalog, as `docs/format.md` gives them.
 //!
 //! A description ends in a checksum of its own. SQLite has none, and a flipped bit in a run's index
 //! would misorder a view rather than fail it. The reader also refuses parts that do not fit one
@@ -8,7 +8,7 @@ use std::sync::Arc;
 
 use super::segment::{SegmentId, SegmentOrder, StoredSegment};
 use crate::sort::permutation::{PermutationLayout, StoredPermutation};
-use crate::sort::{BatchSize, FenceKey, RunIndex, RunLocation, SortedRun};
+use crate::sort::{BatchSize, FenceKey, RunIndex, RunLocation, RunSource, SortedRun};
 use crate::stripe::{Blob, Extent, StoredBlock, Stripe, StripeId, checksum};
 
 /// The kind of a segment that is stored as written.
@@ -17,6 +17,11 @@ const PLAIN: u64 = 0;
 const IN_ORDER: u64 = 1;
 /// The kind of a run with a permutation.
 const PERMUTED: u64 = 2;
+
+/// The kind of a cached run that has blocks of its own.
+const CACHED_BLOCKS: u64 = 3;
+/// The kind of a cached run that is an index into a linked file.
+const CACHED_INDEX: u64 = 4;
 
 /// The most bytes that a 64-bit number takes in LEB128.
 const MAX_NUMBER_BYTES: usize = 10;
@@ -45,18 +50,12 @@ pub fn encode(segment: &StoredSegment) -> Vec<u8> {
         writer.number(permutation.layout.length);
         writer.blob(&permutation.blob);
     }
-    let mut description = writer.0;
-    description.extend(checksum(&description).to_le_bytes());
-    description
+    writer.finish()
 }
 
 /// The committed segment that `description` describes, or `None` if the description is damaged.
 pub fn decode(id: SegmentId, description: &[u8], stripes: StripeLookup) -> Option<StoredSegment> {
-    let (body, stored_checksum) = description.split_last_chunk()?;
-    if checksum(body) != u32::from_le_bytes(*stored_checksum) {
-        return None;
-    }
-    let mut reader = DescriptionReader(body);
+    let mut reader = DescriptionReader::verify(description)?;
     let kind: u64 = reader.number()?;
     let stripe_fingerprint = reader.number()?;
     let blob = reader.blob(stripes)?;
@@ -64,7 +63,7 @@ pub fn decode(id: SegmentId, description: &[u8], stripes: StripeLookup) -> Optio
     if kind != PLAIN {
         let codec_identity = str::from_utf8(reader.bytes()?).ok()?.into();
         let lines = reader.number()?;
-        let index = reader.index(&blob)?;
+        let index = reader.index(blob.block_ranges().map(|place| place.len()))?;
         let mut permutation = None;
         if kind == PERMUTED {
             let layout = PermutationLayout { width: reader.number()?, length: reader.number()? };
@@ -79,9 +78,101 @@ pub fn decode(id: SegmentId, description: &[u8], stripes: StripeLookup) -> Optio
     Some(StoredSegment { id, length: blob.length(), stripe_fingerprint, blob, order })
 }
 
+/// A cached run as the catalog describes it.
+pub struct CachedRunDescription {
+    fingerprint: u64,
+    index: RunIndex,
+    place: CachedRunPlace,
+}
+
+enum CachedRunPlace {
+    Stripes(Arc<Blob>),
+    LinkedFile { offset: u64, checksums: Vec<u32> },
+}
+
+impl CachedRunDescription {
+    /// The run's committed blocks, unless it is an index into a linked file.
+    pub fn blob(&self) -> Option<&Arc<Blob>> {
+        match &self.place {
+            CachedRunPlace::Stripes(blob) => Some(blob),
+            CachedRunPlace::LinkedFile { .. } => None,
+        }
+    }
+
+    /// The run. One that is an index into a linked file needs that file as its `source`.
+    pub fn into_run(self, source: Option<&Arc<dyn RunSource>>) -> Option<Arc<SortedRun>> {
+        let location = match self.place {
+            CachedRunPlace::Stripes(blob) => RunLocation::Stripes(blob),
+            CachedRunPlace::LinkedFile { offset, checksums } => {
+                RunLocation::Source { source: source?.clone(), offset, checksums }
+            }
+        };
+        Some(SortedRun::stored_with_fingerprint(self.index, location, self.fingerprint))
+    }
+}
+
+/// The description of `run` as a cache, or `None` if the run is only in memory.
+pub fn encode_cached_run(run: &SortedRun) -> Option<Vec<u8>> {
+    let mut writer = DescriptionWriter(Vec::new());
+    match run.location()? {
+        RunLocation::Stripes(blob) => {
+            writer.number(CACHED_BLOCKS);
+            writer.blob(blob);
+        }
+        RunLocation::Source { offset, checksums, .. } => {
+            writer.number(CACHED_INDEX);
+            writer.number(*offset);
+            writer.number(checksums.len() as u64);
+            for (block, &checksum) in checksums.iter().enumerate() {
+                writer.number(run.index.size_of(block..block + 1).bytes as u64);
+                writer.number(checksum);
+            }
+        }
+    }
+    writer.index(&run.index);
+    writer.number(run.index.has_counts);
+    writer.number(run.fingerprint());
+    Some(writer.finish())
+}
+
+/// The cached run that `description` describes, or `None` if the description is damaged.
+pub fn decode_cached_run(
+    description: &[u8],
+    stripes: StripeLookup,
+) -> Option<CachedRunDescription> {
+    let mut reader = DescriptionReader::verify(description)?;
+    let mut block_lengths = Vec::new();
+    let place = match reader.number()? {
+        CACHED_BLOCKS => {
+            let blob = reader.blob(stripes)?;
+            block_lengths.extend(blob.block_ranges().map(|place| place.len()));
+            CachedRunPlace::Stripes(blob)
+        }
+        CACHED_INDEX => {
+            let offset = reader.number()?;
+            let mut checksums = Vec::new();
+            for _ in 0..reader.number::<usize>()? {
+                block_lengths.push(reader.number::<u32>()? as usize);
+                checksums.push(reader.number()?);
+            }
+            CachedRunPlace::LinkedFile { offset, checksums }
+        }
+        _ => return None,
+    };
+    let mut index = reader.index(block_lengths.into_iter())?;
+    index.has_counts = reader.number::<u8>()? != 0;
+    Some(CachedRunDescription { fingerprint: reader.number()?, index, place })
+}
+
 struct DescriptionWriter(Vec<u8>);
 
 impl DescriptionWriter {
+    /// The description, with its checksum.
+    fn finish(mut self) -> Vec<u8> {
+        self.0.extend(checksum(&self.0).to_le_bytes());
+        self.0
+    }
+
     /// Appends a number in unsigned LEB128.
     fn number(&mut self, number: impl Into<u64>) {
         let mut rest = number.into();
@@ -131,6 +222,12 @@ impl DescriptionWriter {
 struct DescriptionReader<'a>(&'a [u8]);
 
 impl<'a> DescriptionReader<'a> {
+    /// A reader of `description`, if its checksum is right.
+    fn verify(description: &'a [u8]) -> Option<Self> {
+        let (body, stored_checksum) = description.split_last_chunk()?;
+        (checksum(body) == u32::from_le_bytes(*stored_checksum)).then_some(Self(body))
+    }
+
     fn number<T: TryFrom<u64>>(&mut self) -> Option<T> {
         let length = self.0.iter().take(MAX_NUMBER_BYTES).position(|&byte| byte < 0x80)? + 1;
         let digits = self.0.split_off(..length)?.iter().rev();
@@ -172,11 +269,13 @@ impl<'a> DescriptionReader<'a> {
         (end_in_extent <= extent.end.checked_sub(extent.start)?).then_some(block)
     }
 
-    /// Reads the marks of the run in `blob`. Their byte counts follow from the blob's blocks.
-    fn index(&mut self, blob: &Blob) -> Option<RunIndex> {
+    /// Reads the marks of a run. Their byte counts follow from its `block_lengths`.
+    fn index(&mut self, block_lengths: impl Iterator<Item = usize>) -> Option<RunIndex> {
         let mut index = RunIndex::default();
         let mut previous = None;
-        for bytes in blob.block_ranges().map(|place| place.start).chain([blob.length()]) {
+        let mut bytes = 0;
+        for length in [0].into_iter().chain(block_lengths) {
+            bytes += length;
             let before = BatchSize { bytes, records: self.number()?, key_bytes: self.number()? };
             let fence = FenceKey { truncated: self.number::<u8>()? != 0, bytes: self.bytes()? };
             if !can_follow(previous, before) || u16::try_from(fence.bytes.len()).is_err() {

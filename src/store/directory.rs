@@ -5,7 +5,7 @@
 
 use std::fs::{self, File, TryLockError};
 use std::io::{Read, Write};
-use std::os::unix::fs::{DirBuilderExt, OpenOptionsExt};
+use std::os::unix::fs::{DirBuilderExt, FileExt, OpenOptionsExt};
 use std::path::Path;
 use std::time::{Duration, Instant};
 
@@ -13,7 +13,7 @@ use super::catalog::DATABASE_FILE;
 use crate::error::{Result, SortfsError, WithPath};
 
 /// The format that this release writes.
-const FORMAT: u32 = 1;
+const FORMAT: u32 = 2;
 
 const FORMAT_FILE: &str = "FORMAT";
 const FORMAT_PREFIX: &str = "sortfs store format ";
@@ -59,6 +59,15 @@ pub fn lock(directory: &Path) -> Result<File> {
     Ok(file)
 }
 
+/// Durably marks the store in `directory`, which the caller has locked, as one of this format.
+pub fn raise_format(directory: &Path) -> Result<()> {
+    let path = directory.join(FORMAT_FILE);
+    let file = File::options().write(true).open(&path).at(&path)?;
+    // Only one byte changes, so a crash leaves either format.
+    file.write_all_at(format!("{FORMAT_PREFIX}{FORMAT}\n").as_bytes(), 0).at(&path)?;
+    file.sync_data().at(&path)
+}
+
 fn wait_for_lock(format_file: &File, directory: &Path) -> Result<()> {
     let deadline = Instant::now() + LOCK_TIMEOUT;
     loop {
@@ -82,7 +91,7 @@ fn check_format(format_file: &mut File, directory: &Path) -> Result<()> {
     format_file.read_to_end(&mut bytes).at(directory.join(FORMAT_FILE))?;
     let text = String::from_utf8_lossy(&bytes);
     match text.strip_prefix(FORMAT_PREFIX).and_then(|number| number.trim().parse::<u32>().ok()) {
-        Some(FORMAT) => Ok(()),
+        Some(1..=FORMAT) => Ok(()),
         Some(format) if format > FORMAT => Err(SortfsError::Invalid(format!(
             "the store {} has format {format}, which is newer than this sortfs reads ({FORMAT}); \
              it is untouched, so upgrade sortfs",

@@ -42,11 +42,15 @@
 //! 2. The eviction lock of the files in memory.
 //! 3. A file's sync lock. Those of several files are taken in the order of their nodes.
 //! 4. The map of the files in memory, or a file's table.
-//! 5. The list of dead ranges, and then the list of stripes.
+//! 5. The table of caches, and then their offers; the list of dead ranges; the list of stripes.
 //! 6. The catalog's write lock, and then its connection.
 //! 7. A file's state, its read cache, or the slots of versions. None of these is held for long.
 
 mod backend;
+mod cache;
+mod cache_entry;
+mod cache_table;
+mod cache_writer;
 mod catalog;
 mod check;
 mod description;
@@ -67,8 +71,12 @@ mod stripe_registry;
 mod tests;
 mod version;
 
+pub use cache::RunCache;
+pub use cache_entry::{CacheKey, CacheKind, CacheOffer};
 pub use catalog::CatalogTransaction;
+#[cfg(test)]
+pub use check::CheckReport;
 pub use check::check;
-pub use file::{ArrivalSort, FileState, RewritePolicy, StoredFile, WritePolicy};
+pub use file::{ArrivalSort, FileState, RewritePolicy, StoredFile, ViewSortRequest, WritePolicy};
 pub use node::{FileCondition, FileRow, NodeAttributes, NodeId, NodeKind, NodeRow};
 pub use open_store::Store;

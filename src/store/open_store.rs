@@ -8,6 +8,8 @@ use std::path::{Path, PathBuf};
 use std::sync::{Arc, OnceLock};
 
 use super::backend::StoreBackend;
+use super::cache::RunCache;
+use super::cache_writer::CacheWriter;
 use super::catalog::CatalogTransaction;
 use super::directory;
 use super::file::{FileState, StoredFile};
@@ -28,6 +30,7 @@ pub struct Store {
     /// Drops the caches that lie on the stripes. Called when all stripes are full.
     pub drop_caches: OnceLock<ReclaimHook>,
     files: FileRegistry,
+    cache_writer: Arc<CacheWriter>,
     backend: Arc<StoreBackend>,
 }
 
@@ -46,13 +49,27 @@ impl Store {
         }
         backend.catalog.restore_reserves();
         backend.catalog.add_name_index();
+        if let Err(error) = upgrade_format(&backend) {
+            log::warn!("caches will not outlast this mount, as the store is not upgraded: {error}");
+        }
         Ok(Arc::new(Self {
             engine,
             directory: backend.directory.clone(),
             drop_caches: OnceLock::new(),
             files: FileRegistry::new(backend.clone()),
+            cache_writer: CacheWriter::new(backend.clone()),
             backend,
         }))
+    }
+
+    /// The runs that outlast a mount, but can be made again.
+    pub fn caches(&self) -> &Arc<RunCache> {
+        &self.backend.caches
+    }
+
+    /// The name of the machine's current boot, if the system tells it.
+    pub fn boot_id(&self) -> Option<String> {
+        self.backend.boot_id()
     }
 
     /// Every stripe that the store has had.
@@ -68,12 +85,17 @@ impl Store {
     /// A set of `stripes` with their weights, which frees what it can before it calls them full.
     pub fn stripe_set(self: &Arc<Self>, stripes: Vec<(Arc<Stripe>, f64)>) -> StripeSet {
         let store = Arc::downgrade(self);
+        let members: Vec<_> = stripes.iter().map(|(stripe, _)| stripe.id).collect();
         let mut set = StripeSet::new(stripes);
         set.reclaim = Some(Arc::new(move || {
             let Some(store) = store.upgrade() else { return };
             log::debug!("the stripes are full: dropping caches and freeing dead space");
             if let Some(drop_caches) = store.drop_caches.get() {
                 drop_caches();
+            }
+            store.caches().withdraw_offers();
+            if let Err(error) = store.caches().evict(usize::MAX, |id| members.contains(&id)) {
+                log::warn!("no cache can be dropped: {error}");
             }
             store.free_dead_space();
         }));
@@ -142,12 +164,14 @@ impl Store {
     /// Does the work that time calls for. To be called a few times a second.
     pub fn maintain(&self) {
         self.files.maintain();
+        self.cache_writer.maintain();
         self.free_dead_space();
     }
 
     /// Stores all pending writes, and makes them durable.
     pub fn close(&self) -> Result<()> {
         let files_synced = self.files.sync_all();
+        self.cache_writer.close();
         self.free_dead_space();
         self.sync()?;
         for stripe in self.stripes().iter().filter(|stripe| stripe.counts().stored == 0) {
@@ -155,4 +179,15 @@ impl Store {
         }
         files_synced
     }
+}
+
+/// Takes a store of format 1 to format 2, which only adds tables. The number is raised first, since
+/// a release that does not know the tables would free the blocks that they name.
+fn upgrade_format(backend: &StoreBackend) -> Result<()> {
+    if backend.catalog.has_cache_tables()? {
+        return Ok(());
+    }
+    log::debug!("adding the tables of caches to the catalog");
+    directory::raise_format(&backend.directory)?;
+    backend.catalog.add_cache_tables()
 }

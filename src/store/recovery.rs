@@ -10,19 +10,21 @@ use super::backend::StoreBackend;
 use super::file::CommittedFile;
 use super::node::NodeKind;
 use crate::error::{Result, SortfsError};
-use crate::memory::BufferPool;
 
 /// Cuts off what a crash has lost of each file, and syncs the rest.
 pub fn recover(backend: &Arc<StoreBackend>) -> Result<()> {
     let must_verify = backend.may_have_lost_writes()?;
     let mut all_recovered = true;
+    if must_verify && let Err(error) = backend.caches.table().drop_unsynced_runs() {
+        log::warn!("cached runs that may be lost cannot be dropped yet: {error}");
+        all_recovered = false;
+    }
     for id in backend.catalog.unsynced_files()? {
         let Some(node) = backend.catalog.node(id)? else { continue };
         let NodeKind::File(row) = node.kind else { continue };
         log::debug!("recovering {:?}; its unsynced blocks are in doubt: {must_verify}", node.name);
         let file = CommittedFile::new(backend, id, row);
-        let pool = &backend.engine.budget.pool;
-        let verified = if must_verify { drop_lost_spans(&file, pool) } else { Ok(()) };
+        let verified = if must_verify { drop_lost_spans(backend, &file) } else { Ok(()) };
         if let Err(error) = verified.and_then(|()| file.sync_blocks()) {
             log::warn!("{:?} cannot be recovered yet: {error}", node.name);
             all_recovered = false;
@@ -37,7 +39,7 @@ pub fn recover(backend: &Arc<StoreBackend>) -> Result<()> {
 }
 
 /// Cuts `file` off at its first unsynced span whose segment did not reach the disk.
-fn drop_lost_spans(file: &CommittedFile, pool: &Arc<BufferPool>) -> Result<()> {
+fn drop_lost_spans(backend: &StoreBackend, file: &CommittedFile) -> Result<()> {
     let unsynced = file.inspect(|spans, row| {
         let unsynced = spans.iter().filter(|span| span.segment.id > row.synced.segment);
         unsynced.cloned().collect::<Vec<_>>()
@@ -45,11 +47,12 @@ fn drop_lost_spans(file: &CommittedFile, pool: &Arc<BufferPool>) -> Result<()> {
     for (index, span) in unsynced.iter().enumerate() {
         // A stripe that is not mounted has lost nothing. The file waits for a later mount.
         span.segment.stripes().try_for_each(|stripe| stripe.ensure_open())?;
-        match span.segment.verify(pool) {
+        match span.segment.verify(&backend.engine.budget.pool) {
             Ok(()) => {}
             Err(SortfsError::Damaged(_)) => {
                 let cut = span.range.start;
                 log::info!("a crash lost unsynced writes of file {} from byte {cut}", file.id().0);
+                backend.caches.discard_node(file.id())?;
                 // From the back, so that another crash in between leaves no hole.
                 let mut lost = unsynced[index..].iter().rev();
                 return lost.try_for_each(|span| file.drop_lost_span(span.range.clone(), cut));

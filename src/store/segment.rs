@@ -155,13 +155,14 @@ impl StoredSegment {
 
     /// Reads every block, and checks its checksum.
     pub fn verify(&self, pool: &Arc<BufferPool>) -> Result<()> {
-        let traffic = Arc::default();
-        for blob in self.blobs() {
-            let all = 0..blob.blocks.len();
-            for block in blob.read_blocks(all, VERIFY_READ_AHEAD_BYTES, pool, &traffic) {
-                block?;
-            }
-        }
-        Ok(())
+        self.blobs().try_for_each(|blob| verify_blob(blob, pool))
     }
+}
+
+/// Reads every block of `blob`, and checks its checksum.
+pub fn verify_blob(blob: &Arc<Blob>, pool: &Arc<BufferPool>) -> Result<()> {
+    let traffic = Arc::default();
+    let mut blocks =
+        blob.read_blocks(0..blob.blocks.len(), VERIFY_READ_AHEAD_BYTES, pool, &traffic);
+    blocks.try_for_each(|block| block.map(drop))
 }

@@ -1,6 +1,6 @@
 //! The stripes of a store: finding them, adding one, and freeing their dead space.
 //!
-//! Free space is never stored. Opening a store reads every segment's description, and takes what
+//! Free space is never stored. Opening a store reads the description of every segment and cached run, and takes what
 //! none of them names to be free. That costs a scan of the catalog, and needs no clean-up after a
 //! crash.
 
@@ -85,6 +85,13 @@ impl StripeRegistry {
                 return;
             };
             for extent in segment.blobs().flat_map(|blob| &blob.extents) {
+                used.entry(extent.stripe.id).or_default().push(extent.range.clone());
+            }
+        })?;
+        // A cached run whose description is damaged is never read, so its space may be reused.
+        catalog.each_cached_run(|bytes| {
+            let run = description::decode_cached_run(bytes, &|id| stand_ins.get(&id).cloned());
+            for extent in run.iter().filter_map(|run| run.blob()).flat_map(|blob| &blob.extents) {
                 used.entry(extent.stripe.id).or_default().push(extent.range.clone());
             }
         })?;

@@ -35,7 +35,7 @@ fn add_files(store: &Store, ids: std::ops::Range<i64>) {
 fn write(store: &Arc<Store>, id: NodeId, text: &[u8]) -> Weak<StoredFile> {
     let stripes = store.stripe_set(vec![(store.stripes()[0].clone(), 1.0)]).into();
     let file = store.file(id).unwrap();
-    file.open_writer(WritePolicy { stripes, sort: None });
+    file.open_writer(WritePolicy { stripes, sort: None, is_live: false });
     file.write(0, text, false, || {}).unwrap();
     file.close_writer(false);
     Arc::downgrade(&file)

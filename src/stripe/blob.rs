@@ -80,6 +80,11 @@ impl Blob {
         self.committed.store(committed, Ordering::Release);
     }
 
+    /// Whether a catalog names the blob.
+    pub fn is_committed(&self) -> bool {
+        self.committed.load(Ordering::Acquire)
+    }
+
     /// The length of the contents.
     pub fn length(&self) -> usize {
         self.blocks.iter().map(|block| block.length as usize).sum()
@@ -178,7 +183,7 @@ impl Blob {
 
 impl Drop for Blob {
     fn drop(&mut self) {
-        if !self.committed.load(Ordering::Acquire) {
+        if !self.is_committed() {
             for extent in &self.extents {
                 extent.stripe.retire(extent.range.clone());
             }

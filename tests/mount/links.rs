@@ -8,7 +8,7 @@ fn a_linked_file_is_never_written_and_its_view_follows_it() {
         before=$(stat -c '%y %z' f)
         ln -s "$PWD/f" mnt/; sorts f
         is "$before" "$(stat -c '%y %z' f)"
-        sorted=$(written)
+        eventually caches_are_written; sorted=$(written)
         seq 100 >>f; sorts f
         [ $(($(written) - sorted)) -lt 2000000 ]
         touch -r f time; printf '!' | dd of=f conv=notrunc status=none; touch -r time f

@@ -9,6 +9,7 @@ mod disks;
 mod files;
 mod formats;
 mod inputs;
+mod lasting;
 mod lifetime;
 mod links;
 mod load;

@@ -142,3 +142,6 @@ meanwhile() {
 
 # disk DIRECTORY SIZE: makes a small disk.
 disk() { mkdir -p "$1" && mount -t tmpfs -o "size=$2" tmpfs "$1"; }
+
+# Succeeds if every cache has reached the stripes and the catalog.
+caches_are_written() { grep -q '"pending_caches": 0' mnt/status/.mount; }

@@ -1,6 +1,7 @@
 //! The groups of measurements, each of which prints its own tables.
 
 pub mod disks;
+mod lasting;
 mod memory;
 mod minute;
 mod pipeline;
@@ -31,6 +32,8 @@ pub enum Suite {
     Disks,
     /// Small calls, small files, first bytes and added inputs
     Pipeline,
+    /// A link after a remount, and a live file after 10,000 appends: 10 GB at 256M
+    Lasting,
     /// Inputs at the edge of the budget, and competing for it
     Memory,
     /// From disk to disk: Datamation, and the most in one minute
@@ -52,6 +55,7 @@ impl Suite {
             Self::Serial => scale::serial(bench),
             Self::Disks => disks::run(bench),
             Self::Pipeline => pipeline::run(bench),
+            Self::Lasting => lasting::run(bench),
             Self::Memory => memory::run(bench),
             Self::Minute => minute::run(bench),
         }

@@ -147,7 +147,7 @@ fn a_wrong_row_in_the_catalog_is_an_error_and_the_file_can_be_deleted() {
 fn a_store_of_a_newer_format_is_refused_untouched() {
     let (mut rig, _) = two_files();
     rig.end(MountEnding::Unmount);
-    fs::write(rig.path("store/FORMAT"), "sortfs store format 2\n").unwrap();
+    fs::write(rig.path("store/FORMAT"), "sortfs store format 3\n").unwrap();
     let store = rig.path("store");
     let contents = || {
         let paths = fs::read_dir(&store).unwrap().map(|entry| entry.unwrap().path());

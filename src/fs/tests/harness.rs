@@ -142,7 +142,12 @@ impl TestFilesystem {
 
     /// What `sortfs check` finds wrong with the unmounted store.
     pub fn damage(&self) -> Vec<String> {
-        store::check(self.engine(), self.storage.clone(), &self.path("store"), None).unwrap().damage
+        self.check().damage
+    }
+
+    /// The whole report of `sortfs check`.
+    pub fn check(&self) -> store::CheckReport {
+        store::check(self.engine(), self.storage.clone(), &self.path("store"), None).unwrap()
     }
 
     /// Copies the damaged files of the unmounted store to `directory`, and returns the copies.

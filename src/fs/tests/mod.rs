@@ -3,12 +3,14 @@
 //! `SORTFS_THOROUGH=N` plays `N` sequences against the model, and puts each fault at every step
 //! instead of at a sample of them.
 
+mod caches;
 mod damage;
 mod durability;
 mod fault_injection;
 mod format;
 mod harness;
 mod hooked_storage;
+mod live;
 mod model;
 mod salvage;
 mod space;
@@ -64,6 +66,16 @@ fn assert_same(found: &[u8], expected: &[u8], what: &str) {
 /// The errno of a failure, or `None` for a success.
 fn errno<T>(result: Result<T>) -> Option<i32> {
     result.err().map(|error| error.errno())
+}
+
+/// Waits for work in the background to bring `condition` about.
+#[track_caller]
+fn wait_until(condition: impl Fn() -> bool) {
+    let deadline = std::time::Instant::now() + std::time::Duration::from_secs(60);
+    while !condition() {
+        assert!(std::time::Instant::now() < deadline, "the condition never came about");
+        std::thread::sleep(std::time::Duration::from_millis(10));
+    }
 }
 
 /// Prints what a test was doing, if that fails.

@@ -224,6 +224,20 @@ impl RunBuilder {
         plan::segment_bytes(state.next_segment(room).memory, sample)
     }
 
+    /// How many bytes of records like `sample` would make a run at `offset`, after so many `chains`.
+    pub fn planned_run_bytes(&self, chains: usize, offset: u64, sample: BatchSize) -> usize {
+        let state = FormationState {
+            chains,
+            bytes_before: offset,
+            bytes_remaining: Some(0),
+            sample,
+            ..self.formation_state()
+        };
+        let next =
+            state.next_segment(self.target.engine.budget.leases.capacity(LeaseKind::Writing));
+        plan::segment_bytes(next.group.map_or(next.memory, |group| group.held_memory), sample)
+    }
+
     fn formation_state(&self) -> FormationState {
         let RunTarget { engine, stripes, block_size } = &self.target;
         FormationState {

@@ -2,6 +2,7 @@
 //!
 //! This file has the schema and the queries. `docs/format.md` explains the columns.
 
+mod caches;
 mod database;
 mod transaction;
 
@@ -11,6 +12,7 @@ use std::ops::Range;
 use std::os::unix::ffi::{OsStrExt, OsStringExt};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
 use database::CatalogDatabase;
 pub use database::DATABASE_FILE;
@@ -69,6 +71,8 @@ pub struct SpanRow {
 /// An open catalog.
 pub struct Catalog {
     database: CatalogDatabase,
+    /// Whether a commit may have left cached runs without their cache.
+    may_have_orphans: AtomicBool,
 }
 
 impl Catalog {
@@ -77,7 +81,11 @@ impl Catalog {
         let database = CatalogDatabase::open(storage, directory)?;
         // No file can be deleted unless the store opens, so this is worth the last reserve.
         database.commit(|connection| connection.execute_batch(SCHEMA), || true)?;
-        Ok(Self { database })
+        let catalog = Self { database, may_have_orphans: AtomicBool::new(true) };
+        if !catalog.has_cache_tables()? {
+            catalog.add_temporary_cache_tables()?;
+        }
+        Ok(catalog)
     }
 
     /// Indexes the nodes by directory and name. Without room for that, look-ups are only slower.
@@ -94,7 +102,21 @@ impl Catalog {
         self.database.commit(
             |connection| work(&CatalogTransaction::new(connection, &frees_space)),
             || frees_space.get(),
-        )
+        )?;
+        if frees_space.get() {
+            self.note_orphans();
+        }
+        Ok(())
+    }
+
+    /// Notes that some cached runs may have lost their cache.
+    pub fn note_orphans(&self) {
+        self.may_have_orphans.store(true, Relaxed);
+    }
+
+    /// Whether that was noted since the last call.
+    pub fn take_note_of_orphans(&self) -> bool {
+        self.may_have_orphans.swap(false, Relaxed)
     }
 
     /// Makes every commit so far durable.

@@ -25,7 +25,12 @@ impl<'a> CatalogTransaction<'a> {
         Self { connection, frees_space }
     }
 
-    fn execute(&self, sql: &str, parameters: impl Params) -> rusqlite::Result<()> {
+    /// Notes that the transaction deletes something.
+    pub(super) fn note_deletion(&self) {
+        self.frees_space.set(true);
+    }
+
+    pub(super) fn execute(&self, sql: &str, parameters: impl Params) -> rusqlite::Result<()> {
         self.connection.prepare_cached(sql)?.execute(parameters).map(drop)
     }
 
@@ -76,12 +81,13 @@ impl<'a> CatalogTransaction<'a> {
         self.execute(sql, params![parent.0, name.as_bytes(), node.0])
     }
 
-    /// Removes a node, with its spans and segments.
+    /// Removes a node, with its spans, segments and caches.
     pub fn remove_node(&self, node: NodeId) -> rusqlite::Result<()> {
-        self.frees_space.set(true);
+        self.note_deletion();
         let sql = "DELETE FROM segments WHERE id IN (SELECT segment FROM spans WHERE node = ?)";
         self.execute(sql, [node.0])?;
         self.execute("DELETE FROM spans WHERE node = ?", [node.0])?;
+        self.execute("DELETE FROM caches WHERE node = ?", [node.0])?;
         self.execute("DELETE FROM nodes WHERE id = ?", [node.0])
     }
 
@@ -103,7 +109,7 @@ impl<'a> CatalogTransaction<'a> {
     /// Changes the spans and the segments of a file.
     pub fn edit_spans(&self, node: NodeId, edit: &SpanEdit) -> rusqlite::Result<()> {
         if edit.new_segment.is_none() && !edit.dead_segments.is_empty() {
-            self.frees_space.set(true);
+            self.note_deletion();
         }
         for span in &edit.removed {
             let key = [node.0, span.range.start as i64];

@@ -96,6 +96,11 @@ impl FileContents {
         Ok(())
     }
 
+    /// Removes the caches that were made from the file, whose bytes are about to change.
+    pub fn discard_caches(&self) -> Result<()> {
+        self.backend.caches.discard_node(self.committed.id())
+    }
+
     /// Makes every commit of the store durable.
     pub fn sync_catalog(&self) -> Result<()> {
         self.backend.catalog.sync()

@@ -29,7 +29,7 @@ use std::time::Duration;
 pub use committed::CommittedFile;
 use contents::{FileContents, RangeReader};
 use resort::Resorter;
-pub use resort::RewritePolicy;
+pub use resort::{RewritePolicy, ViewSortRequest};
 pub use state::FileState;
 pub use write_buffer::{ArrivalSort, WritePolicy};
 use writer::FileWriter;
@@ -39,7 +39,7 @@ use super::catalog::CatalogTransaction;
 use super::node::{FileRow, NodeId};
 use super::version::VersionClock;
 use crate::error::Result;
-use crate::ingest::SortedInput;
+use crate::ingest::{SortedInput, is_read_as_stream};
 use crate::manifest::SortSpec;
 use crate::memory::LeaseHolder;
 use crate::sort::SortJob;
@@ -147,17 +147,38 @@ impl StoredFile {
         self.contents.committed.sync_blocks()
     }
 
-    /// Sorts the file, whose path is `name`, for a view. `earlier` is what the same sort made of
-    /// the file before it was last appended to.
-    pub fn sort_for_view(
-        &self,
+    /// Commits all that has been written, so that a view which waits for no writer can sort it.
+    pub fn store_for_live_view(&self) {
+        self.writer.store_for_live_view(&self.contents);
+    }
+
+    /// Sorts the file for a view.
+    pub fn sort_for_view(&self, request: &ViewSortRequest) -> Result<SortedInput> {
+        self.resorter.sort(&self.contents, request)
+    }
+
+    /// Whether the file has changed by enough for a run since [`Self::merge_short_runs`].
+    pub fn is_due_for_merging(&self) -> bool {
+        self.resorter.is_due_for_merging(&self.contents)
+    }
+
+    /// Stores what has been appended to the file, whose path is `name`, as runs of its own view, and
+    /// merges short runs. Returns whether it merged any.
+    pub fn merge_short_runs(
+        self: &Arc<Self>,
         job: &SortJob,
         spec: &SortSpec,
         name: &str,
-        rewrite: RewritePolicy,
-        earlier: Option<&SortedInput>,
-    ) -> Result<SortedInput> {
-        self.resorter.sort(&self.contents, job, spec, name, rewrite, earlier)
+    ) -> Result<bool> {
+        let rewrite =
+            RewritePolicy { rewrites: self.state().rewrites, order: true, stripes: false };
+        if is_read_as_stream(job, spec, name, self.reader(0..u64::MAX))? {
+            return Ok(false);
+        }
+        let checkpoint = &|_: &SortedInput| {};
+        let request =
+            ViewSortRequest { job, spec, name, rewrite, size: None, earlier: None, checkpoint };
+        self.resorter.merge_short_runs(&self.contents, &request)
     }
 
     /// Moves what lies on other stripes to those of `job`, if `rewrite` says so.

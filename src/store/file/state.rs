@@ -76,9 +76,9 @@ impl FileStateCell {
         self.state.lock().size
     }
 
-    /// The version.
-    pub fn version(&self) -> u64 {
-        self.state.lock().version
+    /// The version of the last change that did more than append.
+    pub fn rewrites(&self) -> u64 {
+        self.state.lock().rewrites
     }
 
     /// Whether any handle has the file open for writing.

@@ -33,6 +33,8 @@ pub struct WritePolicy {
     pub stripes: Arc<StripeSet>,
     /// Present if the file's view is served by stored runs.
     pub sort: Option<ArrivalSort>,
+    /// Whether the file's view is read while the file is written.
+    pub is_live: bool,
 }
 
 /// How to sort a file while it arrives.

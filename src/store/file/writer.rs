@@ -73,8 +73,9 @@ impl OpenWriter {
             file.set_condition(FileCondition::Open)?;
         }
         self.is_synced = false;
+        let is_rewrite = offset < file.state.size();
         file.state.announce_change(offset, new_size);
-        Ok(())
+        if is_rewrite { file.discard_caches() } else { Ok(()) }
     }
 
     /// Runs `work` unless the session has failed, and makes a failure of `work` final.
@@ -252,6 +253,19 @@ impl FileWriter {
             && session.buffer.affects_read_below(file, end)
         {
             session.commit_pending(file, min_run_at_a_pause(file));
+        }
+    }
+
+    /// Commits all pending bytes for a view that does not wait for the writer.
+    pub fn store_for_live_view(&self, file: &FileContents) {
+        let mut guard = self.session.lock();
+        let Some(session) = guard.as_deref_mut() else { return };
+        session.commit_pending(file, min_run_at_a_pause(file));
+        // A writer that never closes would otherwise leave a span for each pause and each reader.
+        if session.failure.is_none()
+            && let Err(error) = session.buffer.coalesce_tail_spans(file)
+        {
+            log::debug!("short spans stay as they are: {error}");
         }
     }
 
