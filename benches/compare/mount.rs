@@ -122,6 +122,19 @@ impl Mount {
         Ok(serde_json::from_slice(&std::fs::read(self.point.join("status").join(name))?)?)
     }
 
+    /// Has the next read of the stored blocks go to the disk.
+    pub fn drop_store_from_cache(&self) -> Result<()> {
+        for entry in self.point.with_file_name("store").read_dir()? {
+            let path = entry?.path();
+            if path.extension().is_some_and(|extension| extension == "blocks") {
+                let file = std::fs::File::open(path)?;
+                file.sync_data()?;
+                rustix::fs::fadvise(&file, 0, None, rustix::fs::Advice::DontNeed)?;
+            }
+        }
+        Ok(())
+    }
+
     /// The most memory that the daemon has had resident.
     pub fn peak_memory(&self) -> Result<u64> {
         shell::proc_bytes(&format!("/proc/{}/status", self.status(".mount")?["pid"]), "VmHWM")

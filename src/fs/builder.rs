@@ -10,10 +10,12 @@ use super::cached_merges;
 use super::definition::ViewDefinition;
 use super::linked_sort::LinkSorter;
 use super::names::ViewName;
+use super::selection_frame::SelectionFrame;
 use super::shared_sorts::{InputRuns, SharedSort, SharedSorts};
 use super::snapshot::{FileLocation, FileSnapshot};
 use super::stored_sort::StoredFileSorter;
 use super::stripe_choice::StripeChooser;
+use super::view_input::{ViewSource, sort_view};
 use crate::error::{Result, SortfsError};
 use crate::ingest::{self, CombinedInputs};
 use crate::manifest::SortSpec;
@@ -55,8 +57,9 @@ impl ViewBuilder {
         &self,
         definition: &ViewDefinition,
         progress: &Arc<SortProgress>,
+        views: ViewSource,
     ) -> Result<BuiltView> {
-        let built = self.sort_and_merge(definition, progress);
+        let built = self.sort_and_merge(definition, progress, views);
         if definition.inputs.iter().any(FileSnapshot::was_written_since) {
             return Err(SortfsError::Cancelled);
         }
@@ -67,6 +70,7 @@ impl ViewBuilder {
         &self,
         definition: &ViewDefinition,
         progress: &Arc<SortProgress>,
+        views: ViewSource,
     ) -> Result<BuiltView> {
         let began = Instant::now();
         let spec = definition.check()?;
@@ -83,7 +87,7 @@ impl ViewBuilder {
             progress: progress.clone(),
         };
         let caches = CacheAccess::new(self.caches.clone(), definition, spec, &job);
-        let build = || self.build_with(definition, spec, job.clone(), caches.clone(), began);
+        let build = || self.build_with(definition, spec, job.clone(), caches.clone(), views, began);
         match build() {
             Err(error) if may_be_damage(&error) && caches.has_served() => {
                 log::warn!("{:?}: building without its caches, since {error}", definition.path);
@@ -101,11 +105,19 @@ impl ViewBuilder {
         spec: &SortSpec,
         job: SortJob,
         caches: CacheAccess,
+        views: ViewSource,
         began: Instant,
     ) -> Result<BuiltView> {
         let mut sorts = Vec::new();
         for input in &definition.inputs {
-            sorts.push(self.sort_input(&job, spec, &caches, input, definition.is_own_view)?);
+            sorts.push(self.sort_input(
+                &job,
+                spec,
+                &caches,
+                input,
+                definition.is_own_view,
+                views,
+            )?);
         }
 
         let names = definition.inputs.iter().map(|input| &*input.name);
@@ -133,7 +145,8 @@ impl ViewBuilder {
                 warnings,
             }),
         };
-        Ok(BuiltView::new(definition, job, caches, output, sorts, summary))
+        let selection_frame = SelectionFrame::new(layout, &frame);
+        Ok(BuiltView::new(definition, job, caches, output, selection_frame, sorts, summary))
     }
 
     fn sort_input(
@@ -143,6 +156,7 @@ impl ViewBuilder {
         caches: &CacheAccess,
         input: &FileSnapshot,
         is_own_view: bool,
+        views: ViewSource,
     ) -> Result<Arc<SharedSort>> {
         // Another view's runs are only a cache. A file's own view must store the file as its runs.
         let may_share = !(is_own_view && input.is_stored());
@@ -150,32 +164,32 @@ impl ViewBuilder {
         if may_share && self.sorts.has_sort_of(input, spec) {
             caches.note_served();
         }
-        let sort = self.sorts.get_or_sort(input, spec, may_share, |earlier| {
-            self.make_runs(job, spec, caches, input, is_own_view, earlier)
-        })?;
+        let make_runs = |earlier: Option<&SharedSort>| match input.location()? {
+            FileLocation::Stored(file, state) => {
+                let sorter = StoredFileSorter { job, spec, caches, input, file, state };
+                self.sort_stored(sorter, is_own_view, earlier)
+            }
+            FileLocation::Linked(target) => {
+                let sorter = LinkSorter { job, spec, caches, boot: self.boot.as_deref(), input };
+                sorter.sort(target, earlier.and_then(SharedSort::linked)).map(InputRuns::Linked)
+            }
+            FileLocation::View(view) => {
+                sort_view(job, spec, &input.name, views(view)?).map(InputRuns::View)
+            }
+        };
+        let sort = self.sorts.get_or_sort(input, spec, may_share, make_runs)?;
         // Bytes whose runs were shared have not been counted.
         job.progress.bytes.fetch_max(done_before.saturating_add(input.size()), Relaxed);
         Ok(sort)
     }
 
-    fn make_runs(
+    fn sort_stored(
         &self,
-        job: &SortJob,
-        spec: &SortSpec,
-        caches: &CacheAccess,
-        input: &FileSnapshot,
+        sorter: StoredFileSorter,
         is_own_view: bool,
         earlier: Option<&SharedSort>,
     ) -> Result<InputRuns> {
-        let (file, state) = match input.location()? {
-            FileLocation::Stored(file, state) => (file, state),
-            FileLocation::Linked(target) => {
-                let sorter = LinkSorter { job, spec, caches, boot: self.boot.as_deref(), input };
-                return sorter
-                    .sort(target, earlier.and_then(SharedSort::linked))
-                    .map(InputRuns::Linked);
-            }
-        };
+        let StoredFileSorter { job, spec, file, state, .. } = sorter;
         // Nothing is moved to stripes that were never named, or while one of them is away.
         let may_move = is_own_view
             && self.stripes.names_stripes(spec)
@@ -186,7 +200,6 @@ impl ViewBuilder {
             order: is_own_view && spec.limit.is_none(),
             stripes: may_move,
         };
-        let sorter = StoredFileSorter { job, spec, caches, input, file, state };
         let runs = sorter.sort(rewrite, earlier.map(SharedSort::runs))?;
         Ok(InputRuns::Stored { runs, rewrites: state.rewrites, _file: file.clone() })
     }

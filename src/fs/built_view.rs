@@ -12,6 +12,7 @@ use parking_lot::Mutex;
 use super::cache_access::{CacheAccess, may_be_damage};
 use super::definition::{ViewDefinition, ViewVersion};
 use super::failure_log::log_failure;
+use super::selection_frame::SelectionFrame;
 use super::shared_sorts::SharedSort;
 use crate::error::{Result, SortfsError};
 use crate::sort::{OutputReader, SortJob, SortedOutput, passes};
@@ -59,6 +60,8 @@ pub struct BuiltView {
     pub sorts: Vec<Arc<SharedSort>>,
     /// The figures for the status.
     pub summary: ViewSummary,
+    /// What surrounds the records of a selection.
+    pub selection_frame: SelectionFrame,
     /// The path below `sorted/` at the time of the build, for the log.
     path: PathBuf,
     output: Mutex<SortedOutput>,
@@ -66,6 +69,8 @@ pub struct BuiltView {
     is_suspect: AtomicBool,
     /// Why the latest open or read failed.
     failure: Mutex<Option<SortfsError>>,
+    /// Why the latest bad selection was refused.
+    bad_selection: Mutex<Option<SortfsError>>,
     /// Held while the view is merged down, so that one reader does it for all.
     narrowing: Mutex<()>,
     displacements: AtomicU32,
@@ -78,6 +83,7 @@ impl BuiltView {
         job: SortJob,
         caches: CacheAccess,
         output: SortedOutput,
+        selection_frame: SelectionFrame,
         sorts: Vec<Arc<SharedSort>>,
         summary: ViewSummary,
     ) -> Self {
@@ -90,7 +96,9 @@ impl BuiltView {
             output: Mutex::new(output),
             caches,
             is_suspect: AtomicBool::new(false),
+            selection_frame,
             failure: Mutex::default(),
+            bad_selection: Mutex::default(),
             narrowing: Mutex::default(),
             displacements: AtomicU32::new(0),
         }
@@ -123,6 +131,22 @@ impl BuiltView {
         self.is_suspect.load(Relaxed)
     }
 
+    /// Whether each record of the view stands for a group of equal keys.
+    pub fn groups_records(&self) -> bool {
+        self.job.aggregation.is_some()
+    }
+
+    /// Why the latest bad selection was refused.
+    pub fn bad_selection(&self) -> Option<SortfsError> {
+        self.bad_selection.lock().clone()
+    }
+
+    /// Keeps the `error` of a bad selection for the status.
+    pub fn note_bad_selection(&self, error: &SortfsError) {
+        log::debug!("{:?}: refusing a selection: {error}", self.path);
+        *self.bad_selection.lock() = Some(error.clone());
+    }
+
     /// Notes that a reader had to give its memory to someone else.
     pub fn note_displacement(&self) {
         self.displacements.fetch_add(1, Relaxed);
@@ -139,8 +163,13 @@ impl BuiltView {
         checked.inspect_err(|error| log_failure(&self.path, error))
     }
 
-    /// A new reader. If readers keep displacing each other, the view is merged down first.
+    /// A new reader.
     pub fn reader(&self) -> OutputReader {
+        self.uncrowded_output().reader()
+    }
+
+    /// The view's bytes. If readers keep displacing each other, the view is merged down first.
+    pub fn uncrowded_output(&self) -> SortedOutput {
         let _narrowing = self.narrowing.lock();
         let merge = self.output().merge;
         let target_memory = self.job.engine.merge_block_budget() / NARROW_READERS;
@@ -156,6 +185,6 @@ impl BuiltView {
                 Err(error) => log::warn!("a crowded view stays wide: {error}"),
             }
         }
-        self.output().reader()
+        self.output()
     }
 }

@@ -3,14 +3,15 @@
 //! Nothing is ever invalidated by hand. Each use of a view works its definition out afresh, which
 //! is cheap, and a built view serves for as long as the definition's version stays the same.
 
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::time::Instant;
 
 use super::access::RequiredPermission;
 use super::link::LinkTarget;
-use super::names::ViewName;
+use super::names::{SORTED, ViewName};
 use super::signature::signature;
-use super::snapshot::FileSnapshot;
+use super::snapshot::{FileSnapshot, InputView};
+use super::tree::LeafEntry;
 use crate::error::{Result, SortfsError};
 use crate::manifest::SortSpec;
 use crate::store::NodeAttributes;
@@ -100,15 +101,40 @@ impl ViewDefinition {
         self.inputs.iter().map(FileSnapshot::size).fold(0, u64::saturating_add)
     }
 
+    /// The inputs that are files and links, with those of the inputs that are views.
+    fn sources(&self) -> impl Iterator<Item = &FileSnapshot> {
+        self.inputs.iter().flat_map(FileSnapshot::sources)
+    }
+
+    /// This view as the input of another, or why it cannot be read. Cancelled if a writer may yet
+    /// mend that.
+    pub fn into_input(self) -> Result<FileSnapshot> {
+        let checked =
+            self.check().map_err(|error| if self.is_busy { SortfsError::Cancelled } else { error });
+        checked?;
+        // A view has no node of its own, so it borrows that of its first input.
+        let first_input = self.inputs.first().ok_or(SortfsError::Cancelled)?;
+        let entry = LeafEntry {
+            parent: self.name.directory,
+            path: Path::new(SORTED).join(&self.path),
+            attributes: self.attributes,
+            ..first_input.entry.clone()
+        };
+        let Self { name, version, is_busy, inputs, permissions, .. } = self;
+        let ViewVersion { signature, structure, is_racy } = version;
+        let view = InputView { name, structure, is_racy, is_busy, inputs, permissions };
+        Ok(FileSnapshot::of_view(entry, signature, view))
+    }
+
     /// The targets of the inputs that are links.
     pub fn link_targets(&self) -> impl Iterator<Item = &LinkTarget> {
-        self.inputs.iter().filter_map(FileSnapshot::link_target)
+        self.sources().filter_map(FileSnapshot::link_target)
     }
 
     /// Whether a linked or live input may still be being written.
     pub fn may_be_growing(&self) -> bool {
         self.link_targets().any(LinkTarget::may_have_writer)
-            || self.inputs.iter().any(FileSnapshot::is_live)
+            || self.sources().any(FileSnapshot::is_live)
     }
 
     /// The error for a view that cannot be built because its linked inputs never rest.

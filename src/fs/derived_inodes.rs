@@ -20,6 +20,8 @@ use super::definition::ViewVersion;
 use super::inode::{FileStat, Inode};
 use super::names::ViewName;
 use super::scheduler::CurrentView;
+use super::selection::Selection;
+use super::selector::SelectionName;
 use crate::error::{Result, SortfsError};
 
 /// How long a view is reserved for an `open` that was sent back with `ESTALE`.
@@ -31,12 +33,17 @@ const RECENT_LOOKUPS: u64 = 1024;
 /// So many status texts wait for the `open` that may follow their lookup.
 const RECENT_TEXTS: usize = 256;
 
+/// So many selections wait for the `open` that may follow their lookup, for [`RESERVATION_TIME`].
+const RECENT_SELECTIONS: usize = 16;
+
 const STALE: SortfsError = SortfsError::Refused(libc::ESTALE);
 
 /// One version of a view or of a status file. Whoever holds it keeps its number valid.
 pub struct DerivedFile {
     /// The file's name.
     pub name: ViewName,
+    /// Set if the name is that of a selection from a view.
+    pub selection: Option<SelectionName>,
     /// What the kernel was told.
     pub stat: FileStat,
     /// What the file holds.
@@ -45,7 +52,7 @@ pub struct DerivedFile {
 
 /// What a derived file holds.
 pub enum DerivedContents {
-    /// A view.
+    /// A view, or a selection from one.
     View(Mutex<ViewBinding>),
     /// A status.
     Status {
@@ -65,7 +72,28 @@ pub struct ViewBinding {
     pub opened: Weak<BuiltView>,
 }
 
+/// A file in `sorted/` whose bytes are settled.
+#[derive(Clone)]
+pub struct ReadyView {
+    /// The view.
+    pub current: CurrentView,
+    /// The part of the view that the file holds, unless that is all of it.
+    pub selection: Option<Arc<Selection>>,
+}
+
+impl ReadyView {
+    /// The file's length.
+    pub fn size(&self) -> u64 {
+        self.selection.as_ref().map_or(self.current.view.summary.size, |selection| selection.size())
+    }
+}
+
 impl DerivedFile {
+    /// The view that the file holds, or selects from, or tells of.
+    pub fn view_name(&self) -> &ViewName {
+        self.selection.as_ref().map_or(&self.name, |selection| &selection.view)
+    }
+
     /// Whether `other` is sure to be the same view, so that both can have one number.
     fn is_same_view_as(&self, other: &Self) -> bool {
         let version = |file: &Self| match &file.contents {
@@ -90,6 +118,7 @@ struct DerivedInodesState {
     latest: HashMap<ViewName, Inode>,
     reservations: Vec<ViewReservation>,
     texts: VecDeque<Arc<String>>,
+    selections: VecDeque<RecentSelection>,
     /// The number of lookups since mounting.
     lookups: u64,
 }
@@ -102,16 +131,22 @@ struct KnownInode {
     last_lookup: u64,
 }
 
+struct RecentSelection {
+    selection: Arc<Selection>,
+    since: Instant,
+}
+
 /// A view that a thread has waited for, and is about to look up and open again.
 struct ViewReservation {
     thread: u32,
-    current: CurrentView,
+    name: ViewName,
+    ready: ReadyView,
     since: Instant,
 }
 
 impl ViewReservation {
     fn is_for(&self, thread: u32, name: &ViewName) -> bool {
-        self.thread == thread && self.current.definition.name == *name
+        self.thread == thread && self.name == *name
     }
 }
 
@@ -167,31 +202,51 @@ impl DerivedInodes {
         Arc::downgrade(&text)
     }
 
-    /// Keeps `current` for the next lookup and `open` by `thread`. The kernel tries an `open` only
-    /// twice, so the second must succeed even if the view has changed again.
-    pub fn reserve(&self, thread: u32, current: CurrentView) {
+    /// Keeps a selection that was found, so that the next requests for it need not search again.
+    pub fn keep_selection(&self, selection: Arc<Selection>) {
         let mut state = self.state.lock();
-        state.latest.remove(&current.definition.name);
-        state.reservations.push(ViewReservation { thread, current, since: Instant::now() });
+        state.selections.truncate(RECENT_SELECTIONS - 1);
+        state.selections.push_front(RecentSelection { selection, since: Instant::now() });
     }
 
-    /// The version of the view `name` that is reserved for `thread`.
-    pub fn reserved(&self, thread: u32, name: &ViewName) -> Option<CurrentView> {
+    /// The selection `name` from `view`, if it was found a moment ago.
+    pub fn kept_selection(
+        &self,
+        view: &Arc<BuiltView>,
+        name: &SelectionName,
+    ) -> Option<Arc<Selection>> {
+        let state = self.state.lock();
+        let mut selections = state.selections.iter().map(|kept| &kept.selection);
+        selections.find(|kept| Arc::ptr_eq(&kept.view, view) && kept.name == *name).cloned()
+    }
+
+    /// Keeps `ready` for the next lookup and `open` of `name` by `thread`. The kernel tries an
+    /// `open` only twice, so the second must succeed even if the view has changed again.
+    pub fn reserve(&self, thread: u32, name: ViewName, ready: ReadyView) {
+        let mut state = self.state.lock();
+        state.latest.remove(&name);
+        state.reservations.push(ViewReservation { thread, name, ready, since: Instant::now() });
+    }
+
+    /// The version of the file `name` that is reserved for `thread`.
+    pub fn reserved(&self, thread: u32, name: &ViewName) -> Option<ReadyView> {
         let state = self.state.lock();
         let reservation = state.reservations.iter().find(|kept| kept.is_for(thread, name))?;
-        Some(reservation.current.clone())
+        Some(reservation.ready.clone())
     }
 
     /// The same, and ends the reservation.
-    pub fn take_reserved(&self, thread: u32, name: &ViewName) -> Option<CurrentView> {
+    pub fn take_reserved(&self, thread: u32, name: &ViewName) -> Option<ReadyView> {
         let mut state = self.state.lock();
         let index = state.reservations.iter().position(|kept| kept.is_for(thread, name))?;
-        Some(state.reservations.swap_remove(index).current)
+        Some(state.reservations.swap_remove(index).ready)
     }
 
-    /// Drops the reservations that no one came back for.
+    /// Drops the reservations and the selections that no one came back for.
     pub fn expire_reservations(&self) {
-        self.state.lock().reservations.retain(|kept| kept.since.elapsed() < RESERVATION_TIME);
+        let mut state = self.state.lock();
+        state.reservations.retain(|kept| kept.since.elapsed() < RESERVATION_TIME);
+        state.selections.retain(|kept| kept.since.elapsed() < RESERVATION_TIME);
     }
 
     /// Forgets everything.

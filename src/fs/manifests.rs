@@ -117,6 +117,7 @@ fn read_text(manifest: &FileSnapshot) -> Result<Vec<u8>> {
             file.reader(range).read_to_end(&mut text).at(&target.path)?;
             file.target().stamp() != target.stamp() || file.change()? != TargetChange::Unchanged
         }
+        FileLocation::View(_) => return Err(manifest.fault("a view cannot be a manifest")),
     };
     if has_changed { Err(SortfsError::Cancelled) } else { Ok(text) }
 }

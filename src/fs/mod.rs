@@ -13,6 +13,8 @@
 //! | [`run_merger`] | Merges the short runs of live files. |
 //! | [`builder`], [`shared_sorts`], [`linked_sort`], [`stored_sort`] | Sort a view's inputs. |
 //! | [`cached_merges`], [`cache_access`], [`link_check`] | Reuse the work of earlier mounts. |
+//! | [`view_input`] | Sort a view that is the input of another. |
+//! | [`selection`], [`selector`] | Find some records of a view, and read the names that ask for them. |
 //! | [`resolver`], [`manifests`], [`stripe_choice`] | Work out what a view's name stands for. |
 //! | [`tree`], [`changes`] | Read names from the catalog, and announce changes to them. |
 //!
@@ -22,7 +24,8 @@
 //!
 //! 1. The lock of one open listing, or of the backlog.
 //! 2. The tree.
-//! 3. The reader of one view handle, then that view's `narrowing`; or the slot of one shared sort.
+//! 3. The reader of one view handle, then that view's `narrowing` or a selection's slices;
+//!    or the slot of one shared sort.
 //!    Only these are held during a sort or a merge, and never together with the tree.
 //! 4. The locks of the store.
 //! 5. The view cache, which the store calls when the stripes are full.
@@ -59,6 +62,9 @@ mod names;
 mod resolver;
 mod run_merger;
 mod scheduler;
+mod selection;
+mod selection_frame;
+mod selector;
 mod shared_sorts;
 mod signature;
 mod snapshot;
@@ -70,6 +76,7 @@ mod tests;
 mod tree;
 mod view_cache;
 mod view_handle;
+mod view_input;
 
 pub use access::Caller;
 pub use config::FilesystemConfig;

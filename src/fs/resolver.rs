@@ -8,7 +8,7 @@ use std::time::Instant;
 use super::access::RequiredPermission;
 use super::config::FilesystemConfig;
 use super::definition::{ViewDefinition, ViewVersion};
-use super::globs::matching_inputs;
+use super::globs::{MatchedView, matching_inputs};
 use super::manifests::{ManifestCache, governing_manifests};
 use super::names::{self, FileRole, ViewName};
 use super::snapshot::FileSnapshot;
@@ -19,6 +19,9 @@ use crate::manifest::SortSpec;
 use crate::store::{ArrivalSort, NodeAttributes, NodeId, NodeRow, StoredFile, WritePolicy};
 
 const NO_SUCH_VIEW: SortfsError = SortfsError::Refused(libc::ENOENT);
+
+/// The most views that may lie below one another.
+const MAX_VIEW_DEPTH: usize = 16;
 
 /// The files and links whose view has this name: a plain one, and then compressed ones.
 pub fn inputs_named(tree: &NodeTree, view: &ViewName) -> Result<Vec<NodeRow>> {
@@ -60,6 +63,12 @@ impl NameResolver {
 
     /// The definition of the view `name`, or `ENOENT` if there is no such view.
     pub fn define(&self, name: &ViewName) -> Result<ViewDefinition> {
+        self.define_within(name, &[])
+    }
+
+    /// The definition of the view `name`, which is the input of the last of the views `outer`, each
+    /// of which is the input of the one before.
+    fn define_within(&self, name: &ViewName, outer: &[&ViewName]) -> Result<ViewDefinition> {
         let defined_at = Instant::now();
         let tree = self.tree.read();
         let directory_path = tree.path(name.directory)?;
@@ -82,20 +91,19 @@ impl NameResolver {
             Ok(Some(manifest)) => manifest.inputs.as_ref(),
             _ => None,
         };
-        let entries = if let Some((globs, manifest)) = globs.zip(own_manifest) {
-            matching_inputs(&self.tree.read(), manifest, globs).unwrap_or_else(|error| {
+        let mut inputs = if let Some((globs, manifest)) = globs.zip(own_manifest) {
+            self.named_inputs(manifest, globs, &[outer, &[name]].concat()).unwrap_or_else(|error| {
                 spec = Err(error);
                 Vec::new()
             })
         } else if let Some(input) = own_input {
-            vec![input]
+            vec![self.snapshot(input)]
         } else if own_settings.is_err() || own_manifest.is_some_and(FileSnapshot::has_writers) {
             // A manifest that is bad or unfinished may be meant to name inputs.
             Vec::new()
         } else {
             return Err(NO_SUCH_VIEW);
         };
-        let mut inputs = FileSnapshot::take_all(entries, &self.config);
         if spec.as_ref().is_ok_and(|spec| spec.live) {
             inputs.iter_mut().for_each(FileSnapshot::make_live);
         }
@@ -129,10 +137,70 @@ impl NameResolver {
         })
     }
 
+    /// The files and views that the `globs` of `manifest` name, in the order of their paths. The
+    /// manifest is that of the last view of `lineage`.
+    fn named_inputs(
+        &self,
+        manifest: &FileSnapshot,
+        globs: &[String],
+        lineage: &[&ViewName],
+    ) -> Result<Vec<FileSnapshot>> {
+        let matched = matching_inputs(&self.tree.read(), manifest, globs)?;
+        let mut inputs = FileSnapshot::take_all(matched.files, &self.config);
+        for MatchedView { name, plain_name } in matched.views {
+            self.check_lineage(manifest, lineage, &name)?;
+            match (self.define_within(&name, lineage), plain_name) {
+                (Err(SortfsError::Refused(libc::ENOENT)), Some(glob)) => {
+                    return Err(manifest.fault(format!(
+                        "`inputs` has {glob:?}, which is no view; copy or link its input in, or \
+                         mend the name"
+                    )));
+                }
+                // A pattern also matches manifests that make no view.
+                (Err(SortfsError::Refused(libc::ENOENT)), None) => {}
+                (definition, _) => inputs.push(definition?.into_input()?),
+            }
+        }
+        if inputs.is_empty() {
+            return Err(manifest.fault("`inputs` matches no view; mend the pattern"));
+        }
+        inputs.sort_by(|left, right| left.entry.path.as_os_str().cmp(right.entry.path.as_os_str()));
+        Ok(inputs)
+    }
+
+    /// Fails if the view `input` cannot be an input of the last view of `lineage`.
+    fn check_lineage(
+        &self,
+        manifest: &FileSnapshot,
+        lineage: &[&ViewName],
+        input: &ViewName,
+    ) -> Result<()> {
+        if let Some(first) = lineage.iter().position(|&view| view == input) {
+            let mut paths = Vec::new();
+            for view in lineage[first..].iter().chain([&input]) {
+                let path = self.tree.read().path(view.directory)?.join(&view.name);
+                paths.push(format!("{}/{}", names::SORTED, path.display()));
+            }
+            return Err(manifest.fault(format!(
+                "`inputs` makes a cycle: {}; name the files themselves in one of these manifests",
+                paths.join(" needs ")
+            )));
+        }
+        if lineage.len() == MAX_VIEW_DEPTH {
+            return Err(manifest.fault(format!(
+                "`inputs` puts more than {MAX_VIEW_DEPTH} views below one another"
+            )));
+        }
+        Ok(())
+    }
+
     /// What it takes to read all of `inputs` by their own paths.
     fn permissions(&self, inputs: &[FileSnapshot]) -> Result<Vec<RequiredPermission>> {
         let mut permissions: Vec<_> =
             inputs.iter().map(|input| RequiredPermission::read(input.attributes())).collect();
+        permissions.extend(
+            inputs.iter().filter_map(FileSnapshot::view).flat_map(|view| &view.permissions),
+        );
         let mut directories: Vec<_> = inputs.iter().map(|input| input.entry.parent).collect();
         directories.dedup();
         for directory in directories {

@@ -18,6 +18,7 @@ use super::failure_log::log_failure;
 use super::link::LinkTarget;
 use super::names::ViewName;
 use super::resolver::NameResolver;
+use super::snapshot::InputView;
 use super::view_cache::{BuildClaim, ViewCache};
 use crate::error::{Result, SortfsError, contain};
 use crate::sort::SortProgress;
@@ -165,6 +166,16 @@ impl ViewScheduler {
         Ok(())
     }
 
+    /// The view `input`, for the build that has this `progress`. No build waits for itself, since
+    /// the definition of a view in a cycle has no inputs.
+    fn wait_for_input(&self, input: &InputView, progress: &SortProgress) -> Result<Arc<BuiltView>> {
+        match self.wait_for_view(&input.name, &|| progress.check_cancelled().is_ok()) {
+            Ok(CurrentView { view, .. }) if view.version.structure == input.structure => Ok(view),
+            Ok(_) | Err(SortfsError::Refused(libc::ENOENT)) => Err(SortfsError::Cancelled),
+            Err(error) => Err(error),
+        }
+    }
+
     /// Runs a build that the cache has granted, and reports the outcome to it.
     fn run_build(
         &self,
@@ -173,7 +184,8 @@ impl ViewScheduler {
     ) -> Result<Arc<BuiltView>> {
         let path = &definition.path;
         log::debug!("{path:?}: building from {} bytes of input", definition.input_bytes());
-        let outcome = contain(|| self.builder.build(definition, progress)).map(Arc::new);
+        let views = |input: &InputView| self.wait_for_input(input, progress);
+        let outcome = contain(|| self.builder.build(definition, progress, &views)).map(Arc::new);
         match &outcome {
             Ok(view) => log::debug!("{path:?}: ready, with {} bytes", view.summary.size),
             Err(SortfsError::Cancelled) => log::debug!("{path:?}: the build was cancelled"),

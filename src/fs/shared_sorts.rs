@@ -45,6 +45,8 @@ pub enum InputRuns {
     },
     /// Those of a linked file.
     Linked(LinkedSort),
+    /// Those of a view, in which a change may lie anywhere.
+    View(SortedInput),
 }
 
 /// One version of one input, in one order.
@@ -76,7 +78,7 @@ impl SharedSort {
     /// The sorted runs.
     pub fn runs(&self) -> &SortedInput {
         match &self.runs {
-            InputRuns::Stored { runs, .. } => runs,
+            InputRuns::Stored { runs, .. } | InputRuns::View(runs) => runs,
             InputRuns::Linked(linked) => &linked.runs,
         }
     }
@@ -84,7 +86,7 @@ impl SharedSort {
     /// The sort, if the input is a link.
     pub fn linked(&self) -> Option<&LinkedSort> {
         match &self.runs {
-            InputRuns::Stored { .. } => None,
+            InputRuns::Stored { .. } | InputRuns::View(_) => None,
             InputRuns::Linked(linked) => Some(linked),
         }
     }
@@ -101,6 +103,7 @@ impl SharedSort {
             (InputRuns::Stored { rewrites, .. }, Some(state)) => *rewrites == state.rewrites,
             (InputRuns::Stored { .. }, None) => false,
             (InputRuns::Linked(_), _) => true,
+            (InputRuns::View(_), _) => self.is_of(input),
         }
     }
 }

@@ -2,9 +2,10 @@
 
 use std::sync::Arc;
 
+use super::access::RequiredPermission;
 use super::config::FilesystemConfig;
 use super::link::LinkTarget;
-use super::names;
+use super::names::{self, ViewName};
 use super::signature::signature;
 use super::tree::{LeafEntry, LeafNode};
 use crate::error::{FilePosition, RecordFault, Result, SortfsError};
@@ -17,6 +18,24 @@ pub enum FileLocation {
     Stored(Arc<StoredFile>, FileState),
     /// Outside the mount.
     Linked(LinkTarget),
+    /// In a view, which is built when it is needed.
+    View(Arc<InputView>),
+}
+
+/// One version of a view that is the input of another.
+pub struct InputView {
+    /// The view's name.
+    pub name: ViewName,
+    /// The `structure` of the view's version.
+    pub structure: u64,
+    /// Whether the view could change without a change of its version.
+    pub is_racy: bool,
+    /// Whether the view waits for a writer.
+    pub is_busy: bool,
+    /// The view's own inputs.
+    pub inputs: Vec<FileSnapshot>,
+    /// What a reader of the view must be allowed beyond its mode.
+    pub permissions: Vec<RequiredPermission>,
 }
 
 /// An input or a manifest as it was at one moment. A snapshot names a version, and holds no bytes.
@@ -49,9 +68,16 @@ impl FileSnapshot {
         let contents = match &location {
             Ok(FileLocation::Stored(_, state)) => signature((state.version, state.condition as u8)),
             Ok(FileLocation::Linked(target)) => target.stamp(),
+            Ok(FileLocation::View(view)) => view.structure,
             Err(reason) => signature(reason),
         };
         let stamp = signature((entry.id, &entry.path, contents));
+        Self { name: entry.path.to_string_lossy().into(), entry, stamp, location, is_live: false }
+    }
+
+    /// The `view` as an input, which stands at `entry` and has this `stamp`.
+    pub fn of_view(entry: LeafEntry, stamp: u64, view: InputView) -> Self {
+        let location = Ok(FileLocation::View(view.into()));
         Self { name: entry.path.to_string_lossy().into(), entry, stamp, location, is_live: false }
     }
 
@@ -142,6 +168,22 @@ impl FileSnapshot {
         }
     }
 
+    /// The view, if this is one.
+    pub fn view(&self) -> Option<&InputView> {
+        match &self.location {
+            Ok(FileLocation::View(view)) => Some(view),
+            _ => None,
+        }
+    }
+
+    /// The files and links that hold the bytes: this one, or all that lie below a view.
+    pub fn sources(&self) -> Vec<&Self> {
+        match self.view() {
+            Some(view) => view.inputs.iter().flat_map(Self::sources).collect(),
+            None => vec![self],
+        }
+    }
+
     /// Like the stamp, but the same for all versions of a link's target, and while a live file grows.
     pub fn structure_stamp(&self) -> u64 {
         if let Some(state) = self.stored_state().filter(|_| self.is_live) {
@@ -149,7 +191,7 @@ impl FileSnapshot {
         }
         match self.link_target() {
             Some(target) => signature((self.entry.id, &self.entry.path, target.identity())),
-            None => self.stamp,
+            None => self.view().map_or(self.stamp, |view| view.structure),
         }
     }
 
@@ -158,14 +200,16 @@ impl FileSnapshot {
         self.stored_state().is_some()
     }
 
-    /// Whether this is a stored file that was open for writing.
+    /// Whether this is a stored file that was open for writing, or a view that waited for one.
     pub fn has_writers(&self) -> bool {
         self.stored_state().is_some_and(|state| state.writers > 0)
+            || self.view().is_some_and(|view| view.is_busy)
     }
 
-    /// Whether this is a link whose target could change without a change of the stamp.
+    /// Whether this is a link or a view that could change without a change of the stamp.
     pub fn is_racy(&self) -> bool {
         self.link_target().is_some_and(|target| target.is_racy)
+            || self.view().is_some_and(|view| view.is_racy)
     }
 
     /// Whether this is a stored file that has been written to since the snapshot. An append to a
@@ -180,11 +224,14 @@ impl FileSnapshot {
         }
     }
 
-    /// The length in bytes.
+    /// The length in bytes. For a view, that of its inputs stands in.
     pub fn size(&self) -> u64 {
         match &self.location {
             Ok(FileLocation::Stored(_, state)) => state.size,
             Ok(FileLocation::Linked(target)) => target.size,
+            Ok(FileLocation::View(view)) => {
+                view.inputs.iter().map(Self::size).fold(0, u64::saturating_add)
+            }
             Err(_) => 0,
         }
     }
@@ -194,7 +241,7 @@ impl FileSnapshot {
     pub fn attributes(&self) -> NodeAttributes {
         let own = self.entry.attributes;
         match &self.location {
-            Ok(FileLocation::Stored(..)) => own,
+            Ok(FileLocation::Stored(..) | FileLocation::View(_)) => own,
             Ok(FileLocation::Linked(target)) => {
                 let mode = if target.is_public() { 0o444 } else { 0o400 };
                 NodeAttributes { mode, modified: target.modified, ..own }

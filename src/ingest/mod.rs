@@ -27,16 +27,14 @@ mod standalone;
 mod tests;
 
 pub use chunks::{ChunkOrigin, ChunkReader, RecordChunk};
+#[cfg(feature = "cluster")]
+pub use comments::{keeping_all_records, lift_comments, must_lift_comments};
 pub use earlier_sort::{EarlierSort, EarlierSortNote, SortCheckpoint};
 pub use input_sorter::{
     InputSorter, InputStream, MIN_STORED_RUN_BYTES, resume_input, sort_input, sort_opened,
 };
 pub use open::{InputOpener, OpenedInput, is_read_as_stream, why_irreplaceable};
+pub use output_frame::{MAX_SEPARATOR_BYTES, OutputFrame};
 pub use sorted_input::{CombinedInputs, ReusableRun, SortedInput, combine_inputs};
 pub use spool::Spool;
 pub use standalone::{SortResources, StandaloneSort};
-#[cfg(feature = "cluster")]
-pub use {
-    comments::{keeping_all_records, lift_comments, must_lift_comments},
-    output_frame::OutputFrame,
-};

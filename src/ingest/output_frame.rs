@@ -7,7 +7,7 @@ use crate::record::{CountFormat, RecordCodec};
 use crate::sort::{MergeCount, MultiwayMerge, SortedOutput};
 
 /// The blanks and the comma after the last element of an array are sought in this many bytes.
-const MAX_SEPARATOR_BYTES: u64 = 64 << 10;
+pub const MAX_SEPARATOR_BYTES: u64 = 64 << 10;
 
 /// The bytes of an output that are not sorted.
 #[derive(Clone, Default)]

@@ -187,6 +187,14 @@ impl LeaseManager {
         }
     }
 
+    /// Whether a lease of `bytes` would be granted at once, if it were asked for now.
+    pub fn has_room(&self, kind: LeaseKind, bytes: usize) -> bool {
+        let mut ledger = self.ledger.lock();
+        let room = self.room(&ledger, kind);
+        let account = ledger.account(kind);
+        account.queue.is_empty() && account.leased_bytes + bytes.min(self.capacity(kind)) <= room
+    }
+
     /// Lets waiters ask `holder` for its lease.
     pub fn register(&self, kind: LeaseKind, holder: Weak<dyn LeaseHolder>) {
         self.ledger.lock().account(kind).holders.push(holder);

@@ -5,8 +5,10 @@
 
 use super::codec::{BadRecord, KeyLocation, MarkedRecord, RecordCodec, append_inside_keys};
 use super::field::{ByteRange, FieldValue};
+use super::key_schema::KeySchema;
 use super::key_type::KeyType;
 use super::rule::KeyRule;
+use super::typed_value::{FieldOrigin, SchemaField};
 use crate::error::RecordFault;
 use crate::key::binary::{BinaryType, ByteOrder};
 use crate::key::group_mark;
@@ -243,6 +245,18 @@ impl RecordCodec for BinaryCodec {
             start = end as usize;
         }
         Ok(())
+    }
+
+    fn key_schema(&self) -> Option<KeySchema> {
+        if self.key_location != KeyLocation::Derived {
+            return Some(KeySchema::Whole(None));
+        }
+        let origin = match self.framing {
+            BinaryFraming::Fixed(_) => FieldOrigin::FixedBytes,
+            BinaryFraming::Prefixed(_) => FieldOrigin::Bytes,
+        };
+        let field = |key: &BinaryKey| SchemaField { rule: key.rule.clone(), origin };
+        Some(KeySchema::Fields(self.keys.iter().map(field).collect()))
     }
 
     fn count_lines(&self, _: &[u8], _: usize) -> Option<u64> {

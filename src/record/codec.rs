@@ -10,6 +10,7 @@
 
 use std::ops::Range;
 
+use super::key_schema::KeySchema;
 use crate::error::RecordFault;
 
 /// Where a record's key is.
@@ -102,6 +103,11 @@ pub trait RecordCodec: Send + Sync {
         keys: &mut Vec<u8>,
         key_ends: &mut [u32],
     ) -> Result<(), BadRecord>;
+
+    /// What the keys are made of, if they can be sought by their values.
+    fn key_schema(&self) -> Option<KeySchema> {
+        None
+    }
 
     /// The number of line ends in `data`, which holds `records` whole records. `None` for a binary
     /// format, whose faults are placed by byte offset alone.

@@ -10,6 +10,7 @@ use std::sync::Arc;
 
 use super::codec::{BadRecord, FileEnd, KeyLocation, MarkedRecord, RecordCodec, each_record};
 use super::framing::TextFraming;
+use super::key_schema::KeySchema;
 use crate::error::RecordFault;
 
 /// How far from a buffer's end the search for its last rows begins.
@@ -89,6 +90,10 @@ impl RecordCodec for FooterCodec {
         key_ends: &mut [u32],
     ) -> Result<(), BadRecord> {
         self.records.append_keys(data, ends, keys, key_ends)
+    }
+
+    fn key_schema(&self) -> Option<KeySchema> {
+        self.records.key_schema()
     }
 
     fn count_lines(&self, data: &[u8], records: usize) -> Option<u64> {

@@ -3,6 +3,7 @@
 use std::sync::Arc;
 
 use super::codec::{BadRecord, KeyLocation, MarkedRecord, RecordCodec};
+use super::key_schema::KeySchema;
 use crate::error::RecordFault;
 use crate::key::gnu::{self, GnuOrdering};
 use crate::sys::scan;
@@ -50,6 +51,10 @@ impl RecordCodec for GnuCodec {
     ) -> Result<(), BadRecord> {
         gnu::append_keys(&self.ordering, data, ends, keys, key_ends);
         Ok(())
+    }
+
+    fn key_schema(&self) -> Option<KeySchema> {
+        Some(KeySchema::Gnu(self.ordering.clone()))
     }
 
     fn count_lines(&self, _data: &[u8], records: usize) -> Option<u64> {

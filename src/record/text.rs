@@ -14,12 +14,14 @@ use super::field::{ByteRange, FieldSelector, FieldValue};
 use super::framing::TextFraming;
 use super::json;
 use super::json_key::{append_json, json_value};
+use super::key_schema::KeySchema;
 use super::key_type::KeyType;
 use super::marks;
 use super::rule::KeyRule;
 use super::simple_rows::SimpleRowEncoder;
 use super::stray_quotes::are_glued_rows;
 use super::text_order::{TextKey, TextOrder};
+use super::typed_value::{FieldOrigin, SchemaField};
 use super::whole_row::append_all_cells;
 use super::wording::quoted;
 use crate::error::RecordFault;
@@ -431,6 +433,22 @@ impl RecordCodec for TextCodec {
                 integer_lines.append_keys(data, ends, keys, key_ends, other_lines)
             }
         }
+    }
+
+    fn key_schema(&self) -> Option<KeySchema> {
+        let field = |key: &TextKey| {
+            let origin = match key.selector {
+                FieldSelector::Column(_) | FieldSelector::Columns(_) => FieldOrigin::Cell,
+                FieldSelector::Path(_) => FieldOrigin::Json,
+                FieldSelector::Span(_) => FieldOrigin::Bytes,
+            };
+            SchemaField { rule: key.rule.clone(), origin }
+        };
+        Some(match &self.order {
+            TextOrder::Bytes | TextOrder::Line => KeySchema::Whole(self.locale.clone()),
+            TextOrder::Columns => KeySchema::Cells(self.locale.clone()),
+            TextOrder::Keys(keys) => KeySchema::Fields(keys.iter().map(field).collect()),
+        })
     }
 
     fn count_lines(&self, data: &[u8], records: usize) -> Option<u64> {

@@ -3,8 +3,8 @@
 use super::cells::{CellScanner, TextWindow, trim};
 
 const BEFORE_0XFF_KEY: [u8; 2] = [0xFF, 0];
-const EMPTY_CELL: [u8; 2] = [0xFF, 1];
-const ROW_END: [u8; 2] = [0xFF, 2];
+pub const EMPTY_CELL: [u8; 2] = [0xFF, 1];
+pub const ROW_END: [u8; 2] = [0xFF, 2];
 
 /// Appends the key of all `cells`. `encode` appends the key of one value. `try_shortcut` may do the
 /// same more quickly for a cell that needs no trimming, and then returns true.
@@ -34,11 +34,17 @@ pub fn append_all_cells(
             out.extend_from_slice(&EMPTY_CELL);
         }
         pending_empty_cells = 0;
-        let start = out.len();
-        encode(value, out);
-        if out[start] == 0xFF {
-            out.splice(start..start, BEFORE_0XFF_KEY);
-        }
+        append_full_cell(value, &encode, out);
     }
     out.extend_from_slice(&ROW_END);
+}
+
+/// Appends the key of a cell that holds `value`, which is not empty.
+#[inline(always)]
+pub fn append_full_cell(value: &[u8], encode: impl Fn(&[u8], &mut Vec<u8>), out: &mut Vec<u8>) {
+    let start = out.len();
+    encode(value, out);
+    if out[start] == 0xFF {
+        out.splice(start..start, BEFORE_0XFF_KEY);
+    }
 }

@@ -4,6 +4,7 @@
 //! merge however long they are.
 
 use std::collections::VecDeque;
+use std::ops::Range;
 use std::sync::Arc;
 
 use super::index::FenceKey;
@@ -27,11 +28,49 @@ pub struct RunChain {
     pub longest_block: usize,
     /// The most memory that one block takes once it is read and keyed.
     pub block_memory: usize,
+    /// Set if the chain is a [slice](Self::slice) of another.
+    trim: Option<ChainTrim>,
+}
+
+/// What the first and the last block of a slice hold outside it.
+#[derive(Clone, Copy, Default)]
+struct ChainTrim {
+    leading_records: usize,
+    leading_bytes: u64,
+    trailing_records: usize,
+}
+
+/// The place before a record of a chain, or at the chain's end.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub struct ChainPlace {
+    /// The block that holds the record.
+    pub block: usize,
+    /// The records of that block before the place.
+    pub records: usize,
+    /// Their bytes.
+    pub bytes: usize,
+}
+
+impl ChainPlace {
+    /// The start of a block, which may be the one past the end.
+    pub fn before_block(block: usize) -> Self {
+        Self { block, records: 0, bytes: 0 }
+    }
+}
+
+/// The blocks that a chain has of one run.
+pub struct RunStretch<'a> {
+    /// The run.
+    pub run: &'a Arc<SortedRun>,
+    /// The blocks, as the run numbers them. They are all its blocks, unless the chain is a slice.
+    pub blocks: Range<usize>,
 }
 
 /// A run, and what its chain holds before it.
 struct ChainLink {
     run: Arc<SortedRun>,
+    /// The run's blocks that belong to the chain.
+    blocks: Range<usize>,
     first_block: usize,
     first_byte: u64,
 }
@@ -82,10 +121,13 @@ impl RunChain {
             records: 0,
             longest_block: 0,
             block_memory: 0,
+            trim: None,
         };
         let mut links = Vec::new();
         for run in runs {
-            let link = ChainLink { run, first_block: chain.blocks, first_byte: chain.bytes };
+            let blocks = 0..run.index.blocks();
+            let link =
+                ChainLink { run, blocks, first_block: chain.blocks, first_byte: chain.bytes };
             let index = &link.run.index;
             for block in 0..index.blocks() {
                 let size = index.size_of(block..block + 1);
@@ -121,6 +163,65 @@ impl RunChain {
         self.links.iter().map(|link| &link.run)
     }
 
+    /// The runs in key order, each with its blocks in the chain.
+    pub fn stretches(&self) -> impl Iterator<Item = RunStretch<'_>> {
+        self.links.iter().map(|link| RunStretch { run: &link.run, blocks: link.blocks.clone() })
+    }
+
+    /// The chain of the records between two `places`, of which there is at least one. This chain
+    /// must not be a slice itself.
+    pub fn slice(&self, places: Range<ChainPlace>) -> Self {
+        let Range { start, end } = places;
+        let blocks = start.block..end.block + usize::from(end.records > 0);
+        let mut links = Vec::new();
+        let mut block = blocks.start;
+        let mut block_records = 0;
+        while block < blocks.end {
+            let RunBlock { run, block: first } = self.locate(block);
+            let in_run = first..run.index.blocks().min(first + blocks.end - block);
+            block_records += run.index.size_of(in_run.clone()).records;
+            links.push(ChainLink {
+                run: run.clone(),
+                blocks: in_run.clone(),
+                first_block: block - blocks.start,
+                first_byte: self.offset(block) - self.offset(blocks.start),
+            });
+            block += in_run.len();
+        }
+        let mut trailing_records = 0;
+        if end.records > 0 {
+            let RunBlock { run, block } = self.locate(end.block);
+            trailing_records = run.index.size_of(block..block + 1).records - end.records;
+        }
+        let leading_bytes = start.bytes as u64;
+        Self {
+            links: links.into(),
+            blocks: blocks.len(),
+            bytes: self.offset_of(end) - self.offset_of(start),
+            records: (block_records - start.records - trailing_records) as u64,
+            trim: Some(ChainTrim {
+                leading_records: start.records,
+                leading_bytes,
+                trailing_records,
+            }),
+            ..self.clone()
+        }
+    }
+
+    /// Whether the chain is a [slice](Self::slice) of another.
+    pub fn is_slice(&self) -> bool {
+        self.trim.is_some()
+    }
+
+    /// Which of the `count` records in consecutive `blocks` belong to the chain. All do, but at the
+    /// ends of a slice.
+    pub fn own_records(&self, blocks: Range<usize>, count: usize) -> Range<usize> {
+        let trim = self.trim.unwrap_or_default();
+        let start = if blocks.start == 0 { trim.leading_records } else { 0 };
+        let trailing = if blocks.end == self.blocks { trim.trailing_records } else { 0 };
+        start..count - trailing
+    }
+
     fn link_of(&self, block: usize) -> &ChainLink {
         &self.links[self.links.partition_point(|link| link.first_block <= block) - 1]
     }
@@ -128,7 +229,7 @@ impl RunChain {
     /// Finds a block in its run.
     pub fn locate(&self, block: usize) -> RunBlock<'_> {
         let link = self.link_of(block);
-        RunBlock { run: &link.run, block: block - link.first_block }
+        RunBlock { run: &link.run, block: link.blocks.start + block - link.first_block }
     }
 
     /// The fence of a block.
@@ -140,6 +241,13 @@ impl RunChain {
     /// The bytes before a block, which may be the one past the end.
     pub fn offset(&self, block: usize) -> u64 {
         let link = self.link_of(block);
-        link.first_byte + link.run.index.size_of(0..block - link.first_block).bytes as u64
+        let earlier = link.blocks.start..link.blocks.start + block - link.first_block;
+        let in_blocks = link.first_byte + link.run.index.size_of(earlier).bytes as u64;
+        in_blocks.saturating_sub(self.trim.unwrap_or_default().leading_bytes).min(self.bytes)
+    }
+
+    /// The bytes before a place, in a chain that is not a slice.
+    pub fn offset_of(&self, place: ChainPlace) -> u64 {
+        self.offset(place.block) + place.bytes as u64
     }
 }

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
-use crate::memory::{LeaseKind, LeaseManager, MemoryBudget};
+use crate::memory::{LeaseKind, LeaseManager, MemoryBudget, MemoryLease};
 use crate::sys::machine;
 use crate::sys::workers::WorkerPool;
 
@@ -13,6 +13,9 @@ const MAX_THREADS: usize = 1024;
 /// How many groups of segments are merged at once. The sorting threads do the work of each, so a
 /// second only keeps the disks busy while the first is cut or finished.
 const CONCURRENT_GROUPS: usize = 2;
+
+/// Searches for keys share so much of the budget, out of the part that is never leased.
+const BUDGET_PER_SEARCH_BYTE: usize = 32;
 
 /// One memory budget, and the threads that form runs within it.
 pub struct SortEngine {
@@ -25,6 +28,9 @@ pub struct SortEngine {
     /// One slot for each segment that waits for a sorting thread or has one. A writer that ran
     /// further ahead would only push its bytes out of the cache, and touch fresh memory.
     segment_slots: Arc<LeaseManager>,
+    /// The memory for the blocks in which keys are sought. It is apart from the budget's leases, so
+    /// that a look-up never waits for a sort or a long read.
+    search_memory: Arc<LeaseManager>,
     /// How many inputs are forming runs, and so share the memory for writing.
     run_builders: AtomicUsize,
 }
@@ -34,6 +40,7 @@ impl SortEngine {
     pub fn new(budget: MemoryBudget, threads: usize) -> Arc<Self> {
         let threads = threads.clamp(1, MAX_THREADS);
         Arc::new(Self {
+            search_memory: LeaseManager::new(budget.bytes() / BUDGET_PER_SEARCH_BYTE),
             budget,
             threads,
             sorting_threads: WorkerPool::new("sortfs-sort", threads),
@@ -47,6 +54,11 @@ impl SortEngine {
     /// is for its output and for prefetching.
     pub fn merge_block_budget(&self) -> usize {
         super::plan::merge_block_budget(self.budget.leases.capacity(LeaseKind::Reading))
+    }
+
+    /// Waits for up to `bytes` of the memory for searches. The holder must wait for no other lease.
+    pub(super) fn lease_search_memory(&self, bytes: usize) -> MemoryLease {
+        self.search_memory.take(LeaseKind::Writing, |_, _| bytes)
     }
 
     /// Queues `work` for a sorting thread. `work` must never wait for a lease.

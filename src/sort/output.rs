@@ -69,6 +69,30 @@ impl SortedOutput {
         Ok(offset.min(self.record_bytes))
     }
 
+    /// Where the record begins that holds the byte at `offset`, in an output of key groups. Both
+    /// count from the first record. This may wait for the memory for a reader.
+    pub fn record_start(&self, offset: u64) -> Result<u64> {
+        if offset == 0 || offset >= self.record_bytes {
+            return Ok(offset.min(self.record_bytes));
+        }
+        let mut reader = self.reader();
+        reader.hold(offset..offset + 1)?;
+        reader.drop_pieces_before(offset);
+        let start = reader.held.start;
+        let in_piece = reader.pieces[0].group_start((offset - start) as usize);
+        Ok(start + in_piece as u64)
+    }
+
+    /// The length of what lies before the first record.
+    pub fn top_bytes(&self) -> u64 {
+        self.top.len() as u64
+    }
+
+    /// The length of the records.
+    pub fn record_bytes(&self) -> u64 {
+        self.record_bytes
+    }
+
     /// This output with `bottom` in the place of the last `dropped_bytes` of its records.
     pub fn with_bottom(self, dropped_bytes: u64, bottom: &[u8]) -> Self {
         Self { record_bytes: self.record_bytes - dropped_bytes, bottom: bottom.into(), ..self }

@@ -118,6 +118,12 @@ fn pieces_memory(chains: &[RunChain]) -> usize {
     3 * chains.iter().map(|chain| chain.longest_block).max().unwrap_or(0)
 }
 
+/// The merge of slices of the chains of a final merge. Several such are often read at once, so each
+/// spends less on long reads.
+pub fn merge_of_slices(job: &SortJob, slices: Vec<RunChain>) -> Arc<MultiwayMerge> {
+    MultiwayMerge::new(job, slices, unit_budget(job) / 4)
+}
+
 fn unit_budget(job: &SortJob) -> usize {
     plan::unit_budget(job.engine.merge_block_budget(), DiskClass::of(&job.stripes))
 }

@@ -184,11 +184,20 @@ impl SortedRun {
         job: &SortJob,
         inspect: impl FnOnce(&[u8]) -> T,
     ) -> Result<T> {
-        let pool = &job.engine.budget.pool;
-        let inspect = |records: &[u8]| match self.index.has_counts {
+        self.inspect_stored_block(block, job, |records| match self.index.has_counts {
             true => inspect(&without_counts(records)),
             false => inspect(records),
-        };
+        })
+    }
+
+    /// As [`Self::inspect_block`], with the records as the run holds them.
+    pub fn inspect_stored_block<T>(
+        &self,
+        block: usize,
+        job: &SortJob,
+        inspect: impl FnOnce(&[u8]) -> T,
+    ) -> Result<T> {
+        let pool = &job.engine.budget.pool;
         if let Some(batch) = self.resident() {
             let start = batch.records().span().start + self.index.size_of(0..block).bytes;
             let length = self.index.size_of(block..block + 1).bytes;

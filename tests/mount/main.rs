@@ -15,6 +15,7 @@ mod links;
 mod load;
 mod manifests;
 mod recipes;
+mod selections;
 mod structure;
 #[path = "../support/structured.rs"]
 mod structured;

@@ -7,6 +7,7 @@ mod minute;
 mod pipeline;
 pub mod race;
 mod scale;
+mod selections;
 
 use clap::ValueEnum;
 
@@ -36,6 +37,8 @@ pub enum Suite {
     Lasting,
     /// Inputs at the edge of the budget, and competing for it
     Memory,
+    /// Look-ups, ranges and parts of 10 GB at 256M
+    Selections,
     /// From disk to disk: Datamation, and the most in one minute
     Minute,
 }
@@ -57,6 +60,7 @@ impl Suite {
             Self::Pipeline => pipeline::run(bench),
             Self::Lasting => lasting::run(bench),
             Self::Memory => memory::run(bench),
+            Self::Selections => selections::run(bench),
             Self::Minute => minute::run(bench),
         }
     }

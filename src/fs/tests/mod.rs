@@ -13,6 +13,7 @@ mod hooked_storage;
 mod live;
 mod model;
 mod salvage;
+mod selections;
 mod space;
 
 use crate::error::Result;

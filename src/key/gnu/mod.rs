@@ -12,6 +12,7 @@ mod localized;
 mod number_lines;
 mod numeric;
 mod ordering;
+mod value;
 
 use encoder::encode_line;
 pub use extent::key_extents;

@@ -9,6 +9,7 @@ use std::sync::Arc;
 use crate::error::RecordFault;
 use crate::record::codec::{BadRecord, FileEnd, KeyLocation, MarkedRecord, RecordCodec};
 use crate::record::framing::TextFraming;
+use crate::record::key_schema::KeySchema;
 use crate::record::wording::quoted;
 
 /// How much of a record that is too long is decoded to show it.
@@ -243,6 +244,14 @@ impl RecordCodec for GroupedCodec {
             reserve_empty_key(keys, keys_start, key_ends);
         }
         Ok(())
+    }
+
+    fn key_schema(&self) -> Option<KeySchema> {
+        let schema = self.key_codec.key_schema()?;
+        Some(match self.grouping.has_comments() {
+            true => KeySchema::BelowComments(schema.into()),
+            false => schema,
+        })
     }
 
     fn count_lines(&self, data: &[u8], _records: usize) -> Option<u64> {

@@ -210,7 +210,7 @@ impl MergeCursor {
         let current = self.prefetcher.current(chain);
         self.offset += slice.records().span().len() as u64;
         self.records_passed[chain] += slice.range.len();
-        if self.records_passed[chain] == self.table.size_of(current).records {
+        if self.records_passed[chain] == self.table.own_records(current).len() {
             self.records_passed[chain] = 0;
             self.prefetcher.advance_to(UnitId { chain, unit: current.unit + 1 });
         }

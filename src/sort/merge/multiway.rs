@@ -3,8 +3,10 @@
 use std::ops::Range;
 use std::sync::Arc;
 
+use super::cursor::{MergeCursor, PieceLimits};
 use super::group_writer::GroupOutput;
 use super::piece::MergedPiece;
+use super::prefetcher::BatchSlice;
 use super::stream::PieceStream;
 use super::units::UnitTable;
 use crate::error::Result;
@@ -82,7 +84,13 @@ impl MultiwayMerge {
     pub fn lease_memory(&self) -> MergeLease {
         let threads = self.engine.threads;
         let useful = self.demand.max_useful_memory(threads);
-        let size = |room: usize, readers| useful.min(room / readers).max(self.demand.min_memory());
+        let mut least = self.demand.min_memory();
+        if self.chains.iter().any(RunChain::is_slice) {
+            // Parts of a wide merge are read many at once. In turns, with room for long pieces and
+            // for prefetching, they finish sooner than all together with neither.
+            least += self.demand.block_memory / 2;
+        }
+        let size = |room: usize, readers| useful.min(room / readers).max(least);
         let lease = self.engine.budget.leases.take(LeaseKind::Reading, size);
         let window = self.demand.window(threads, lease.bytes());
         MergeLease { lease, window }
@@ -122,6 +130,31 @@ impl MultiwayMerge {
     fn group_output(&self, end: u64) -> Option<GroupOutput> {
         let count_format = self.count_format;
         self.aggregation.map(|aggregation| GroupOutput { aggregation, count_format, end })
+    }
+
+    /// Whether a reader would get its memory without waiting.
+    pub fn has_room_for_reader(&self) -> bool {
+        let useful = self.demand.max_useful_memory(self.engine.threads);
+        self.engine.budget.leases.has_room(LeaseKind::Reading, useful)
+    }
+
+    /// Calls `inspect` with the record that holds the byte at `offset` of the merged order, and
+    /// with its key. `None` past the end.
+    pub fn inspect_record<T>(
+        &self,
+        offset: u64,
+        inspect: impl FnOnce(&[u8], &[u8]) -> T,
+    ) -> Result<Option<T>> {
+        let memory = self.lease_memory();
+        let prefetch_bytes = memory.window.prefetch_bytes;
+        let mut cursor = MergeCursor::new(self.units.clone(), Arc::default(), prefetch_bytes);
+        cursor.seek(offset, 0)?;
+        let piece = cursor.next_piece(PieceLimits { bytes: usize::MAX, records: 1 })?;
+        let slices = piece.iter().flat_map(|piece| &piece.slices).map(BatchSlice::records);
+        Ok(slices.min_by_key(|records| records.key(0).bytes()).map(|mut records| {
+            let first = records.split_off_front(1);
+            inspect(&first.data[first.span()], first.key(0).bytes())
+        }))
     }
 
     /// Calls `each` with the pieces in order, until `limit` records have come out.

@@ -19,6 +19,15 @@ pub struct MergedPiece {
     pub(super) ends: Option<PooledBuffer>,
 }
 
+impl MergedPiece {
+    /// In a piece of key groups, where the record begins that holds the byte at `offset`.
+    pub fn group_start(&self, offset: usize) -> usize {
+        let ends = self.ends.as_ref().map_or(&[][..], |ends| &ends.words::<u32>()[..self.records]);
+        let earlier = &ends[..ends.partition_point(|&end| end as usize <= offset)];
+        earlier.last().map_or(0, |&end| end as usize)
+    }
+}
+
 impl Deref for MergedPiece {
     type Target = [u8];
 

@@ -162,12 +162,13 @@ impl BlockPrefetcher {
     pub fn get(&self, id: UnitId) -> Option<BatchSlice> {
         if let Some(unit) = self.requested(id) {
             let UnitState::Ready(Ok(batch)) = &*unit.state.try_lock()? else { return None };
-            return Some(BatchSlice { batch: batch.clone(), range: 0..batch.count });
+            return Some(BatchSlice { batch: batch.clone(), range: self.table.own_records(id) });
         }
         let UnitBlocks { run, blocks } = self.table.locate(id);
         let start = run.index.size_of(0..blocks.start).records;
-        let end = run.index.size_of(0..blocks.end).records;
-        Some(BatchSlice { batch: run.resident()?, range: start..end })
+        let batch = run.resident()?;
+        let own = self.table.own_records(id);
+        Some(BatchSlice { batch, range: start + own.start..start + own.end })
     }
 
     /// Waits for a unit that the merge needs next, and takes the hint to prefetch deeper.

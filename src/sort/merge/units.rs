@@ -9,7 +9,7 @@ use std::sync::Arc;
 use crate::memory::BufferPool;
 use crate::record::RecordCodec;
 use crate::sort::batch::BatchSize;
-use crate::sort::chain::{RunBlock, RunChain};
+use crate::sort::chain::{RunBlock, RunChain, RunStretch};
 use crate::sort::index::FenceKey;
 use crate::sort::plan::block_memory;
 use crate::sort::run::{RunLocation, SortedRun};
@@ -53,16 +53,16 @@ impl ChainUnits {
         // Chains of like data would all need their next unit at the same moment of the merge. A
         // first unit of random size spreads those moments out.
         let mut limit = scramble(seed) as usize % unit_memory;
-        for run in chain.runs() {
-            let mut start = 0;
-            while start < run.index.blocks() {
-                let end = unit_end(run, start, limit);
-                starts.push((blocks_before + start) as u32);
+        for RunStretch { run, blocks } in chain.stretches() {
+            let mut start = blocks.start;
+            while start < blocks.end {
+                let end = unit_end(run, start, limit).min(blocks.end);
+                starts.push((blocks_before + start - blocks.start) as u32);
                 largest = largest.max(block_memory(run.index.size_of(start..end)));
                 start = end;
                 limit = unit_memory;
             }
-            blocks_before += run.index.blocks();
+            blocks_before += blocks.len();
         }
         starts.push(chain.blocks as u32);
         Self { chain, starts: Some(starts.into()), unit_memory: largest }
@@ -148,6 +148,13 @@ impl UnitTable {
     pub fn size_of(&self, id: UnitId) -> BatchSize {
         let UnitBlocks { run, blocks } = self.locate(id);
         run.index.size_of(blocks)
+    }
+
+    /// Which records of a unit belong to its chain.
+    pub fn own_records(&self, id: UnitId) -> Range<usize> {
+        let units = &self.chains[id.chain];
+        let blocks = units.first_block(id.unit)..units.first_block(id.unit + 1);
+        units.chain.own_records(blocks, self.size_of(id).records)
     }
 
     /// The fence of a unit.
