@@ -90,8 +90,9 @@ impl BufferPool {
 
     /// A buffer of at least `bytes` plus [`BUFFER_SLACK`], with unspecified contents.
     ///
-    /// This never waits for other work: the caller's lease has made sure that evicting the cache
-    /// gives enough. If the system refuses the memory even then, an error is [raised](raise).
+    /// This never waits for a lease: the caller's own has made sure that evicting the cache gives
+    /// enough. An eviction may wait, for a run to be written or for its readers to let go. If the
+    /// system refuses the memory even then, an error is [raised](raise).
     pub fn buffer(self: &Arc<Self>, bytes: usize) -> PooledBuffer {
         PooledBuffer { mapping: Some(self.mapping(buffer_length_for(bytes))), pool: self.clone() }
     }

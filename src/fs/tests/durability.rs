@@ -70,7 +70,7 @@ fn an_unmount_keeps_all_that_a_slow_writer_wrote() {
     rig.put("a", "first\n").unwrap();
     let file = rig.edit("a").unwrap();
     file.write(6, b"second\n").and_then(|()| file.sync()).unwrap();
-    // Longer than an unused table stays loaded, with no pause long enough to end the flow.
+    // Longer than an unused table stays loaded, with no pause long enough to end the stream.
     for at in 0..25 {
         file.write(13 + at, b"x").unwrap();
         std::thread::sleep(Duration::from_millis(100));

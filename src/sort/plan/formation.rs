@@ -4,7 +4,7 @@
 //! an input is often unknown, so runs grow in three stages as they use up the merge's fan-in:
 //!
 //! 1. Each run is one segment that stays in the processor's shared cache while it is sorted.
-//! 2. Segments double, up to a quarter of the memory.
+//! 2. Segments double, until the lease of one is a quarter of the memory for writers.
 //! 3. Segments are small again, and *groups* of them are merged in memory into runs of more than
 //!    half the budget. That costs one more copy of each record, and saves a pass over the disks.
 

@@ -11,7 +11,8 @@
 //! | `purpose`, `outcome` | What the caller asks for, and what it gets. |
 //!
 //! A segment takes one lease for all that it will need, from its first byte until it is on disk.
-//! So no sorting thread ever waits for memory. Only the writer does, and that is the back pressure.
+//! So no sorting thread ever waits for memory. Only the writer waits, for that lease and for a place
+//! in the sorting threads' queue, and that is the back pressure.
 
 mod builder;
 mod combine;
