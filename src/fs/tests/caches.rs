@@ -35,7 +35,7 @@ fn new_rig(budget: usize, settings: &str) -> TestFilesystem {
 }
 
 /// Links `name` to a file with these `contents` beside the store.
-pub fn link(rig: &TestFilesystem, name: &str, contents: &[u8]) {
+fn link(rig: &TestFilesystem, name: &str, contents: &[u8]) {
     fs::write(rig.path(name), contents).unwrap();
     let (parent, entry) = rig.place(name).unwrap();
     rig.fs().make_link(CALLER, parent, entry, &rig.path(name)).unwrap();

@@ -3,10 +3,11 @@
 //! They were written once, and are never written again. If a change makes this fail, it has changed
 //! the stored format or the meaning of a codec's identity: see `docs/format.md`.
 
-use std::fs;
 use std::path::Path;
+use std::{fs, io};
 
 use super::harness::{MountEnding, TestFilesystem};
+use super::hooked_storage::StorageCall;
 use super::{KIB, assert_same, join, sorted, split};
 
 /// Rows of three columns, of various lengths and in no order.
@@ -39,20 +40,24 @@ fn sparse() -> Vec<u8> {
     [&b"top\n"[..], &[0; 100 * KIB], b"\nmiddle\n", &[0; 5000]].concat()
 }
 
-#[test]
-fn a_store_of_format_1_reads_whole() {
-    let mut rig = TestFilesystem::unmounted(16 * 1024 * KIB);
+/// A copy of the store `name`, not yet mounted.
+fn copy_of(name: &str) -> TestFilesystem {
+    let rig = TestFilesystem::unmounted(16 * 1024 * KIB);
     fs::create_dir(rig.path("store")).unwrap();
-    let fixture = Path::new(env!("CARGO_MANIFEST_DIR")).join("tests/fixtures/format-1");
+    let fixture = Path::new(env!("CARGO_MANIFEST_DIR")).join("tests/fixtures").join(name);
     for file in fs::read_dir(fixture).unwrap().map(Result::unwrap) {
         fs::write(rig.path("store").join(file.file_name()), fs::read(file.path()).unwrap())
             .unwrap();
     }
-    assert_eq!(rig.damage(), [""; 0]);
-    rig.mount().unwrap();
+    rig
+}
 
-    let top = "cut-off link logs plain sales.csv sales.csv.sortfs.toml sorted sparse status";
-    assert_eq!(rig.list("").join(" "), top);
+fn format_of(rig: &TestFilesystem) -> String {
+    fs::read_to_string(rig.path("store/FORMAT")).unwrap()
+}
+
+/// Reads the files that every fixture has.
+fn read_common_files(rig: &TestFilesystem) {
     assert_eq!(rig.list("logs"), ["in-order", "shuffled", "sortfs.toml"]);
     let target = rig.fs().read_link(rig.find("link").unwrap()).unwrap();
     assert_eq!(target, Path::new("../elsewhere/data"));
@@ -75,5 +80,54 @@ fn a_store_of_format_1_reads_whole() {
     }
     // The stored runs have served as they are.
     assert_eq!(rig.written(), 0);
+}
+
+#[test]
+fn a_store_of_format_1_reads_whole() {
+    let mut rig = copy_of("format-1");
+    assert_eq!(rig.damage(), [""; 0]);
+    assert_eq!(format_of(&rig), "sortfs store format 1\n");
+    rig.mount().unwrap();
+    let top = "cut-off link logs plain sales.csv sales.csv.sortfs.toml sorted sparse status";
+    assert_eq!(rig.list("").join(" "), top);
+    read_common_files(&rig);
     rig.end(MountEnding::Unmount);
+    assert_eq!(format_of(&rig), "sortfs store format 2\n");
+}
+
+#[test]
+fn an_upgrade_that_finds_no_space_is_finished_by_a_later_mount() {
+    let mut rig = copy_of("format-1");
+    let format_file = rig.path("store/FORMAT");
+    rig.disks.set_hook(move |call, _| {
+        let is_upgrading = fs::read_to_string(&format_file)?.ends_with("2\n");
+        let is_refused = is_upgrading && call == StorageCall::Commit;
+        if is_refused { Err(io::Error::from_raw_os_error(libc::ENOSPC)) } else { Ok(()) }
+    });
+    for caches in [0, 1] {
+        rig.mount().unwrap();
+        rig.disks.clear_hook();
+        read_common_files(&rig);
+        rig.put("reversed.sortfs.toml", "inputs = ['logs/shuffled']\noptions = '-r'").unwrap();
+        assert_same(&rig.read("sorted/reversed").unwrap(), &sorted(&log(1201), true), "reversed");
+        rig.end(MountEnding::Unmount);
+        assert_eq!(rig.check().caches, caches);
+        assert_eq!(rig.damage(), [""; 0]);
+    }
+}
+
+#[test]
+fn a_store_of_format_2_reads_whole() {
+    let mut rig = copy_of("format-2");
+    let report = rig.check();
+    assert_eq!(report.caches, 3);
+    assert_eq!([report.damage, report.damaged_caches].concat(), [""; 0]);
+    rig.mount().unwrap();
+    read_common_files(&rig);
+    // A release may make these caches again, but must not be misled by them.
+    assert_same(&rig.read("sorted/reversed").unwrap(), &sorted(&log(1201), true), "reversed");
+    fs::write(rig.path("outside"), log(1201)).unwrap();
+    assert_same(&rig.read("sorted/indexed").unwrap(), &sorted(&log(1201), false), "indexed");
+    rig.end(MountEnding::Unmount);
+    assert_eq!(rig.check().damaged_caches, [""; 0]);
 }
