@@ -1,7 +1,8 @@
 """Sorts a file to standard output with ClickHouse, DuckDB or Polars, and notes the time it took.
 
 The clock starts after the imports and one trivial query, so no engine is charged for its start.
-Each is told the schema, and leaves as text the columns that are not keys.
+Each is told the schema, and leaves as text the columns that are not keys. The order "count"
+gives each distinct line after its count.
 """
 
 import argparse
@@ -28,14 +29,18 @@ def start_clickhouse(order: str, path: str, memory: int, threads: int, temporary
     table = "'CSVWithNames', 'id Int64, city String, amount Decimal(9, 2), ts String, note String'"
     source, keys, output_format = {
         "line": (lines, "line", "TSVRaw"),
+        "count": (lines, "line", "TSVRaw"),
         "number": ("'TSV', 'line Int64'", "line", "TSV"),
         "city": (table, "city, amount DESC", "CSVWithNames"),
         "score": (lines, "simpleJSONExtractInt(line, 'score')", "TSVRaw"),
     }[order]
+    columns = "count(), line" if order == "count" else "*"
+    grouping = "GROUP BY line" if order == "count" else ""
     query = (
         f"INSERT INTO FUNCTION file(1, '{output_format}')"
-        f" SELECT * FROM file({{path:String}}, {source}) ORDER BY {keys}"
+        f" SELECT {columns} FROM file({{path:String}}, {source}) {grouping} ORDER BY {keys}"
         f" SETTINGS max_threads = {threads}, max_bytes_before_external_sort = {memory // 2},"
+        f" max_bytes_before_external_group_by = {memory // 2},"
         " max_bytes_ratio_before_external_sort = 0"
     )
     session = Session(temporary)
@@ -61,6 +66,7 @@ def start_duckdb(order: str, path: str, memory: int, threads: int, temporary: st
     )
     query, dialect = {
         "line": (f"FROM {column('VARCHAR')} ORDER BY line", plain),
+        "count": (f"SELECT count(*), line FROM {column('VARCHAR')} GROUP BY 2 ORDER BY 2", plain),
         "number": (f"FROM {column('BIGINT')} ORDER BY line", plain),
         "city": (f"FROM {table} ORDER BY city, amount DESC", "header true"),
         "score": (f"FROM {column('VARCHAR')} ORDER BY (line ->> 'score')::BIGINT", plain),
@@ -98,7 +104,7 @@ def main() -> None:
     """Runs one sort."""
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("engine", choices=["clickhouse", "duckdb", "polars"])
-    parser.add_argument("order", choices=["line", "number", "city", "score"])
+    parser.add_argument("order", choices=["line", "number", "city", "score", "count"])
     parser.add_argument("path")
     parser.add_argument("--memory", type=int, required=True, help="in bytes")
     parser.add_argument("--threads", type=int, required=True)
@@ -107,6 +113,8 @@ def main() -> None:
     parser.add_argument("--limit", type=float, default=0, help="die of SIGALRM after these seconds")
     args = parser.parse_args()
     if args.engine == "polars":
+        if args.order == "count":
+            parser.error("only ClickHouse and DuckDB count")
         sort = start_polars(args.order, args.path)
     else:
         start_engine = start_clickhouse if args.engine == "clickhouse" else start_duckdb

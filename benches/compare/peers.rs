@@ -120,31 +120,60 @@ impl Peer {
             Order::Score => ("score", &["-s", "-t:", "-k4,4n"]),
             Order::Binary => return Err("no peer sorts binary records".into()),
         };
-        let cores = shell::cores();
-        let memory = budget.bytes()?;
-        let mut command = self.program(bench);
-        if let Self::Gnu | Self::Uutils = self {
-            command = command!("timeout", "--foreground", limit.to_string(), command.get_program());
+        let mut command = if let Self::Gnu | Self::Uutils = self {
+            let sort = self.program(bench);
+            let mut command =
+                command!("timeout", "--foreground", limit.to_string(), sort.get_program());
             command
                 .args(options)
-                .args([format!("-S{}K", memory / 1024), format!("--parallel={cores}")])
+                .arg(format!("-S{}K", budget.bytes()? / 1024))
+                .arg(format!("--parallel={}", shell::cores()))
                 .arg(operand("--temporary-directory", scratch));
-        } else {
-            // The script keeps the limit itself, so that its start does not count towards it.
             command
-                .arg(concat!(env!("CARGO_MANIFEST_DIR"), "/benches/peers.py"))
-                .args([&self.name().to_lowercase(), order])
-                .args([format!("--memory={memory}"), format!("--threads={cores}")])
-                .arg(format!("--limit={limit}"))
-                .arg(operand("--temporary", &scratch.join("spill")))
-                .arg(operand("--seconds", &scratch.join("seconds")));
-        }
+        } else {
+            self.script(bench, order, budget, scratch, limit)?
+        };
         command.arg(&input.path);
+        Ok(command)
+    }
+
+    /// The command with which ClickHouse or DuckDB counts the equal lines of `path`.
+    pub fn count_command(
+        self,
+        bench: &Bench,
+        path: &Path,
+        budget: Budget,
+        scratch: &Path,
+    ) -> Result<Command> {
+        let mut command = self.script(bench, "count", budget, scratch, PATIENCE)?;
+        command.arg(path);
+        Ok(command)
+    }
+
+    /// The call of `peers.py`, less its input. The script keeps the `limit` itself, so that its
+    /// start does not count towards the limit.
+    fn script(
+        self,
+        bench: &Bench,
+        order: &str,
+        budget: Budget,
+        scratch: &Path,
+        limit: f64,
+    ) -> Result<Command> {
+        let mut command = self.program(bench);
+        command
+            .arg(concat!(env!("CARGO_MANIFEST_DIR"), "/benches/peers.py"))
+            .args([&self.name().to_lowercase(), order])
+            .arg(format!("--memory={}", budget.bytes()?))
+            .arg(format!("--threads={}", shell::cores()))
+            .arg(format!("--limit={limit}"))
+            .arg(operand("--temporary", &scratch.join("spill")))
+            .arg(operand("--seconds", &scratch.join("seconds")));
         Ok(command)
     }
 }
 
 /// The time of the query alone, from a peer that reports it.
-fn query_time(scratch: &Path) -> Option<f64> {
+pub fn query_time(scratch: &Path) -> Option<f64> {
     std::fs::read_to_string(scratch.join("seconds")).ok()?.trim().parse().ok()
 }

@@ -11,6 +11,8 @@ mod chunks;
 mod comments;
 mod decompress;
 mod earlier_sort;
+#[cfg(test)]
+mod group_tests;
 pub mod head;
 mod input_sorter;
 mod lookahead;

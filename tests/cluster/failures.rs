@@ -35,6 +35,13 @@ fn bad_data_is_named_by_its_line_in_the_whole_file() {
 }
 
 #[test]
+fn groups_beyond_plain_unique_are_refused() {
+    let place = Place::new("count = true");
+    place.write("in", "a\na\n");
+    refuses(&place, &mpirun(2, SHARED), &["cannot do `count`"]);
+}
+
+#[test]
 fn ranks_must_agree() {
     let place = Place::new("format = 'csv'\nkeys = ['key']");
     place.deal(&["key,text\nb,c\n", "key,other\na,b\n"]);

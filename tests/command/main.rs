@@ -5,6 +5,7 @@ mod debug;
 mod files;
 mod generate;
 mod gnu;
+mod groups;
 mod in_place;
 mod locales;
 mod manifests;

@@ -86,6 +86,33 @@ fn a_unique_view_has_its_exact_size_from_the_first_open() {
 }
 
 #[test]
+fn a_counted_input_keeps_every_record_and_its_view_reads_at_any_offset() {
+    Mount::with(TINY).records("f", SPILLS_TINY).sh(r#"
+        { cut -c1-3 f; yes common | head -200000; cut -c1-40 f; } >g
+        sort g | uniq -c >want
+        echo 'count = true' >mnt/sortfs.toml
+        cp g mnt/g; ln -s "$PWD/g" mnt/link
+        for name in g link; do
+            cmp want mnt/sorted/$name
+            tail -c 300000 mnt/sorted/$name | cmp - <(tail -c 300000 want)
+            tac mnt/sorted/$name | tac | cmp - want
+        done
+        remount; cmp g mnt/g; cmp want mnt/sorted/g; cmp want mnt/sorted/link
+    "#);
+}
+
+#[test]
+fn a_view_keeps_the_last_record_of_each_leading_key() {
+    Mount::with(TINY).records("f", SPILLS_TINY).sh(r#"
+        manifest f 'options = "-k2,2n -k1,1"' 'group_keys = 1' 'unique = "last"'
+        cp f mnt/f
+        sort -s -k2,2n -k1,1 f | tac | sort -u -k2,2n >want
+        cmp want mnt/sorted/f; spilled f
+        remount; cmp f mnt/f; cmp want mnt/sorted/f
+    "#);
+}
+
+#[test]
 fn a_limit_view_writes_no_runs() {
     Mount::with(TIGHT).records("f", SPILLS).sh(r#"
         manifest top 'inputs = ["f"]' 'keys = ["2:number:desc"]' 'limit = 1000'

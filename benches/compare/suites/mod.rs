@@ -1,5 +1,6 @@
 //! The groups of measurements, each of which prints its own tables.
 
+mod counts;
 pub mod disks;
 mod lasting;
 mod memory;
@@ -35,6 +36,8 @@ pub enum Suite {
     Pipeline,
     /// A link after a remount, and a live file after 10,000 appends: 10 GB at 256M
     Lasting,
+    /// Counts of equal lines, beside `sort | uniq -c` and GROUP BY
+    Counts,
     /// Inputs at the edge of the budget, and competing for it
     Memory,
     /// Look-ups, ranges and parts of 10 GB at 256M
@@ -59,6 +62,7 @@ impl Suite {
             Self::Disks => disks::run(bench),
             Self::Pipeline => pipeline::run(bench),
             Self::Lasting => lasting::run(bench),
+            Self::Counts => counts::run(bench),
             Self::Memory => memory::run(bench),
             Self::Selections => selections::run(bench),
             Self::Minute => minute::run(bench),

@@ -4,10 +4,12 @@
 //! and only those are put in order. The table gives up once it has seen too many. The segment is
 //! then sorted, and neighbours are compared.
 
+use super::purpose::RecordFilter;
+use crate::memory::PooledBuffer;
 use crate::sort::aggregation::{Aggregation, KeptRecord};
 use crate::sort::batch::RecordSlice;
 use crate::sort::counted::COUNT_HEADER_BYTES;
-use crate::sort::order::EntryLayout;
+use crate::sort::order::{EntryLayout, KeyPrefixes};
 use crate::sort::padded_key::PaddedKey;
 use crate::sys::machine::with_avx2_if_present;
 
@@ -30,6 +32,61 @@ const MAX_PROBES: usize = 64;
 /// So many pairs of neighbours are compared to estimate the number of groups.
 const SAMPLED_PAIRS: usize = 256;
 
+/// A sorted segment is given counts if that makes it so many times smaller. One that would join a
+/// group of segments must shrink further, since it takes a place of its own in the merge instead.
+const MIN_SHRINKAGE: f64 = 1.5;
+const MIN_SHRINKAGE_IN_GROUP: f64 = 8.0;
+
+/// Chooses the records that the run of one segment keeps.
+pub struct SegmentCombiner<'a> {
+    aggregation: Aggregation,
+    filter: &'a RecordFilter,
+    min_shrinkage: f64,
+    hashed_entries: Vec<u64>,
+}
+
+/// The records that a run keeps.
+pub struct CombinedEntries<'a> {
+    /// In order.
+    pub entries: &'a [u64],
+    /// Whether the run must hold the size of each entry's group.
+    pub needs_counts: bool,
+}
+
+impl<'a> SegmentCombiner<'a> {
+    /// A combiner for the `aggregation` of `filter`.
+    pub fn new(aggregation: Aggregation, filter: &'a RecordFilter, would_join_group: bool) -> Self {
+        let min_shrinkage = if would_join_group { MIN_SHRINKAGE_IN_GROUP } else { MIN_SHRINKAGE };
+        Self { aggregation, filter, min_shrinkage, hashed_entries: Vec::new() }
+    }
+
+    /// The entries of the first `limit` key groups of `records`. `spare` has a word for each record,
+    /// and gets the size of each group as `u32`. Where counts would not pay for their headers, all
+    /// records are kept, and left to the merge.
+    pub fn combine<'e>(
+        &'e mut self,
+        records: RecordSlice,
+        prefixes: &'e mut KeyPrefixes,
+        limit: usize,
+        spare: &mut PooledBuffer,
+    ) -> CombinedEntries<'e> {
+        let aggregation = self.aggregation;
+        let ceiling = self.filter.ceiling.as_deref();
+        let hashed = &mut self.hashed_entries;
+        if combine_by_hash(records, aggregation, ceiling, hashed, spare.words_mut()) {
+            hashed.truncate(limit);
+            return CombinedEntries { entries: hashed, needs_counts: aggregation.counts };
+        }
+        let entries = prefixes.sort(records, ceiling, spare.words_mut());
+        let may_keep_all = aggregation.counts && !self.filter.must_combine();
+        if may_keep_all && estimate_shrinkage(records, aggregation, entries) < self.min_shrinkage {
+            return CombinedEntries { entries, needs_counts: false };
+        }
+        let groups = combine_neighbours(records, aggregation, limit, entries, spare.words_mut());
+        CombinedEntries { entries: &entries[..groups], needs_counts: aggregation.counts }
+    }
+}
+
 /// One key group of a segment.
 #[derive(Clone, Copy)]
 struct HashedGroup {
@@ -41,7 +98,7 @@ struct HashedGroup {
 
 /// Finds the key groups of `records` below the `ceiling`. Writes an entry for each to `entries`, in
 /// order, and its size to `counts`. Returns false if the groups are too many.
-pub fn combine_by_hash(
+fn combine_by_hash(
     records: RecordSlice,
     aggregation: Aggregation,
     ceiling: Option<&[u8]>,
@@ -124,7 +181,7 @@ fn hash_of(key: PaddedKey) -> u32 {
 
 /// Moves one of the sorted `entries` of each key group to the front, and writes the group's size to
 /// `counts`. Stops after `limit` groups, and returns their number.
-pub fn combine_neighbours(
+fn combine_neighbours(
     records: RecordSlice,
     aggregation: Aggregation,
     limit: usize,
@@ -168,7 +225,7 @@ pub fn combine_neighbours(
 
 /// Estimates how many times smaller the sorted `entries` of `records` would be as one counted
 /// record for each key group.
-pub fn estimate_shrinkage(records: RecordSlice, aggregation: Aggregation, entries: &[u64]) -> f64 {
+fn estimate_shrinkage(records: RecordSlice, aggregation: Aggregation, entries: &[u64]) -> f64 {
     let layout = EntryLayout::new(records.count());
     let key_at = |at: usize| aggregation.group_key(records.key(layout.record(entries[at])).bytes());
     let sample = (1..entries.len()).step_by(entries.len() / SAMPLED_PAIRS + 1);

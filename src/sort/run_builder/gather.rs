@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use super::combine::{combine_by_hash, combine_neighbours, estimate_shrinkage};
+use super::combine::SegmentCombiner;
 use super::purpose::RecordFilter;
 use crate::memory::{BufferPool, PooledBuffer};
 use crate::sort::batch::{BOUND_BYTES, BatchKeys, PackedStrings, RecordBatch};
@@ -14,11 +14,6 @@ use crate::sys::streaming_copy::{PaddedBytes, StreamingWriter};
 
 /// So many strings are found, and then copied.
 const STRINGS_PER_COPY: usize = 1024;
-
-/// A sorted segment is given counts if that makes it so many times smaller. One that would join a
-/// group of segments must shrink further, since it takes a place of its own in the merge instead.
-const MIN_SHRINKAGE: f64 = 1.5;
-const MIN_SHRINKAGE_IN_GROUP: f64 = 8.0;
 
 /// So many bytes can be expected to stay in the shared cache while they are gathered.
 const CACHED_BYTES: usize = 8 << 20;
@@ -68,41 +63,23 @@ pub fn sort_batch_in_parts(
     }
     let mut spare = pool.buffer(size_of::<u64>() * batch.count);
     let limit = filter.limit.map_or(batch.count, |limit| limit.min(batch.count as u64) as usize);
-    let ceiling = filter.ceiling.as_deref();
-    let mut hashed_entries = Vec::new();
-    let mut counts = filter.aggregation.is_some_and(|aggregation| aggregation.counts);
-    let entries = match filter.aggregation {
-        Some(aggregation)
-            if combine_by_hash(
-                records,
-                aggregation,
-                ceiling,
-                &mut hashed_entries,
-                spare.words_mut(),
-            ) =>
-        {
-            &hashed_entries[..]
-        }
-        Some(aggregation) => {
-            let entries = prefixes.sort(records, ceiling, spare.words_mut());
-            let min_shrinkage = if parts == 1 { MIN_SHRINKAGE } else { MIN_SHRINKAGE_IN_GROUP };
-            let is_left_to_merge = counts
-                && !filter.must_combine()
-                && estimate_shrinkage(records, aggregation, entries) < min_shrinkage;
-            let mut kept = entries.len();
-            if is_left_to_merge {
-                counts = false;
-            } else {
-                kept = combine_neighbours(records, aggregation, limit, entries, spare.words_mut());
+    let mut combiner = filter.aggregation.map(|aggregation| {
+        let would_join_group = parts > 1;
+        SegmentCombiner::new(aggregation, filter, would_join_group)
+    });
+    let entries = match &mut combiner {
+        Some(combiner) => {
+            let combined = combiner.combine(records, &mut prefixes, limit, &mut spare);
+            if combined.needs_counts {
+                return vec![gather_with_counts(&batch, combined.entries, spare.words(), pool)];
             }
-            &entries[..kept]
+            combined.entries
         }
-        None => prefixes.sort(records, ceiling, spare.words_mut()),
+        None => {
+            let entries = prefixes.sort(records, filter.ceiling.as_deref(), spare.words_mut());
+            &entries[..entries.len().min(limit)]
+        }
     };
-    let entries = &entries[..entries.len().min(limit)];
-    if counts {
-        return vec![gather_with_counts(&batch, entries, spare.words(), pool)];
-    }
     if parts == 1 || entries.len() < parts {
         // The spare entries are in the cache, and so a good place for the origins.
         return vec![gather_batch(&batch, entries, entries.len(), spare, pool)];
