@@ -171,7 +171,7 @@ impl GroupPiece {
             }
         }
         record_writer.finish();
-        key_writer.map(MergedStringsWriter::finish);
+        key_writer.into_iter().for_each(MergedStringsWriter::finish);
 
         let keys = match (keys, &self.ranges[0].part.sorted.batch.keys) {
             (Some(keys), _) => BatchKeys::Derived(keys.into_packed()),
