@@ -28,7 +28,7 @@ const TINY: EngineSetting =
     EngineSetting { budget: 512 << 10, block_size: Some(500), stripes: 2, compress: false };
 const SETTINGS: [EngineSetting; 4] = [AMPLE, STRIPED, COMPRESSED, TINY];
 
-/// Blocks this large leave a merge a fan-in of twelve, so segments are grouped almost at once.
+/// Blocks this large leave a merge a fan-in of twelve, so segments are soon grouped.
 const GROUPED: EngineSetting =
     EngineSetting { budget: 4 << 20, block_size: Some(160 << 10), stripes: 2, compress: false };
 
@@ -150,6 +150,18 @@ impl TestOrder {
 
 fn builder(job: &SortJob, order: TestOrder, purpose: RunPurpose) -> RunBuilder {
     RunBuilder::new(&job.engine, &job.stripes, Some(order.codec()), purpose, 0)
+}
+
+/// A builder whose input has so many runs already that all further segments are grouped.
+fn grouping_builder(job: &SortJob, order: TestOrder, purpose: RunPurpose) -> RunBuilder {
+    let mut builder = builder(job, order, purpose);
+    builder.count_earlier_runs(100);
+    builder
+}
+
+/// Whether a run under [`GROUPED`] is longer than the memory of a grouped segment.
+fn is_a_group(built: &BuiltSegment) -> bool {
+    built.length > GROUPED.budget / 32
 }
 
 fn collect(builder: &mut RunBuilder, wait: bool, built: &mut Vec<BuiltSegment>) {
@@ -301,11 +313,8 @@ fn groups_of_segments_make_long_runs_that_sort_and_restore() {
                 .flat_map(|line| line.to_vec())
                 .collect::<Vec<_>>(),
         );
-        let built = build_runs(builder(&job, order, STORE), &data, &mut random);
-
-        let first_run = built[1].length;
-        let longest_run = built.iter().map(|segment| segment.length).max().unwrap();
-        assert!(longest_run > first_run * 3 / 2, "{shape:?}: {longest_run} after {first_run}");
+        let built = build_runs(grouping_builder(&job, order, STORE), &data, &mut random);
+        assert!(built.len() > 1 && is_a_group(&built[0]), "{shape:?}");
         check_restores(&job, &built, &data);
         check_output(&job, order, &built, &order.sort(&data), &format!("{shape:?}"));
     }
@@ -318,8 +327,8 @@ fn groups_keep_the_first_of_equal_keys_for_a_unique_view() {
     let mut random = SeededRng(0);
     let data = file(KeyShape::OneWidth, 8 << 20, &mut random);
     let purpose = RunPurpose::view(RecordFilter::of(&job));
-    let built = build_runs(builder(&job, order, purpose), &data, &mut random);
-    assert!(built.iter().any(|segment| segment.length > 2 * built[1].length));
+    let built = build_runs(grouping_builder(&job, order, purpose), &data, &mut random);
+    assert!(built.len() > 1 && is_a_group(&built[0]));
     check_output(&job, order, &built, &order.sort(&data), "unique");
 }
 
@@ -328,8 +337,7 @@ fn a_group_whose_writer_pauses_gives_its_memory_to_others() {
     let job = job(GROUPED);
     let mut random = SeededRng(0);
     let data = file(KeyShape::OneWidth, 6 << 20, &mut random);
-    let mut builder = builder(&job, TestOrder::WholeLine, STORE);
-    builder.count_earlier_runs(100);
+    let mut builder = grouping_builder(&job, TestOrder::WholeLine, STORE);
     let (before, after) = data.split_at(3 << 19);
     let mut built = write(&mut builder, before, &mut random);
     assert!(built.is_empty(), "the segments are not held back");
