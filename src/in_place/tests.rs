@@ -25,14 +25,16 @@ struct InPlaceCase {
 
 impl InPlaceCase {
     fn new(name: &str, manifest: &str, data: impl Into<Vec<u8>>) -> Self {
-        let (directory, data) = (tempfile::tempdir().unwrap(), data.into());
+        let directory = tempfile::tempdir().unwrap();
+        let data = data.into();
         let path = directory.path().canonicalize().unwrap().join(name);
         fs::write(&path, &data).unwrap();
         let manifest = Manifest::parse("manifest", manifest.as_bytes()).unwrap();
         let spec = SortSpec::resolve(&[&manifest]).unwrap();
         let resources = SortResources { memory: Some(16 << 20), threads: Some(1), stripes: vec![] };
         let job = resources.job(resources.engine().unwrap(), &spec);
-        let (chunk, bucket) = (data.len() / 3 + 1, data.len() as u64 / 4 + 1);
+        let chunk = data.len() / 3 + 1;
+        let bucket = data.len() as u64 / 4 + 1;
         let plan = StepLimits {
             chunk_bytes: chunk,
             bucket_bytes: bucket,
@@ -183,7 +185,8 @@ fn no_bucket_is_sorted_until_it_is_small_even_if_all_keys_are_equal() {
 fn an_error_or_a_power_cut_at_any_step_loses_nothing() {
     for more in ["", "unique = true\nlimit = 30"] {
         let case = InPlaceCase::new("a.csv", &format!("{BY_KEY}\n{more}"), table(200, 50));
-        let (expected, full) = (case.expected(), InjectedFault::Error(libc::ENOSPC));
+        let expected = case.expected();
+        let full = InjectedFault::Error(libc::ENOSPC);
         let mut step = 0;
         while case.interrupt(step, full) {
             case.finishes(&expected, &format!("an error at step {step}"));

@@ -51,7 +51,8 @@ pub const FORMATS: [Format; 6] = [
 impl Format {
     /// A file of about `bytes`. If it is text, its last record has no line end.
     pub fn file(&self, seed: u64, bytes: usize) -> Vec<u8> {
-        let (mut random, mut file) = (Rng::with_seed(seed), Vec::from(self.header));
+        let mut random = Rng::with_seed(seed);
+        let mut file = Vec::from(self.header);
         let padding = "x".repeat(180);
         while file.len() < bytes {
             let text = format!("{seed}-{}{}", file.len(), &padding[random.usize(..180)..]);

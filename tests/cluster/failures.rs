@@ -23,7 +23,8 @@ fn refuses(place: &Place, script: &str, causes: &[&str]) {
 
 #[test]
 fn bad_data_is_named_by_its_line_in_the_whole_file() {
-    let (place, good) = (Place::new(CSV.manifest), CSV.file(1, 900_000));
+    let place = Place::new(CSV.manifest);
+    let good = CSV.file(1, 900_000);
     let line = good.iter().filter(|&&byte| byte == b'\n').count() + 2;
     let bad = [&good[..], b"\nseven,x\r\n1,y\r\n"].concat();
     place.write("in", &bad);
@@ -86,7 +87,8 @@ fn no_output_replaces_an_input() {
 
 #[test]
 fn a_container_is_neither_sorted_nor_replaced() {
-    let (place, parquet) = (Place::new(""), b"PAR1\x15\x04\n\0PAR1");
+    let place = Place::new("");
+    let parquet = b"PAR1\x15\x04\n\0PAR1";
     place.write("table", parquet);
     place.write("in", "b\na\n");
     refuses(&place, &mpirun(2, "--input table --output out"), &["table", "Parquet"]);
@@ -111,7 +113,8 @@ fn a_full_disk_on_one_rank_fails_all() {
 
 #[test]
 fn after_a_rank_is_killed_a_rerun_cleans_up_and_succeeds() {
-    let (place, parts) = (Place::new(LINES.manifest), LINES.files(3, 17 << 20));
+    let place = Place::new(LINES.manifest);
+    let parts = LINES.files(3, 17 << 20);
     let names = place.deal(&parts);
     let script = format!(
         "{} &

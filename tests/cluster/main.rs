@@ -120,7 +120,8 @@ impl Stats {
 
     /// The greatest value of `field` over its mean.
     fn imbalance(&self, field: &str) -> f64 {
-        let (most, sum) = (self.each(field).max().unwrap(), self.each(field).sum::<u64>());
+        let most = self.each(field).max().unwrap();
+        let sum = self.each(field).sum::<u64>();
         most as f64 * self.0.len() as f64 / sum as f64
     }
 }

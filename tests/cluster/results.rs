@@ -9,7 +9,8 @@ use crate::{OWN, Place, SHARED, Stats, mpirun};
 fn own_disks_give_what_one_machine_gives_with_an_empty_rank() {
     for format in FORMATS {
         for ranks in [1, 2, 3, 8] {
-            let (place, mut parts) = (Place::new(format.manifest), format.files(ranks, 300_000));
+            let place = Place::new(format.manifest);
+            let mut parts = format.files(ranks, 300_000);
             if ranks > 2 {
                 parts[ranks as usize % 3].clear();
             }
@@ -100,7 +101,8 @@ fn the_largest_part_is_within_a_tenth_of_the_mean() {
         ("all equal", |_, _| 7),
     ];
     for (shape, key) in shapes {
-        let (place, mut random) = (Place::new("keys = ['1']"), fastrand::Rng::with_seed(1));
+        let place = Place::new("keys = ['1']");
+        let mut random = fastrand::Rng::with_seed(1);
         let line = |line| format!("{:07} {line:07}\n", key(line, random.u64(..1_000_000)));
         place.write("in", (0..400_000).map(line).collect::<String>());
         let imbalance = place.sort(8, "--input in --output out-{rank}").imbalance("output_bytes");
@@ -111,7 +113,8 @@ fn the_largest_part_is_within_a_tenth_of_the_mean() {
 
 #[test]
 fn over_tcp_between_four_hosts_a_record_crosses_once() {
-    let (place, bytes) = (Place::new(CSV.manifest), 8 << 20);
+    let place = Place::new(CSV.manifest);
+    let bytes = 8 << 20;
     let expected = place.on_one_machine(&place.deal(&CSV.files(4, bytes)));
     let stats =
         Stats::of(&place.shell(&format!("\"$PROJECT/tests/cluster/four-hosts\" $SORT {OWN}")));

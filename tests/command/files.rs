@@ -102,7 +102,8 @@ fn a_full_disk_is_an_error() {
 
 #[test]
 fn runs_go_to_the_directories_that_are_named() {
-    let (place, lines) = (Place::with(&[]), many_lines());
+    let place = Place::with(&[]);
+    let lines = many_lines();
     let mut expected: Vec<_> = lines.split_inclusive('\n').collect();
     expected.sort();
     ["one", "two"].iter().for_each(|name| fs::create_dir(place.path(name)).unwrap());

@@ -99,7 +99,8 @@ fn options(rng: &mut Rng) -> Vec<String> {
     for _ in 0..rng.usize(..6).saturating_sub(2) {
         let own = if rng.bool() { flags(rng) } else { String::new() };
         let (before, after) = own.split_at(rng.usize(..=own.len()));
-        let (start, end) = (position(rng, 1), position(rng, 0));
+        let start = position(rng, 1);
+        let end = position(rng, 0);
         let key = match rng.u8(..4) {
             0 => format!("{start}{own}"),
             1 => format!("{start}{before},{end}{after}"),

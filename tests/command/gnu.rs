@@ -71,7 +71,8 @@ fn keys_of_one_word_agree_in_one_pass_and_two() {
     let place = Place::with(&[]);
     let orders = ["-n", "-nr", "-ns", "-nu", "-r"];
     for (seed, digits) in (0..).zip([2, 12, 7, 14, 7, 17, 12, 3, 16, 7]) {
-        let (mut rng, order) = (Rng::with_seed(seed), orders[seed as usize % orders.len()]);
+        let mut rng = Rng::with_seed(seed);
+        let order = orders[seed as usize % orders.len()];
         let line = |_| match rng.i64(-(10i64.pow(digits))..10i64.pow(digits)) {
             _ if order == "-r" => (0..7).map(|_| rng.alphanumeric()).chain(['\n']).collect(),
             value if rng.u32(..30_000) == 0 => format!("{value:+03}.50\n"),

@@ -12,7 +12,8 @@ const BY_KEY: &str = "--in-place -S 16M -s -k1,1n data";
 
 /// Lines of 100 bytes with a thousand keys, and GNU sort's stable order of them.
 fn place_with(lines: usize) -> (Place, String, Vec<u8>) {
-    let (place, mut random) = (Place::with(&[]), fastrand::Rng::with_seed(1));
+    let place = Place::with(&[]);
+    let mut random = fastrand::Rng::with_seed(1);
     let data: String = (0..lines).map(|at| format!("{:3} {at:95}\n", random.u32(..1000))).collect();
     place.write("data", &data);
     let sorted = shell(&place, "sort -s -k1,1n data");
@@ -94,8 +95,11 @@ fn kills_at_random_moments_lose_nothing() {
     let (place, data, sorted) = place_with(80_000);
     let start = Instant::now();
     place.sorted(BY_KEY, "");
-    let (whole, mut random) = (start.elapsed(), fastrand::Rng::with_seed(2));
-    let (mut kills, mut unfinished, mut sorts) = (0, 0, 0);
+    let whole = start.elapsed();
+    let mut random = fastrand::Rng::with_seed(2);
+    let mut kills = 0;
+    let mut unfinished = 0;
+    let mut sorts = 0;
     let note = place.path("data.sortfs-unfinished.txt");
     while kills < wanted {
         place.write("data", &data);

@@ -138,7 +138,8 @@ fn messages(report: &StatusReport) -> String {
     for (name, file) in &report.files {
         let warnings = file.warnings.iter().map(|warning| ("warning", warning));
         for (kind, message) in warnings.chain(file.error.iter().map(|error| ("error", error))) {
-            let (name, message) = (printable(name), printable(message));
+            let name = printable(name);
+            let message = printable(message);
             // An error in the data begins with the name of its file already.
             let named =
                 message.strip_prefix(&name).is_some_and(|rest| rest.starts_with([':', ',']));

@@ -113,7 +113,8 @@ proptest! {
     #[test]
     fn keys_order_as_instants_do((a, first) in written(), (b, second) in written()) {
         let dates = DateFormat { order: DayOrder::DayFirst, ..DateFormat::default() };
-        let (first, second) = (key(&dates, &first).unwrap(), key(&dates, &second).unwrap());
+        let first = key(&dates, &first).unwrap();
+        let second = key(&dates, &second).unwrap();
         prop_assert_eq!(first.cmp(&second), a.cmp(&b));
         prop_assert!(a == b || !first.starts_with(&second));
     }

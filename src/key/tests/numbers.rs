@@ -7,10 +7,12 @@ fn decimal(rng: &mut Rng) -> (String, BigInt) {
     let mut digits = |most: usize| {
         let alphabets: [&[&str]; 3] =
             [&["0", "1"], &["0", "9"], &["1", "2", "3", "4", "5", "7", "8"]];
-        let (alphabet, most) = (alphabets[rng.usize(..3)], most >> rng.u8(..4));
+        let alphabet = alphabets[rng.usize(..3)];
+        let most = most >> rng.u8(..4);
         joined(rng, alphabet, most)
     };
-    let (integer, fraction) = (digits(30) + &digits(1), digits(20));
+    let integer = digits(30) + &digits(1);
+    let fraction = digits(20);
     let integer = if integer.is_empty() { "0".into() } else { integer };
     let sign = if rng.bool() { "-" } else { "" };
     let exponent = if rng.u8(..4) == 0 { rng.i32(-30..30) } else { 0 };

@@ -48,7 +48,10 @@ fn csv_model(data: &[u8]) -> Vec<(usize, Vec<Vec<u8>>)> {
         Quoted,
         Closed,
     }
-    let (mut records, mut cells, mut cell, mut state) = (vec![], vec![], vec![], State::Start);
+    let mut records = vec![];
+    let mut cells = vec![];
+    let mut cell = vec![];
+    let mut state = State::Start;
     for (at, &byte) in data.iter().enumerate() {
         state = match (state, byte) {
             (State::Quoted, b'"') => State::Closed,

@@ -9,7 +9,9 @@ const MANUAL: &str = include_str!("../../../docs/manifest.md");
 
 #[test]
 fn the_examples_of_the_manual_are_true() {
-    let (mut manifest, mut input, mut examples) = ("", None, 0);
+    let mut manifest = "";
+    let mut input = None;
+    let mut examples = 0;
     for block in MANUAL.split("```").skip(1).step_by(2) {
         let (info, body) = block.split_once('\n').unwrap();
         match info.split(' ').collect::<Vec<_>>()[..] {

@@ -33,7 +33,9 @@ fn layout_in_steps(spec: &SortSpec, name: &str, input: &[u8], step: usize) -> Re
         }
         head *= 2;
     };
-    let (codec, mut rest, mut window) = (survey.codec(), &input[survey.records_offset()..], step);
+    let codec = survey.codec();
+    let mut rest = &input[survey.records_offset()..];
+    let mut window = step;
     while !rest.is_empty() {
         if window >= rest.len() {
             survey.feed_file_end(rest);

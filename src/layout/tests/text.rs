@@ -141,7 +141,8 @@ fn bad_json_is_explained() {
 
 #[test]
 fn a_json_path_may_first_appear_after_the_head() {
-    let (others, rare) = (past_the_head("{\"a\":1}\n"), "{\"rare\":1}\n");
+    let others = past_the_head("{\"a\":1}\n");
+    let rare = "{\"rare\":1}\n";
     sorts("a.jsonl", "keys = ['rare']", others.clone() + rare, rare.to_owned() + &others);
 }
 

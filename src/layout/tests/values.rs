@@ -169,13 +169,14 @@ fn tidy_rows_among_others_sort_by_their_values() {
             let name = NAMES[rng.usize(..if seed < 16 { 2 } else { NAMES.len() })];
             let thousandths =
                 (rng.i64(..) >> rng.u8(10..64)) / 10i64.pow(rng.u32(..2)) * 10i64.pow(rng.u32(..4));
-            let (sign, size) = (if thousandths < 0 { "-" } else { "" }, thousandths.abs());
+            let sign = if thousandths < 0 { "-" } else { "" };
+            let size = thousandths.abs();
             let mut value = format!("{sign}{}.{:03}", size / 1000, size % 1000);
             if rng.bool() {
                 value = value.trim_end_matches('0').trim_end_matches('.').into();
             }
-            let (value, filler) =
-                (value.replace('.', if comma { "," } else { "." }), "7".repeat(rng.usize(..45)));
+            let value = value.replace('.', if comma { "," } else { "." });
+            let filler = "7".repeat(rng.usize(..45));
             let text = format!("{value};{filler};{name}{}", if crlf { "\r\n" } else { "\n" });
             (name.trim(), if value_down { -thousandths } else { thousandths }, text)
         };

@@ -2,7 +2,8 @@ use super::*;
 use crate::record::{GnuCodec, KeyLocation};
 
 fn key(options: &str, line: &str) -> Vec<u8> {
-    let (line, mut key) = (format!("{line}\n"), Vec::new());
+    let line = format!("{line}\n");
+    let mut key = Vec::new();
     let codec = GnuCodec::shared(&parse(options).unwrap());
     codec.append_keys(line.as_bytes(), &[line.len() as u32], &mut key, &mut [0]).unwrap();
     key
