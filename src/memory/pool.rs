@@ -7,6 +7,7 @@
 //! limit releases free buffers and evicts cached values until it fits. If nothing is left to
 //! release, the request is granted all the same: only leases make work wait.
 
+use std::cell::Cell;
 use std::collections::{BTreeMap, VecDeque};
 use std::ops::{Deref, DerefMut};
 use std::sync::{Arc, Weak};
@@ -16,7 +17,7 @@ use parking_lot::{Mutex, MutexGuard};
 
 use super::cache::Evictable;
 use super::mapping::PageMapping;
-use crate::error::{SortfsError, raise};
+use crate::error::{SortfsError, contain, raise};
 use crate::sys::process;
 use crate::sys::storage::PAGE;
 
@@ -30,6 +31,23 @@ const BYTES_BESIDE_BUDGET: usize = 20 << 20;
 /// The most values in each eviction queue. Each value is a few memory maps, and Linux allows a
 /// process some 65,000.
 const MAX_CACHED_VALUES: usize = 8192;
+
+thread_local! {
+    /// Whether this thread is within [`evict`].
+    static IS_EVICTING: Cell<bool> = const { Cell::new(false) };
+}
+
+/// Evicts `victim`. If that fails, the value stays in memory, and whoever needs memory next meets
+/// the same failure.
+fn evict(victim: &dyn Evictable) {
+    let was_evicting = IS_EVICTING.replace(true);
+    let evicted = contain(|| {
+        victim.evict();
+        Ok(())
+    });
+    IS_EVICTING.set(was_evicting);
+    evicted.unwrap_or_else(|error| log::warn!("a cached value stays in memory: {error}"));
+}
 
 /// Hands out buffers, and evicts cached values to keep the sum under a limit.
 pub struct BufferPool {
@@ -137,7 +155,7 @@ impl BufferPool {
         state.evictions += excess as u64;
         drop(state);
         log::debug!("evicting {excess} cached values to limit the number of memory maps");
-        victims.iter().filter_map(Weak::upgrade).for_each(|victim| victim.evict());
+        victims.iter().filter_map(Weak::upgrade).for_each(|victim| evict(&*victim));
     }
 
     /// Returns to the system the buffers that have been free for `age`.
@@ -182,6 +200,11 @@ impl BufferPool {
             MutexGuard::unlocked(state, || drop(mapping));
             return true;
         }
+        // Writing a dirty value may need a buffer, to compress into. If that evicted the next dirty
+        // value, and so on, one request would write them all, each a level deeper on the stack.
+        if state.clean.is_empty() && IS_EVICTING.get() {
+            return false;
+        }
         let kind = if state.clean.is_empty() { "dirty" } else { "clean" };
         let Some(victim) = state.clean.pop_front().or_else(|| state.dirty.pop_front()) else {
             return false;
@@ -192,7 +215,7 @@ impl BufferPool {
             let mapped_bytes = state.mapped_bytes;
             MutexGuard::unlocked(state, move || {
                 log::debug!("evicting the oldest {kind} value, with {mapped_bytes} bytes mapped");
-                victim.evict();
+                evict(&*victim);
             });
         }
         true
@@ -329,5 +352,31 @@ mod tests {
         assert_eq!(pool.buffer(3 << 20).as_ptr(), address);
         pool.trim(Duration::ZERO);
         assert_eq!(pool.state.lock().mapped_bytes, 0);
+    }
+
+    /// A dirty value whose eviction needs a buffer as large as itself.
+    struct CompressedOnEviction {
+        pool: Arc<BufferPool>,
+        buffer: Mutex<Option<PooledBuffer>>,
+    }
+
+    impl Evictable for CompressedOnEviction {
+        fn evict(&self) {
+            let _compressed = self.pool.buffer(300_000);
+            self.buffer.lock().take();
+        }
+    }
+
+    #[test]
+    fn an_eviction_that_needs_a_buffer_evicts_no_further_dirty_value() {
+        let pool = BufferPool::new(1 << 20);
+        let values = [(); 3].map(|()| {
+            let buffer = Mutex::new(Some(pool.buffer(300_000)));
+            let value = Arc::new(CompressedOnEviction { pool: pool.clone(), buffer });
+            pool.cache(Arc::downgrade(&value) as _, true);
+            value
+        });
+        let _buffer = pool.buffer(300_000);
+        assert_eq!(values.map(|value| value.buffer.lock().is_some()), [false, true, true]);
     }
 }
