@@ -26,7 +26,7 @@
 //! 2. The tree.
 //! 3. The reader of one view handle, then that view's `narrowing` or a selection's slices;
 //!    or the slot of one shared sort.
-//!    Only these are held during a sort or a merge, and never together with the tree.
+//!    These are held throughout a sort or a merge, and never together with the tree.
 //! 4. The locks of the store.
 //! 5. The view cache, which the store calls when the stripes are full.
 //! 6. The handle table, the derived inodes, the manifest cache and the change log. No other lock
