@@ -201,6 +201,26 @@ fn runs_that_keep_every_record_are_combined_and_mapped_to_the_output() {
     }
 }
 
+#[test]
+fn a_read_of_a_few_large_groups_stays_within_its_lease() {
+    let line = |place: usize| {
+        let word = format!("w{}", place % 1000);
+        ModelLine { text: format!("{word} {:400}\n", ""), word, number: 0 }
+    };
+    let lines = Vec::from_iter((0..30_000).map(line));
+    let spec = spec_of("keys = ['1']\nunique = true");
+    let engine = SortEngine::new(MemoryBudget::unchecked(8 << 20), 2);
+    let job = SortJob { engine, ..tiny_job(&spec) };
+    let input = form_runs(&SortJob { aggregation: None, ..job.clone() }, &spec, &lines);
+    let output = output_of(&job, &input);
+    check_reads(&output, &model(&lines, GroupOrder::Word, &spec), "large groups");
+
+    // The buffers of all the pieces together are as long as the input, which exceeds the budget.
+    let mut reader = output.reader();
+    reader.read(0, output.size() as usize, |_| ()).unwrap();
+    assert!(reader.held_memory() < reader.memory() / 2, "{} bytes", reader.held_memory());
+}
+
 fn sorted(name: &str, manifest: &str, input: &[u8]) -> Result<Vec<u8>, String> {
     let mut output = Vec::new();
     let sorter = Sorter::new(manifest).map_err(|error| error.to_string())?;

@@ -140,6 +140,12 @@ impl OutputReader {
         self.memory.lease.bytes()
     }
 
+    /// The memory of the pieces that the reader holds.
+    #[cfg(test)]
+    pub fn held_memory(&self) -> usize {
+        self.pieces.iter().map(MergedPiece::buffer_bytes).sum()
+    }
+
     /// Calls `take` with the `length` bytes at `offset` of the output, or as many as there are, in
     /// parts.
     pub fn read<T>(
@@ -195,9 +201,7 @@ impl OutputReader {
             let piece =
                 piece.ok_or_else(|| SortfsError::Internal("the merge ended early".into()))?;
             self.held.end += piece.bytes as u64;
-            if piece.bytes > 0 {
-                self.pieces.push_back(piece);
-            }
+            piece.append_to(&mut self.pieces);
         }
         Ok(())
     }

@@ -197,6 +197,7 @@ impl MultiwayMerge {
         if let Some(ends) = &piece.ends {
             return ends.words::<u32>()[..count].last().map_or(0, |&end| end as usize);
         }
+        // Inputs make one view only if they are framed alike, so any chain's codec will do.
         const STEP: usize = 1024;
         let mut ends = [0; STEP];
         let mut length = 0;

@@ -1,8 +1,12 @@
 //! A stretch of a merge's output.
 
+use std::collections::VecDeque;
 use std::ops::Deref;
 
 use crate::memory::PooledBuffer;
+
+/// A piece is *sparse* if its buffer is so many times as long as its records.
+const SPARSE_RATIO: usize = 4;
 
 /// Consecutive records of the output.
 pub struct MergedPiece {
@@ -25,6 +29,32 @@ impl MergedPiece {
         let ends = self.ends.as_ref().map_or(&[][..], |ends| &ends.words::<u32>()[..self.records]);
         let earlier = &ends[..ends.partition_point(|&end| end as usize <= offset)];
         earlier.last().map_or(0, |&end| end as usize)
+    }
+}
+
+impl MergedPiece {
+    /// Adds this piece to those that a reader keeps for their bytes.
+    ///
+    /// Large groups leave a few records in a buffer that was sized for all of theirs, and one read
+    /// may span thousands of such pieces. So a sparse piece is copied to the end of the last one.
+    pub fn append_to(mut self, held: &mut VecDeque<Self>) {
+        let is_of_groups = self.ends.take().is_some();
+        let is_sparse = is_of_groups && self.bytes * SPARSE_RATIO <= self.buffer.len();
+        match held.back_mut() {
+            _ if self.bytes == 0 => {}
+            Some(last) if is_sparse && last.bytes + self.bytes <= last.buffer.len() => {
+                last.buffer[last.bytes..][..self.bytes].copy_from_slice(&self);
+                last.bytes += self.bytes;
+                last.records += self.records;
+            }
+            _ => held.push_back(self),
+        }
+    }
+
+    /// The length of the buffer that holds the records.
+    #[cfg(test)]
+    pub fn buffer_bytes(&self) -> usize {
+        self.buffer.len()
     }
 }
 
