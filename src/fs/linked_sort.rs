@@ -167,7 +167,7 @@ impl OpenLinkSorter<'_> {
         let checkpoint = |sorted: &SortedInput| self.checkpoint(sorted, earlier);
         let mut sorter = InputSorter::new(job, name, layout, Some(self.source.clone()));
         sorter.report_to(&checkpoint);
-        let reusable = sorter.without_short_runs(reusable);
+        let reusable = sorter.without_short_runs(reusable, ingest::RUNS_MERGED_FOR_A_READER);
         sorter.read_reusing(reusable, size, |range| checksum.reader(range))?;
 
         // A last record with no end is a record, unless the file proves otherwise by growing.

@@ -166,9 +166,14 @@ impl<'a> InputSorter<'a> {
         self.checkpoint = checkpoint;
     }
 
-    /// The `earlier` runs, less the short ones that this sorter had better merge.
-    pub fn without_short_runs(&self, earlier: Vec<ReusableRun>) -> Vec<ReusableRun> {
-        without_short_runs(earlier, |chains, reusable| {
+    /// The `earlier` runs, less the short ones that this sorter had better merge, which are at
+    /// most `most_runs` of each stretch.
+    pub fn without_short_runs(
+        &self,
+        earlier: Vec<ReusableRun>,
+        most_runs: usize,
+    ) -> Vec<ReusableRun> {
+        without_short_runs(earlier, most_runs, |chains, reusable| {
             let sample = reusable.run.index.total();
             self.run_builder.planned_run_bytes(chains, reusable.range.start, sample) as u64
         })

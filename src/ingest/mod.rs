@@ -37,6 +37,7 @@ pub use input_sorter::{
 };
 pub use open::{InputOpener, OpenedInput, is_read_as_stream, why_irreplaceable};
 pub use output_frame::{MAX_SEPARATOR_BYTES, OutputFrame};
+pub use short_runs::RUNS_MERGED_FOR_A_READER;
 pub use sorted_input::{CombinedInputs, ReusableRun, SortedInput, combine_inputs};
 pub use spool::Spool;
 pub use standalone::{SortResources, StandaloneSort};

@@ -230,6 +230,8 @@ impl RunBuilder {
             chains,
             bytes_before: offset,
             bytes_remaining: Some(0),
+            // The measured speed varies, and a slow moment must not make all earlier runs look short.
+            disks: DiskClass::Fast,
             sample,
             ..self.formation_state()
         };

@@ -12,7 +12,8 @@ use parking_lot::Mutex;
 use super::contents::FileContents;
 use crate::error::{FilePosition, RecordFault, Result, SortfsError};
 use crate::ingest::{
-    EarlierSort, InputSorter, MIN_STORED_RUN_BYTES, ReusableRun, SortCheckpoint, SortedInput, head,
+    EarlierSort, InputSorter, MIN_STORED_RUN_BYTES, RUNS_MERGED_FOR_A_READER, ReusableRun,
+    SortCheckpoint, SortedInput, head,
 };
 use crate::layout::{HEAD_BYTES, format_of};
 use crate::manifest::SortSpec;
@@ -69,7 +70,8 @@ impl Resorter {
         let _exclusive = self.one_at_a_time.lock();
         // Short runs that are the stored form are merged in the background, and not for a reader.
         let merges_short_runs = request.spec.live && !request.rewrite.order;
-        Ok(sort_file(file, request, merges_short_runs)?.sorted)
+        let runs_to_merge = if merges_short_runs { RUNS_MERGED_FOR_A_READER } else { 0 };
+        Ok(sort_file(file, request, runs_to_merge)?.sorted)
     }
 
     /// Whether `file` has changed by enough for a run since [`Self::merge_short_runs`].
@@ -85,7 +87,7 @@ impl Resorter {
         // A reader would have to sort the new bytes itself, so it may as well wait for this step.
         self.sort(file, request)?;
         // No reader waits for this one. If two sorts replace the same bytes, either result is right.
-        Ok(sort_file(file, request, true)?.merged_short_runs)
+        Ok(sort_file(file, request, usize::MAX)?.merged_short_runs)
     }
 
     /// Moves what `file` has on other stripes to those of `job`, unsorted, if `rewrite` says so.
@@ -126,10 +128,11 @@ struct SortedFile {
     merged_short_runs: bool,
 }
 
+/// Sorts `file`, and merges up to `runs_to_merge` of each stretch of short runs.
 fn sort_file(
     file: &FileContents,
     request: &ViewSortRequest,
-    merges_short_runs: bool,
+    runs_to_merge: usize,
 ) -> Result<SortedFile> {
     let ViewSortRequest { job, spec, name, rewrite, earlier, checkpoint, .. } = *request;
     let (spans, committed_size) = file
@@ -171,8 +174,8 @@ fn sort_file(
         sorter.store_with(&mut store_segment);
     }
     let run_count = reusable.len();
-    if merges_short_runs {
-        reusable = sorter.without_short_runs(reusable);
+    if runs_to_merge > 0 {
+        reusable = sorter.without_short_runs(reusable, runs_to_merge);
     }
     let merged_short_runs = reusable.len() < run_count;
     sorter.read_reusing(reusable, size, |range| file.reader(range))?;
