@@ -95,6 +95,13 @@ fn a_view_of_a_view_stays_current() {
         shows xs 'c c b a'
         echo d >>x1
         shows xs 'd c c b a'
+
+        manifest log 'live = true'
+        manifest tally 'inputs = ["sorted/log"]' 'options = "-r"'
+        exec 3>mnt/log
+        echo a >&3 && shows tally a
+        echo b >&3 && shows tally 'b a' && shows log@b b
+        exec 3>&-
     "#);
 }
 
