@@ -33,8 +33,8 @@ const SINGLE_STRIPE_TRANSFER_BYTES: usize = 8 << 20;
 const STRIPED_TRANSFER_BYTES: usize = 384 << 10;
 
 /// Compression pays on disks that are slower together than this many bytes a second for each core.
-/// A core compresses some three times as much, but must sort too.
-const COMPRESSION_PAYS_BELOW: u64 = 200 << 20;
+/// A core compresses several times as much, but must sort too.
+const COMPRESSION_PAYS_BELOW: u64 = 125 << 20;
 
 /// One writer keeps no more cores than this busy, however many there are.
 const CORES_FOR_ONE_WRITER: usize = 8;

@@ -11,7 +11,7 @@ use parking_lot::Mutex;
 const MIN_TIMED_WRITE_BYTES: usize = 64 << 10;
 
 /// The speed is known after this much time or this many bytes, so that one hiccup decides nothing.
-const MIN_BUSY_TIME: Duration = Duration::from_millis(100);
+const MIN_BUSY_TIME: Duration = Duration::from_millis(250);
 const MIN_BYTES: u64 = 32 << 20;
 
 /// Whenever the measured time passes this, all that was measured so far counts half.
@@ -98,9 +98,9 @@ mod tests {
         meter.begin(at(10));
         meter.end(at(50), 1_000_000);
         assert_eq!(meter.speed(), None);
-        meter.end(at(125), 1_000_000);
+        meter.end(at(250), 1_000_000);
         meter.begin(at(5000));
-        meter.end(at(5125), 1_000_000);
-        assert_eq!(meter.speed(), Some(12_000_000));
+        meter.end(at(5250), 1_000_000);
+        assert_eq!(meter.speed(), Some(6_000_000));
     }
 }
