@@ -88,8 +88,10 @@ impl ViewBuilder {
         };
         let caches = CacheAccess::new(self.caches.clone(), definition, spec, &job);
         let build = || self.build_with(definition, spec, job.clone(), caches.clone(), views, began);
+        // A write that fails is no fault of the caches, and the next attempt will want them.
+        let may_blame_caches = || caches.has_served() && !job.stripes.has_failed_write();
         match build() {
-            Err(error) if may_be_damage(&error) && caches.has_served() => {
+            Err(error) if may_be_damage(&error) && may_blame_caches() => {
                 log::warn!("{:?}: building without its caches, since {error}", definition.path);
                 caches.discard_all();
                 definition.inputs.iter().for_each(|input| self.sorts.forget(input, spec));

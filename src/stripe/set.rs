@@ -102,6 +102,11 @@ impl StripeSet {
         checksums.fold(0, u32::wrapping_add)
     }
 
+    /// Whether any member has just failed a write.
+    pub fn has_failed_write(&self) -> bool {
+        self.stripes.iter().any(|member| member.stripe.is_backing_off())
+    }
+
     /// The bytes a second of the slowest stripe that has been measured.
     pub fn slowest_speed(&self) -> Option<u64> {
         self.stripes.iter().filter_map(|member| member.stripe.speed()).min()

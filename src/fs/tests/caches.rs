@@ -217,8 +217,9 @@ fn a_killed_sort_goes_on_from_its_finished_runs() {
         // Late in the sort the disk stops taking blocks. The catalog still gets its commits.
         let store = Arc::downgrade(&rig.fs().store);
         let stall_after = text.len() as u64 * 2 / 3;
-        rig.disks.set_hook(move |call, _| {
-            let store = store.upgrade().filter(|_| call == StorageCall::Write);
+        rig.disks.set_hook(move |call, path| {
+            let is_block = path.extension().is_some_and(|it| it == "blocks");
+            let store = store.upgrade().filter(|_| is_block && call == StorageCall::Write);
             if store.is_none_or(|store| store.stripes()[0].counts().written < stall_after) {
                 return Ok(());
             }
