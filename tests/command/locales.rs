@@ -84,8 +84,8 @@ fn random_lines(rng: &mut Rng, pieces: &[&[u8]], batches: usize) -> Vec<u8> {
     for _ in 0..batches {
         let few: Vec<_> = (0..4).map(|_| pieces[rng.usize(..pieces.len())]).collect();
         for _ in 0..100 {
-            (0..rng.usize(..7)).for_each(|_| lines.extend(few[rng.usize(..few.len())]));
-            lines.push(b'\n');
+            let line = (0..rng.usize(..7)).flat_map(|_| few[rng.usize(..few.len())]);
+            lines.extend(line.chain(b"\n"));
         }
     }
     lines
