@@ -76,11 +76,16 @@ impl SortedOutput {
             return Ok(offset.min(self.record_bytes));
         }
         let mut reader = self.reader();
-        reader.hold(offset..offset + 1)?;
-        reader.drop_pieces_before(offset);
-        let start = reader.held.start;
-        let in_piece = reader.pieces[0].group_start((offset - start) as usize);
-        Ok(start + in_piece as u64)
+        reader.seek(offset)?;
+        // The pieces that a reader holds no longer know where their records end.
+        let mut start = reader.held.start;
+        loop {
+            let piece = reader.next_piece()?;
+            if offset < start + piece.bytes as u64 {
+                return Ok(start + piece.group_start((offset - start) as usize) as u64);
+            }
+            start += piece.bytes as u64;
+        }
     }
 
     /// The length of what lies before the first record.
@@ -197,13 +202,17 @@ impl OutputReader {
         }
         while self.held.end < wanted.end {
             self.drop_pieces_before(keep_from);
-            let piece = self.stream.as_mut().map_or(Ok(None), PieceStream::next)?;
-            let piece =
-                piece.ok_or_else(|| SortfsError::Internal("the merge ended early".into()))?;
+            let piece = self.next_piece()?;
             self.held.end += piece.bytes as u64;
             piece.append_to(&mut self.pieces);
         }
         Ok(())
+    }
+
+    /// The stream's next piece, which must exist.
+    fn next_piece(&mut self) -> Result<MergedPiece> {
+        let piece = self.stream.as_mut().map_or(Ok(None), PieceStream::next)?;
+        piece.ok_or_else(|| SortfsError::Internal("the merge ended early".into()))
     }
 
     fn drop_pieces_before(&mut self, offset: u64) {

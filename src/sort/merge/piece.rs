@@ -30,9 +30,7 @@ impl MergedPiece {
         let earlier = &ends[..ends.partition_point(|&end| end as usize <= offset)];
         earlier.last().map_or(0, |&end| end as usize)
     }
-}
 
-impl MergedPiece {
     /// Adds this piece to those that a reader keeps for their bytes.
     ///
     /// Large groups leave a few records in a buffer that was sized for all of theirs, and one read
