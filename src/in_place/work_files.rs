@@ -99,6 +99,13 @@ pub struct WorkFiles<'a> {
     lock: File,
 }
 
+impl Drop for WorkFiles<'_> {
+    fn drop(&mut self) {
+        // Closing is not enough: a child that another thread has just forked shares the lock.
+        let _ = self.lock.unlock();
+    }
+}
+
 impl<'a> WorkFiles<'a> {
     /// Locks the file at `path`, or the one that it links to.
     pub fn claim(storage: &'a dyn Storage, path: &Path) -> Result<Self> {
