@@ -157,7 +157,7 @@ impl Filesystem {
             let _ = upkeep.join();
         }
         self.run_merger.close();
-        self.cache.close();
+        self.scheduler.close();
         self.handles.clear();
         self.derived.inodes().clear();
         self.store.close()

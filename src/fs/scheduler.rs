@@ -8,6 +8,8 @@ use std::collections::HashSet;
 use std::sync::{Arc, Weak};
 use std::time::{Duration, Instant};
 
+use parking_lot::RwLock;
+
 use super::backlog::BuildBacklog;
 use super::builder::ViewBuilder;
 use super::built_view::BuiltView;
@@ -47,6 +49,8 @@ pub struct ViewScheduler {
     builder: ViewBuilder,
     backlog: BuildBacklog,
     workers: WorkerPool,
+    /// Held shared while a background builder has a view's definition, and so its files.
+    background_work: RwLock<()>,
 }
 
 impl ViewScheduler {
@@ -59,7 +63,15 @@ impl ViewScheduler {
         backlog: BuildBacklog,
     ) -> Self {
         let workers = WorkerPool::new("sortfs-build", BACKGROUND_BUILDERS);
-        Self { resolver, changes, cache, builder, backlog, workers }
+        Self {
+            resolver,
+            changes,
+            cache,
+            builder,
+            backlog,
+            workers,
+            background_work: RwLock::default(),
+        }
     }
 
     /// The current version of a view, once its writers have closed and it is built. Cancelled
@@ -98,6 +110,13 @@ impl ViewScheduler {
             }
         }
         Err(SortfsError::Cancelled)
+    }
+
+    /// Cancels every build, and waits until the background builders hold no file and no view. The
+    /// space of a deleted file would otherwise stay taken until the next mount.
+    pub fn close(&self) {
+        self.cache.close();
+        drop(self.background_work.write());
     }
 
     /// Has the view `name` built in the background, unless it is up to date.
@@ -157,7 +176,9 @@ impl ViewScheduler {
     }
 
     fn build_in_background(&self, name: &ViewName) -> Result<()> {
-        if let Some(definition) = self.define_and_drop_outdated(name)
+        let _working = self.background_work.read();
+        if !self.cache.is_closed()
+            && let Some(definition) = self.define_and_drop_outdated(name)
             && !definition.is_busy
             && let Some(progress) = self.cache.claim_for_background(&definition)
         {
