@@ -20,7 +20,9 @@ mod pool;
 mod process_limits;
 
 pub use available::default_budget;
-pub use budget::{MIN_BUDGET, MemoryBudget, smallest_budget};
+#[cfg(feature = "cluster")]
+pub use budget::MIN_BUDGET;
+pub use budget::{MemoryBudget, smallest_budget};
 pub use cache::{CachedValue, Evictable};
 pub use lease::{LeaseHolder, LeaseKind, LeaseManager, MemoryLease};
 #[cfg(feature = "cluster")]

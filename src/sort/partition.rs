@@ -116,6 +116,7 @@ pub fn sample_records(
 /// The order of the records within each part, compared with the order that they came in.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum PartOrder {
+    #[cfg_attr(not(feature = "cluster"), allow(dead_code))]
     Same,
     Reversed,
 }

@@ -159,9 +159,10 @@ fn grouping_builder(job: &SortJob, order: TestOrder, purpose: RunPurpose) -> Run
     builder
 }
 
-/// Whether a run under [`GROUPED`] is longer than the memory of a grouped segment.
-fn is_a_group(built: &BuiltSegment) -> bool {
-    built.length > GROUPED.budget / 32
+/// Whether a run under [`GROUPED`] is longer than two segments of `data` could be.
+fn is_a_group(built: &BuiltSegment, order: TestOrder, data: &[u8]) -> bool {
+    let sample = BatchSize::sample(&*order.codec(), data);
+    built.length > 2 * plan::segment_bytes(GROUPED.budget / 32, sample)
 }
 
 fn collect(builder: &mut RunBuilder, wait: bool, built: &mut Vec<BuiltSegment>) {
@@ -314,7 +315,7 @@ fn groups_of_segments_make_long_runs_that_sort_and_restore() {
                 .collect::<Vec<_>>(),
         );
         let built = build_runs(grouping_builder(&job, order, STORE), &data, &mut random);
-        assert!(built.len() > 1 && is_a_group(&built[0]), "{shape:?}");
+        assert!(built.len() > 1 && is_a_group(&built[0], order, &data), "{shape:?}");
         check_restores(&job, &built, &data);
         check_output(&job, order, &built, &order.sort(&data), &format!("{shape:?}"));
     }
@@ -328,7 +329,7 @@ fn groups_keep_the_first_of_equal_keys_for_a_unique_view() {
     let data = file(KeyShape::OneWidth, 8 << 20, &mut random);
     let purpose = RunPurpose::view(RecordFilter::of(&job));
     let built = build_runs(grouping_builder(&job, order, purpose), &data, &mut random);
-    assert!(built.len() > 1 && is_a_group(&built[0]));
+    assert!(built.len() > 1 && is_a_group(&built[0], order, &data));
     check_output(&job, order, &built, &order.sort(&data), "unique");
 }
 
@@ -396,4 +397,19 @@ fn a_limit_ends_the_output_at_that_record() {
         let expected = &lines[..limit.min(lines.len())];
         check_output(&job, order, &built, expected, &format!("limit {limit}"));
     }
+}
+
+#[test]
+fn a_limit_cuts_a_long_piece_of_many_runs_at_that_record() {
+    let order = TestOrder::WholeLine;
+    let job = SortJob { limit: Some(60_001), ..job(AMPLE) };
+    let mut random = SeededRng(0);
+    // Pieces of these runs have thousands of records, and are merged in several rounds.
+    let files = [(); 3].map(|()| file(KeyShape::Words, 400_000, &mut random));
+    let build = |data: &Vec<u8>| {
+        let purpose = RunPurpose::view(RecordFilter::default());
+        build_runs(builder(&job, order, purpose), data, &mut SeededRng(0))
+    };
+    let built = Vec::from_iter(files.iter().flat_map(build));
+    check_output(&job, order, &built, &order.sort(&files.concat())[..60_001], "three runs");
 }

@@ -12,6 +12,8 @@ pub mod probe;
 mod set;
 mod source;
 mod speed;
+#[cfg(test)]
+mod tests;
 mod traffic;
 
 pub use blob::{Blob, BufferSlice, Extent, FetchedBlocks, StoredBlock, checksum};

@@ -3,9 +3,11 @@
 
 use std::collections::BTreeMap;
 use std::io;
-use std::sync::LazyLock;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::sync::{Arc, LazyLock};
 
 use super::harness::{MountEnding, TestFilesystem};
+use super::hooked_storage::StorageCall;
 use super::{FailureContext, KIB, assert_same, lines, sorted, thorough};
 use crate::error::Result;
 use crate::testing::SeededRng;
@@ -237,6 +239,20 @@ fn kill_at(rig: &TestFilesystem, step: u64) {
     });
 }
 
+/// Counts the writes from now on, and cuts the power at the one numbered `cut_at`.
+fn count_writes(rig: &TestFilesystem, cut_at: u64) -> Arc<AtomicU64> {
+    let writes = Arc::<AtomicU64>::default();
+    let counter = writes.clone();
+    let faulty = rig.disks.faulty.clone();
+    rig.disks.set_hook(move |call, _| {
+        if call == StorageCall::Write && counter.fetch_add(1, Relaxed) == cut_at {
+            faulty.inject_after(0, InjectedFault::PowerCut);
+        }
+        Ok(())
+    });
+    writes
+}
+
 #[test]
 fn a_sort_that_was_cut_off_goes_on_from_its_finished_runs() {
     let mut rig = TestFilesystem::new(2 * BUDGET);
@@ -249,13 +265,14 @@ fn a_sort_that_was_cut_off_goes_on_from_its_finished_runs() {
     assert_same(&rig.read("sorted/a").unwrap(), &sorted(&text, false), "the view");
     assert!(rig.written() < text.len() as u64 / 4);
 
-    let steps = rig.disks.faulty.steps();
+    // Only writes measure the sort's progress. Other steps also come from the background.
+    let writes = count_writes(&rig, u64::MAX);
     rig.put(MANIFEST, "options = '-f'\ncompress = false").unwrap();
     rig.open("sorted/a").unwrap();
-    let steps = rig.disks.faulty.steps() - steps;
+    let writes_of_a_sort = writes.load(Relaxed);
     rig.put(".manifest", format!("{REVERSED}compress = false")).unwrap();
     rig.sync(".manifest").unwrap();
-    cut_power(&rig, steps * 3 / 4);
+    count_writes(&rig, writes_of_a_sort * 2 / 3);
     rig.rename(".manifest", MANIFEST).unwrap();
     assert!(rig.open("sorted/a").is_err());
     assert!(rig.disks.faulty.fault_fired(), "the sort failed before the power cut");
