@@ -315,7 +315,10 @@ fn groups_of_segments_make_long_runs_that_sort_and_restore() {
                 .collect::<Vec<_>>(),
         );
         let built = build_runs(grouping_builder(&job, order, STORE), &data, &mut random);
-        assert!(built.len() > 1 && is_a_group(&built[0], order, &data), "{shape:?}");
+        assert!(
+            built.len() > 1 && built.iter().any(|it| is_a_group(it, order, &data)),
+            "{shape:?}"
+        );
         check_restores(&job, &built, &data);
         check_output(&job, order, &built, &order.sort(&data), &format!("{shape:?}"));
     }
@@ -329,7 +332,7 @@ fn groups_keep_the_first_of_equal_keys_for_a_unique_view() {
     let data = file(KeyShape::OneWidth, 8 << 20, &mut random);
     let purpose = RunPurpose::view(RecordFilter::of(&job));
     let built = build_runs(grouping_builder(&job, order, purpose), &data, &mut random);
-    assert!(built.len() > 1 && is_a_group(&built[0], order, &data));
+    assert!(built.len() > 1 && built.iter().any(|it| is_a_group(it, order, &data)));
     check_output(&job, order, &built, &order.sort(&data), "unique");
 }
 

@@ -265,14 +265,15 @@ fn a_sort_that_was_cut_off_goes_on_from_its_finished_runs() {
     assert_same(&rig.read("sorted/a").unwrap(), &sorted(&text, false), "the view");
     assert!(rig.written() < text.len() as u64 / 4);
 
-    // Only writes measure the sort's progress. Other steps also come from the background.
+    // Only writes measure the sort's progress. Other steps also come from the background. The keys
+    // of this order are as long as those of the next, so both sorts make as many runs.
     let writes = count_writes(&rig, u64::MAX);
-    rig.put(MANIFEST, "options = '-f'\ncompress = false").unwrap();
+    rig.put(MANIFEST, "options = '-f -s'\ncompress = false").unwrap();
     rig.open("sorted/a").unwrap();
     let writes_of_a_sort = writes.load(Relaxed);
     rig.put(".manifest", format!("{REVERSED}compress = false")).unwrap();
     rig.sync(".manifest").unwrap();
-    count_writes(&rig, writes_of_a_sort * 2 / 3);
+    count_writes(&rig, writes_of_a_sort * 3 / 4);
     rig.rename(".manifest", MANIFEST).unwrap();
     assert!(rig.open("sorted/a").is_err());
     assert!(rig.disks.faulty.fault_fired(), "the sort failed before the power cut");
