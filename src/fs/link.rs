@@ -12,7 +12,6 @@
 //!   young, the file is *racy*, as git calls it, and only its contents can tell if it has changed.
 
 use std::fs::{File, Metadata};
-use std::io::{self, Read};
 use std::ops::Range;
 use std::os::unix::fs::{FileExt, FileTypeExt, MetadataExt, OpenOptionsExt};
 use std::path::{Path, PathBuf};
@@ -22,6 +21,7 @@ use super::clock::distance_from_now;
 use super::signature::signature;
 use crate::error::{Result, SortfsError, WithPath};
 use crate::sort::RunSource;
+use crate::sys::parallel_read::FileRangeReader;
 
 /// Outlasts a tick of a fine clock: at most 10 ms on Linux, and 16 ms on a Windows server.
 const FINE_TICK: Duration = Duration::from_millis(20);
@@ -203,8 +203,8 @@ impl OpenTarget {
     }
 
     /// A reader of `range`, which ends early if the file does.
-    pub fn reader(&self, range: Range<u64>) -> FileRangeReader<'_> {
-        FileRangeReader { file: &self.file, range }
+    pub fn reader(&self, range: Range<u64>) -> FileRangeReader<&File> {
+        FileRangeReader::new(&self.file, range)
     }
 
     /// How the file has changed since it was opened.
@@ -237,28 +237,5 @@ impl OpenTarget {
             "{} does not have the size that it reports; copy its data into the mount instead",
             path.display()
         )))
-    }
-}
-
-/// Reads a range of a file, without moving the file's own position.
-pub struct FileRangeReader<'a> {
-    file: &'a File,
-    range: Range<u64>,
-}
-
-impl FileRangeReader<'_> {
-    /// The offset of the next byte.
-    pub fn position(&self) -> u64 {
-        self.range.start
-    }
-}
-
-impl Read for FileRangeReader<'_> {
-    fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
-        let remaining = self.range.end.saturating_sub(self.range.start);
-        let length = remaining.min(buffer.len() as u64) as usize;
-        let count = self.file.read_at(&mut buffer[..length], self.range.start)?;
-        self.range.start += count as u64;
-        Ok(count)
     }
 }

@@ -10,16 +10,18 @@
 //! 3. All the bytes are read, and their checksum is compared.
 
 use std::cell::{Cell, RefCell};
+use std::fs::File;
 use std::io::{self, Read};
 use std::ops::Range;
 
 use crc_fast::{CrcAlgorithm, Digest};
 use serde::{Deserialize, Serialize};
 
-use super::link::{FileRangeReader, OpenTarget};
+use super::link::OpenTarget;
 use super::signature::signature;
 use crate::error::{Result, WithPath};
 use crate::manifest::LinkRecheck;
+use crate::sys::parallel_read::FileRangeReader;
 
 const ALGORITHM: CrcAlgorithm = CrcAlgorithm::Crc64Nvme;
 
@@ -178,8 +180,15 @@ fn checksum_of_spots(file: &OpenTarget, size: u64) -> Result<u64> {
 
 /// Reads a range of a file, and adds what is new to a [`PrefixChecksum`].
 pub struct ChecksummingReader<'a> {
-    reader: FileRangeReader<'a>,
+    reader: FileRangeReader<&'a File>,
     checksum: &'a PrefixChecksum<'a>,
+}
+
+impl ChecksummingReader<'_> {
+    /// Shares long reads among enough threads to keep up with so many `sorting_threads`.
+    pub fn keeping_up_with(self, sorting_threads: usize) -> Self {
+        Self { reader: self.reader.keeping_up_with(sorting_threads), ..self }
+    }
 }
 
 impl Read for ChecksummingReader<'_> {

@@ -168,7 +168,8 @@ impl OpenLinkSorter<'_> {
         let mut sorter = InputSorter::new(job, name, layout, Some(self.source.clone()));
         sorter.report_to(&checkpoint);
         let reusable = sorter.without_short_runs(reusable, ingest::RUNS_MERGED_FOR_A_READER);
-        sorter.read_reusing(reusable, size, |range| checksum.reader(range))?;
+        let open = |range| checksum.reader(range).keeping_up_with(job.engine.threads);
+        sorter.read_reusing(reusable, size, open)?;
 
         // A last record with no end is a record, unless the file proves otherwise by growing.
         let unfinished = sorter.unfinished_bytes()? as u64;

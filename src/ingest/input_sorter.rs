@@ -26,8 +26,9 @@ use crate::sort::{
     SegmentFailure, SortJob, SortedRun, passes,
 };
 
-/// The most that is read at a time, so that a sort can be cancelled and shows its progress.
-const READ_BYTES: usize = 1 << 20;
+/// The most that is read at a time, so that a sort can be cancelled and shows its progress. It is
+/// enough for several threads to share the read.
+const READ_BYTES: usize = 8 << 20;
 
 /// The tail of a stored input stays as written if it is shorter than this. The tail may still grow,
 /// and takes no time to sort again.

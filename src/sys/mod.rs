@@ -9,6 +9,7 @@ pub mod integers;
 pub mod locale;
 pub mod machine;
 pub mod mount;
+pub mod parallel_read;
 pub mod path;
 pub mod process;
 pub mod replacement;

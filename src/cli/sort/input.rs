@@ -16,6 +16,7 @@ use super::args::SortArgs;
 use crate::error::{Result, SortfsError, WithPath};
 use crate::file_type::Compression;
 use crate::ingest::{InputOpener, OpenedInput};
+use crate::sys::parallel_read::FileRangeReader;
 
 const STANDARD_INPUT: &str = "-";
 
@@ -99,7 +100,14 @@ impl InputFile {
             tail.resize((size - start) as usize, 0);
             file.read_exact_at(&mut tail, start).at(&self.path)?;
         }
-        opener.open_knowing_tail(&self.name(), file, &tail)
+        // Standard input is read from where it stands, and must be left at its end. A file that
+        // reports no size, as those in `/proc` do, may not allow reads at an offset.
+        if self.size().is_none_or(|size| size == 0) || self.path == Path::new(STANDARD_INPUT) {
+            return opener.open_knowing_tail(&self.name(), file, &tail);
+        }
+        let threads = opener.job.engine.threads;
+        let reader = FileRangeReader::new(file, 0..u64::MAX).keeping_up_with(threads);
+        opener.open_knowing_tail(&self.name(), reader, &tail)
     }
 
     fn open(&self) -> Result<File> {
