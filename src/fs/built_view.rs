@@ -1,7 +1,7 @@
 //! A view that is ready to be read.
 //!
 //! A built view holds its runs, and runs never change, so an open view is a snapshot by
-//! construction. Its bytes are stored nowhere: each reader merges them from the runs.
+//! construction. Its bytes are on no disk: readers merge them from the runs.
 
 use std::path::PathBuf;
 use std::sync::Arc;

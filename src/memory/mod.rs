@@ -25,7 +25,5 @@ pub use budget::MIN_BUDGET;
 pub use budget::{MemoryBudget, smallest_budget};
 pub use cache::{CachedValue, Evictable};
 pub use lease::{LeaseHolder, LeaseKind, LeaseManager, MemoryLease};
-#[cfg(feature = "cluster")]
-pub use pool::BUFFER_SLACK;
-pub use pool::{BufferPool, HeapCharge, PooledBuffer, buffer_length_for};
+pub use pool::{BUFFER_SLACK, BufferPool, HeapCharge, PooledBuffer, buffer_length_for};
 pub use process_limits::Allotment;

@@ -115,6 +115,16 @@ impl BufferPool {
         PooledBuffer { mapping: Some(self.mapping(buffer_length_for(bytes))), pool: self.clone() }
     }
 
+    /// As [`Self::buffer`], for a value that is merely nice to have. `None` unless a quarter of the
+    /// limit stays unused beside it, so that the work under way evicts nothing on its account.
+    pub fn idle_buffer(self: &Arc<Self>, bytes: usize) -> Option<PooledBuffer> {
+        let state = self.state.lock();
+        let wanted = (bytes + self.limit / 4).saturating_sub(state.free_bytes);
+        let is_idle = !self.would_pass_limit(&state, wanted);
+        drop(state);
+        is_idle.then(|| self.buffer(bytes))
+    }
+
     fn mapping(&self, length: usize) -> PageMapping {
         let mut state = self.state.lock();
         loop {

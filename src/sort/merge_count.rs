@@ -7,6 +7,7 @@
 use serde::{Deserialize, Serialize};
 
 use super::job::SortJob;
+use super::kept_output::{KeptOutput, OutputKeeper};
 use super::merge::MultiwayMerge;
 use crate::error::Result;
 
@@ -26,12 +27,15 @@ pub struct SeekPoint {
 }
 
 /// What a counting merge finds. It holds for the very same runs and settings alone.
-#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[derive(Clone, Default, Serialize, Deserialize)]
 pub struct MergeCount {
     version: u32,
     record_bytes: u64,
     /// In order, and without the start of the output. Empty unless key groups are combined.
     seek_points: Vec<SeekPoint>,
+    /// The records themselves, as far as memory was idle. They are not stored.
+    #[serde(skip)]
+    kept: KeptOutput,
 }
 
 impl MergeCount {
@@ -43,11 +47,12 @@ impl MergeCount {
 
     /// Counts the output of `merge`, up to the job's limit.
     pub fn take(job: &SortJob, merge: &MultiwayMerge) -> Result<Self> {
-        let mut count = Self { version: VERSION, record_bytes: 0, seek_points: Vec::new() };
+        let mut count = Self { version: VERSION, ..Self::default() };
         if !Self::needs_merge(job, merge) {
             return Ok(Self { record_bytes: merge.demand.bytes, ..count });
         }
         log::debug!("merging {} bytes once, to find the size of the output", merge.demand.bytes);
+        let mut keeper = OutputKeeper::new(&job.engine.budget.pool, merge.demand.bytes);
         merge.for_each(job.limit, |piece| {
             let last_point = count.seek_points.last().map_or(0, |point| point.merge_offset);
             if merge.aggregation.is_some() && piece.offset >= last_point + MIN_SEEK_POINT_DISTANCE {
@@ -55,9 +60,11 @@ impl MergeCount {
                 count.seek_points.push(SeekPoint { output_offset, merge_offset: piece.offset });
             }
             count.record_bytes += piece.bytes as u64;
+            keeper.append(piece);
             job.progress.check_cancelled()
         })?;
         count.seek_points.shrink_to_fit();
+        count.kept = keeper.finish();
         Ok(count)
     }
 
@@ -69,6 +76,11 @@ impl MergeCount {
     /// The bytes of the records that come out.
     pub fn record_bytes(&self) -> u64 {
         self.record_bytes
+    }
+
+    /// Those of the records that need not be merged again.
+    pub(super) fn kept(&self) -> &KeptOutput {
+        &self.kept
     }
 
     /// The last seek point that `is_early`, or else the start of the output.

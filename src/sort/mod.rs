@@ -18,6 +18,7 @@ mod counted;
 mod engine;
 mod index;
 mod job;
+mod kept_output;
 pub mod kernels;
 mod key_search;
 mod merge;

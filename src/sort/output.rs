@@ -5,6 +5,7 @@ use std::ops::Range;
 use std::sync::Arc;
 
 use super::job::SortJob;
+use super::kept_output::KeptBytes;
 use super::merge::{MergeLease, MergedPiece, MultiwayMerge, PieceStream};
 use super::merge_count::MergeCount;
 use crate::error::{Result, SortfsError};
@@ -165,19 +166,29 @@ impl OutputReader {
         let record_bytes = self.output.record_bytes;
         let in_records = |offset: u64| offset.saturating_sub(top_length).min(record_bytes);
         let records = in_records(wanted.start)..in_records(wanted.end);
-        if !records.is_empty() {
+        let kept = self.output.count.kept().get(records.clone());
+        if kept.is_none() && !records.is_empty() {
             // After an error the stream is of no use, and the next read seeks anew.
             self.hold(records.clone()).inspect_err(|_| self.stream = None)?;
         }
         let mut parts = vec![overlap(&self.output.top, 0, &wanted)];
-        let mut piece_start = self.held.start;
-        for piece in &self.pieces {
-            parts.push(overlap(piece, piece_start, &records));
-            piece_start += piece.bytes as u64;
+        match &kept {
+            Some(kept) => parts.extend(kept.iter().map(KeptBytes::bytes)),
+            None => parts.extend(self.held_parts(&records)),
         }
         parts.push(overlap(&self.output.bottom, top_length + record_bytes, &wanted));
         parts.retain(|part| !part.is_empty());
         Ok(take(&parts))
+    }
+
+    /// What each piece holds of the bytes `wanted`.
+    fn held_parts(&self, wanted: &Range<u64>) -> impl Iterator<Item = &[u8]> {
+        let mut piece_start = self.held.start;
+        self.pieces.iter().map(move |piece| {
+            let part = overlap(piece, piece_start, wanted);
+            piece_start += piece.bytes as u64;
+            part
+        })
     }
 
     /// Makes the pieces hold the bytes `wanted`.

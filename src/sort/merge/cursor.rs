@@ -1,6 +1,6 @@
 //! A place in the merged order, and the cutting of the next piece from it.
 //!
-//! Each chain shows a [window](super::window) of its next records, and the earliest end of a window
+//! Each chain shows a [window] of its next records, and the earliest end of a window
 //! is the cut. Threads merge the pieces between cuts independently. A seek is a jump by the fences,
 //! followed by cuts whose pieces are thrown away.
 
