@@ -59,7 +59,6 @@ impl SortPlan {
             index_memory: 0,
             bytes_before: 0,
             bytes_remaining: None,
-            sample: TYPICAL_RECORD,
             may_group: true,
         };
         let run_bytes = next_run_bytes(&state, room);

@@ -1,14 +1,14 @@
 //! The sizes of segments and of runs.
 //!
 //! The shortest runs are the cheapest to make, and the longest are the fewest to merge. The size of
-//! an input is often unknown, so runs grow in three stages as they use up the merge's fan-in:
+//! an input is often unknown, so runs grow with it, in three stages:
 //!
 //! 1. Each run is one segment that stays in the processor's shared cache while it is sorted.
 //! 2. Segments double, until the lease of one is a quarter of the memory for writers.
 //! 3. Segments are small again, and *groups* of them are merged in memory into runs of more than
-//!    half the budget. That costs one more copy of each record, and saves a pass over the disks.
+//!    half the budget. That costs one more copy of each record, and keeps the merge narrow.
 
-use super::blocks::{DiskClass, TYPICAL_RECORD};
+use super::blocks::DiskClass;
 use crate::sort::batch::BatchSize;
 
 /// The memory for one segment of the first stage. More would leave the shared cache, and lengthen
@@ -28,15 +28,16 @@ const MAX_DOUBLINGS: usize = 7;
 /// The most memory for a group, for the same reason.
 const LARGEST_GROUP_MEMORY: usize = 2 << 30;
 
-/// The share of the fan-in, in percent, that the first two stages use of an input of unknown size.
+/// The share of the fan-in, in percent, that the first two stages use at most.
 const UNGROUPED_PERCENT: usize = 33;
 
-/// The share that they use of an input that is known to end within it.
-const KNOWN_SIZE_PERCENT: usize = 80;
+/// An input of more than so many budgets is grouped. Its reads from few, long runs then win back what
+/// the grouping costs, and a look-up reads one block of each run. An input of four budgets would take
+/// a tenth longer.
+const HUGE_INPUT_BUDGETS: u64 = 8;
 
-/// On slow disks, segments are grouped once the input has this many chains and will not fit in
-/// memory. Fewer chains mean an input that is in order, which grouping would not improve.
-const SLOW_DISK_CHAINS: usize = 4;
+/// Fewer chains than this mean an input that is in order, which grouping would not improve.
+const DISORDERED_CHAINS: usize = 4;
 
 /// The most memory for the merged output of a group that is on its way to the disks.
 const LARGEST_GROUP_OUTPUT: usize = 32 << 20;
@@ -62,8 +63,6 @@ pub struct FormationState {
     pub bytes_before: u64,
     /// The bytes that are still to come, if that is known.
     pub bytes_remaining: Option<u64>,
-    /// Some of the input's records; empty until there are any.
-    pub sample: BatchSize,
     /// Whether segments may be grouped at all.
     pub may_group: bool,
 }
@@ -89,7 +88,7 @@ pub struct GroupPlan {
 impl FormationState {
     /// The plan for the next segment, when all writers together may lease `room`.
     pub fn next_segment(&self, room: usize) -> SegmentPlan {
-        if !self.should_group(room) {
+        if !self.should_group() {
             return SegmentPlan { memory: self.ungrouped_memory(room, self.chains), group: None };
         }
         // Indexes have an eighth of the budget that is never leased. Beyond that, runs give way.
@@ -113,24 +112,18 @@ impl FormationState {
         wanted.min(share).max(SMALLEST_SEGMENT_MEMORY.min(room))
     }
 
-    fn should_group(&self, room: usize) -> bool {
-        if !self.may_group {
+    fn should_group(&self) -> bool {
+        if !self.may_group || self.chains < DISORDERED_CHAINS {
             return false;
         }
-        let will_spill = self.bytes_before > self.budget as u64 / 2;
-        if self.disks == DiskClass::Slow && will_spill && self.chains >= SLOW_DISK_CHAINS {
-            return true;
-        }
-        self.chains > self.fan_in * UNGROUPED_PERCENT / 100 && !self.ends_without_groups(room)
-    }
-
-    /// Whether the input is known to end before ungrouped runs have used up the fan-in.
-    fn ends_without_groups(&self, room: usize) -> bool {
-        let Some(remaining) = self.bytes_remaining else { return false };
-        let sample = if self.sample.records > 0 { self.sample } else { TYPICAL_RECORD };
-        let run_bytes = segment_bytes(self.ungrouped_memory(room, self.chains), sample);
-        let chains = self.chains as u64 + remaining / run_bytes.max(1) as u64;
-        chains <= (self.fan_in * KNOWN_SIZE_PERCENT / 100) as u64
+        let budget = self.budget as u64;
+        // An input of unknown size is taken to be half done.
+        let bytes_to_come = self.bytes_remaining.unwrap_or(self.bytes_before);
+        let expected_bytes = self.bytes_before.saturating_add(bytes_to_come);
+        let is_huge = expected_bytes / HUGE_INPUT_BUDGETS > budget;
+        let spills_to_slow_disks = self.disks == DiskClass::Slow && self.bytes_before > budget / 2;
+        let strains_fan_in = self.chains > self.fan_in * UNGROUPED_PERCENT / 100;
+        is_huge || spills_to_slow_disks || strains_fan_in
     }
 }
 
@@ -148,4 +141,41 @@ pub fn segment_bytes(memory: usize, sample: BatchSize) -> usize {
     const MARGIN: f64 = 1.08;
     let sorting_per_byte = (sort_memory(sample) as f64 / sample.bytes.max(1) as f64).max(1.0);
     (memory as f64 / ((1.0 + sorting_per_byte) * MARGIN)) as usize
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    const BUDGET: u64 = 256 << 20;
+
+    fn is_grouped(chains: usize, bytes_before: u64, bytes_remaining: Option<u64>) -> bool {
+        let state = FormationState {
+            budget: BUDGET as usize,
+            threads: 2,
+            builders: 1,
+            fan_in: 1500,
+            disks: DiskClass::Fast,
+            chains,
+            index_memory: 0,
+            bytes_before,
+            bytes_remaining,
+            may_group: true,
+        };
+        state.next_segment(BUDGET as usize / 2).group.is_some()
+    }
+
+    #[test]
+    fn a_huge_input_is_grouped_as_soon_as_that_shows_unless_it_is_in_order() {
+        assert!(!is_grouped(100, 3 * BUDGET, None));
+        assert!(is_grouped(100, 5 * BUDGET, None));
+        assert!(!is_grouped(100, 5 * BUDGET, Some(BUDGET)));
+        assert!(is_grouped(10, 0, Some(9 * BUDGET)));
+        assert!(!is_grouped(1, 100 * BUDGET, None));
+    }
+
+    #[test]
+    fn a_small_input_is_grouped_before_its_chains_fill_the_merge() {
+        assert!(is_grouped(750, BUDGET, Some(0)));
+    }
 }

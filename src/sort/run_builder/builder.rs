@@ -232,7 +232,6 @@ impl RunBuilder {
             bytes_remaining: Some(0),
             // The measured speed varies, and a slow moment must not make all earlier runs look short.
             disks: DiskClass::Fast,
-            sample,
             ..self.formation_state()
         };
         let next =
@@ -252,7 +251,6 @@ impl RunBuilder {
             index_memory: self.history.index_memory,
             bytes_before: self.offset,
             bytes_remaining: self.bytes_remaining,
-            sample: self.sample,
             // Under a limit, each run lowers the ceiling for the next, so none is held back.
             may_group: self.is_sorting() && !self.purpose.has_limit(),
         }
