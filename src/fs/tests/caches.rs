@@ -7,7 +7,7 @@ use std::io::{self, Write};
 use std::os::unix::fs::FileExt;
 use std::sync::Arc;
 
-use super::harness::{CALLER, MountEnding, TestFilesystem};
+use super::harness::{MountEnding, TestFilesystem, caller};
 use super::hooked_storage::StorageCall;
 use super::{FailureContext, KIB, assert_same, join, lines, sorted, split, thorough, wait_until};
 use crate::testing::SeededRng;
@@ -38,7 +38,7 @@ fn new_rig(budget: usize, settings: &str) -> TestFilesystem {
 fn link(rig: &TestFilesystem, name: &str, contents: &[u8]) {
     fs::write(rig.path(name), contents).unwrap();
     let (parent, entry) = rig.place(name).unwrap();
-    rig.fs().make_link(CALLER, parent, entry, &rig.path(name)).unwrap();
+    rig.fs().make_link(caller(), parent, entry, &rig.path(name)).unwrap();
     rig.fs().sync_tree().unwrap();
 }
 
@@ -211,9 +211,12 @@ fn a_spot_check_trusts_old_bytes_after_an_append_and_only_then() {
 
 #[test]
 fn a_killed_sort_goes_on_from_its_finished_runs() {
-    let text = text(5, 2 * INPUT_BYTES);
+    // The groups that are under way are lost, so there must be many more. Yet they must fit in one
+    // merge, since a merge pass would write them again.
+    let budget = 4 * BUDGET;
+    let text = text(5, 9 * budget);
     for (name, contents) in [("a", text.clone()), ("a.gz", gzip(&text))] {
-        let mut rig = new_rig(BUDGET, "");
+        let mut rig = new_rig(budget, "");
         // Late in the sort the disk stops taking blocks. The catalog still gets its commits.
         let store = Arc::downgrade(&rig.fs().store);
         let stall_after = text.len() as u64 * 2 / 3;

@@ -6,6 +6,7 @@ use std::io;
 use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
+use std::sync::atomic::{AtomicU32, Ordering::Relaxed};
 
 use tempfile::TempDir;
 
@@ -22,7 +23,12 @@ use crate::store::{self, NodeId, Store};
 use crate::sys::storage::{Storage, SystemStorage};
 use crate::testing::faulty::SurvivingWrites;
 
-pub const CALLER: Caller = Caller { uid: 0, gid: 0, pid: 1 };
+/// The calling thread. As in the kernel's requests, each thread has a `pid` of its own.
+pub fn caller() -> Caller {
+    static NEXT_PID: AtomicU32 = AtomicU32::new(1);
+    thread_local!(static PID: u32 = NEXT_PID.fetch_add(1, Relaxed));
+    Caller { uid: 0, gid: 0, pid: PID.with(|pid| *pid) }
+}
 
 /// The most that one request carries.
 const REQUEST_BYTES: usize = 128 * KIB;
@@ -191,7 +197,7 @@ impl TestFilesystem {
     }
 
     pub fn find(&self, path: impl AsRef<Path>) -> Result<Inode> {
-        let step = |parent, name| Ok(self.fs().lookup(CALLER, parent, name)?.0);
+        let step = |parent, name| Ok(self.fs().lookup(caller(), parent, name)?.0);
         path.as_ref().iter().try_fold(Inode::of(MountArea::Inputs, NodeId::ROOT), step)
     }
 
@@ -222,7 +228,7 @@ impl TestFilesystem {
 
     pub fn make_directory(&self, path: &str) -> Result<()> {
         let (parent, name) = self.place(path)?;
-        self.fs().make_directory(CALLER, parent, name, 0o755).map(drop)
+        self.fs().make_directory(caller(), parent, name, 0o755).map(drop)
     }
 
     pub fn remove(&self, path: &str) -> Result<()> {
@@ -240,7 +246,7 @@ impl TestFilesystem {
     }
 
     fn open_as(&self, path: &str, access: AccessMode) -> Result<TestHandle> {
-        let open = || self.fs().open(CALLER, self.find(path)?, access, &|| true);
+        let open = || self.fs().open(caller(), self.find(path)?, access, &|| true);
         let handle = match open() {
             Err(SortfsError::Refused(libc::ESTALE)) => open(),
             opened => opened,
@@ -259,7 +265,7 @@ impl TestFilesystem {
             return self.open_as(path, AccessMode::Write);
         }
         let (parent, name) = self.place(path)?;
-        self.fs().make_file(CALLER, parent, name, 0o644, true)?;
+        self.fs().make_file(caller(), parent, name, 0o644, true)?;
         self.open_as(path, AccessMode::Create)
     }
 

@@ -129,7 +129,7 @@ fn selections_from_a_linked_file_in_order_match_the_model() {
     let (rig, rows) = spilled_sales("");
     std::fs::write(rig.path("in-order.csv"), table(HEADER, &rows)).unwrap();
     let (root, name) = rig.place("b.csv").unwrap();
-    rig.fs().make_link(super::harness::CALLER, root, name, &rig.path("in-order.csv")).unwrap();
+    rig.fs().make_link(super::harness::caller(), root, name, &rig.path("in-order.csv")).unwrap();
     rig.put("b.csv.sortfs.toml", KEYS).unwrap();
     check_view(&rig, "sorted/b.csv", HEADER, &rows);
 }
