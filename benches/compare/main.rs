@@ -66,6 +66,9 @@ struct Bench {
     /// Stop a peer that has taken this many times as long as the fastest peer
     #[arg(long, value_name = "FACTOR", default_value_t = 2.0)]
     stop_at: f64,
+    /// Touch and free so much memory before each timing; 3072 covers every contender of `peers`
+    #[arg(long, value_name = "MIB", default_value_t = 3072)]
+    warm: u64,
     /// Let slow peers finish, repeat them all, and verify their outputs at full size
     #[arg(long)]
     thorough: bool,
@@ -124,7 +127,9 @@ impl Bench {
     }
 
     fn scratch(&self) -> Result<TempDir> {
-        scratch::create(&self.data)
+        let scratch = scratch::create(&self.data)?;
+        scratch::warm_free_memory(self.warm * MIB)?;
+        Ok(scratch)
     }
 }
 

@@ -3,6 +3,7 @@
 use std::fs::File;
 use std::path::Path;
 
+use memmap2::{Advice, MmapMut};
 use tempfile::TempDir;
 
 use crate::{Result, shell};
@@ -20,6 +21,20 @@ pub fn create(data: &Path) -> Result<TempDir> {
     let scratch = TempDir::with_prefix_in(format!("{PREFIX}{}-", std::process::id()), data)?;
     rustix::fs::syncfs(File::open(data)?)?;
     Ok(scratch)
+}
+
+/// Touches up to so many `bytes` of free memory, and frees them again.
+///
+/// Some virtual machines hand memory back to their host once it has been free for seconds, and the
+/// next touch then costs more than sorting its bytes. Without this, a contender's time would depend
+/// on how much its predecessor had just freed.
+pub fn warm_free_memory(bytes: u64) -> Result<()> {
+    let free = shell::proc_bytes("/proc/meminfo", "MemFree")?;
+    let memory = MmapMut::map_anon(bytes.min(free / 2) as usize)?;
+    // Both are hints, which an older kernel may refuse.
+    let _ = memory.advise(Advice::HugePage);
+    let _ = memory.advise(Advice::PopulateWrite);
+    Ok(())
 }
 
 /// Removes the scratch directories of processes that are gone, and their dead mounts.
