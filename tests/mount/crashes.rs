@@ -80,9 +80,10 @@ fn kill_during(mount: &Mount, job: &str, bytes: u32) -> bool {
         order() {{ echo "keys = [$([ $1 = 0 ] || echo '"2:number"')]" >mnt/.next; mv mnt/.next mnt/kept.sortfs.toml; }}
         ordered() {{ grep -qs number mnt/kept.sortfs.toml && echo 1 || echo 0; }}
         # Sets $wchar to what the daemon has written, to the disks and to the kernel. It starts no
-        # process, so the kill follows at once.
+        # process, so the kill follows at once. One `read` takes the whole file, since the lines
+        # shift between two when a number gains a digit.
         daemon=$(cat pid)
-        measure() {{ {{ read -r _; read -r _ wchar; }} <"/proc/$daemon/io"; }}
+        measure() {{ read -rd '' _ _ _ wchar _ <"/proc/$daemon/io" || true; }}
         was=$(ordered)
         rm -f closed mnt/new
         measure; goal=$((wchar + {bytes}))
